@@ -1,0 +1,19 @@
+"""Rare-failure problems: environments, nominal distributions and wrappers. The estimators are in `algorithms`."""
+
+from rare_gym import envs as _envs
+from rare_gym.checker import ProblemReport, check_problem
+from rare_gym.disturbances import ActionNoise, ActionSlip, Disturbance, ObservationNoise
+from rare_gym.wrapper import AdversarialWrapper
+
+__version__ = "0.1.0"
+__all__ = [
+    "ActionNoise",
+    "ActionSlip",
+    "AdversarialWrapper",
+    "Disturbance",
+    "ObservationNoise",
+    "ProblemReport",
+    "check_problem",
+]
+
+_envs.register()

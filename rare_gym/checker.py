@@ -1,0 +1,143 @@
+"""A short trial of a problem, to find what would spoil an estimate before any budget is spent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from rare_gym.attributes import MISSING_NOMINAL, MISSING_THRESHOLD, find_attribute
+from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
+from rare_gym.nominal import Nominal, parse_nominal
+from rare_gym.nominal.base import clipping_notice
+from rare_gym.validation import count, finite
+
+
+@dataclass(frozen=True)
+class ProblemReport:
+    """What `check_problem` found, each finding in plain words with its fix."""
+
+    findings: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.findings
+
+    def __str__(self) -> str:
+        if self.ok:
+            return "The trial found nothing that would spoil an estimate."
+        return "\n".join(f"- {finding}" for finding in self.findings)
+
+
+class _Trial(NamedTuple):
+    observations: np.ndarray
+    score: float
+
+
+class _TrialStopped(Exception):
+    pass
+
+
+def check_problem(
+    env: gym.Env | str | Callable[[], gym.Env],
+    nominal: Any = None,
+    threshold: float | None = None,
+    n_episodes: int = 30,
+    max_episode_steps: int = 10_000,
+    verbose: bool = True,
+) -> ProblemReport:
+    """Run a few nominal episodes, and print and return what would spoil an estimate."""
+    n_episodes, max_episode_steps = count("n_episodes", n_episodes, 2), count("max_episode_steps", max_episode_steps)
+    plain = gym.make(env) if isinstance(env, str) else env() if callable(env) else env
+    if not isinstance(plain, gym.Env):
+        raise TypeError(f"check_problem takes one plain environment, its id or a function that makes it; got {env!r}.")
+    findings: list[str] = []
+    try:
+        threshold = find_attribute(plain, "failure_threshold") if threshold is None else threshold
+        nominal = find_attribute(plain, "nominal") if nominal is None else nominal
+        parsed = _check_description(plain, nominal, threshold, findings)
+        if parsed is not None:
+            _check_episodes(plain, parsed, threshold, n_episodes, max_episode_steps, findings)
+    except _TrialStopped as stop:
+        findings.append(str(stop))
+    finally:
+        if plain is not env:
+            plain.close()
+    report = ProblemReport(tuple(findings))
+    if verbose:
+        print(report)
+    return report
+
+
+def _check_description(env: gym.Env, nominal: Any, threshold: Any, findings: list[str]) -> Nominal | None:
+    if threshold is None:
+        findings.append(MISSING_THRESHOLD)
+    if nominal is None:
+        findings.append(MISSING_NOMINAL)
+        return None
+    try:
+        if threshold is not None:
+            finite("threshold", threshold)
+        observation_size(env.observation_space)
+        return parse_nominal(nominal, env.observation_space, env.action_space)
+    except ValueError as error:
+        raise _TrialStopped(error) from None
+
+
+def _check_episodes(
+    env: gym.Env, nominal: Nominal, threshold: float | None, n_episodes: int, step_limit: int, findings: list[str]
+) -> None:
+    trials = [_run(env, nominal, seed, step_limit) for seed in range(n_episodes)]
+    if notice := clipping_notice(nominal.given(trials[0].observations[:1])):
+        findings.append(notice)
+
+    scores = np.array([trial.score for trial in trials])
+    if (scores == scores[0]).all():
+        findings.append(
+            f"The score never varies: it was {scores[0]:g} in all {n_episodes} episodes. The estimators climb towards "
+            "failure by the score, so make it grow as failure comes nearer (a distance, an angle, a load)."
+        )
+    elif threshold is not None and (scores > threshold).all():
+        findings.append(
+            f"All {n_episodes} episodes failed. An episode fails when its return is above {threshold:g}: "
+            "check the threshold, and that a higher score means worse."
+        )
+
+    repeats = [(trials[seed], _run(env, nominal, seed, step_limit)) for seed in range(min(5, n_episodes))]
+    if any(not np.array_equal(first.observations[0], again.observations[0]) for first, again in repeats):
+        findings.append(
+            "reset ignores its seed: the same seed gave two different starts, so runs and failures cannot be "
+            "repeated. Call super().reset(seed=seed), and draw from self.np_random."
+        )
+    elif any(not np.array_equal(a.observations, b.observations) or a.score != b.score for a, b in repeats):
+        findings.append(
+            "The same seed and disturbances gave two different episodes. Draw all randomness from self.np_random, "
+            "and clear in reset() whatever the environment or the controller remembers."
+        )
+
+
+def _run(env: gym.Env, nominal: Nominal, seed: int, step_limit: int) -> _Trial:
+    rng = np.random.default_rng([seed, 1])
+    low, high = action_bounds(env.action_space)
+    rows = [flatten_observations(env.observation_space, [env.reset(seed=seed)[0]])]
+    score, ended = 0.0, False
+    while True:
+        if np.isnan(score) or not np.isfinite(rows[-1]).all():
+            culprit = "The score is NaN" if np.isnan(score) else "The observation is NaN or infinite"
+            raise _TrialStopped(f"{culprit} in episode {seed}, step {len(rows) - 1}. Make it a number at every step.")
+        if ended:
+            return _Trial(np.concatenate(rows), score)
+        if len(rows) > step_limit:
+            raise _TrialStopped(
+                f"An episode had not ended after {step_limit} steps, and may never end. Give AdversarialWrapper a "
+                "horizon=, wrap the environment in TimeLimit, or raise max_episode_steps=."
+            )
+        try:
+            distribution = nominal.given(rows[-1])
+        except ValueError as error:
+            raise _TrialStopped(error) from None
+        action = distribution.actions(distribution.sample(1, rng)).clip(low, high)
+        observation, reward, terminated, truncated, _ = env.step(shape_actions(env.action_space, action)[0])
+        rows.append(flatten_observations(env.observation_space, [observation]))
+        score, ended = score + float(reward), terminated or truncated

@@ -1,0 +1,122 @@
+"""What can go wrong between a controller and its environment."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from rare_gym.flat import action_bounds, shape_actions
+from rare_gym.nominal import marginals
+from rare_gym.validation import fraction
+
+
+class Disturbance:
+    """A random value, and what it does. Subclass it and override the hooks you need.
+
+    Each step runs `disturb_environment`, `disturb_observation`, the controller, `disturb_action`, and then
+    the environment's `step`.
+
+    :param distribution: a frozen `scipy.stats` distribution, a list of them, or a `multivariate_normal`
+        (the value is then a float array), or a sequence of probabilities (the value is then an index).
+    :param once_per_episode: keep the first step's value for the whole episode.
+    """
+
+    once_per_episode = False
+
+    def __init__(self, distribution: Any, once_per_episode: bool = False) -> None:
+        self.distribution = distribution
+        self.once_per_episode = once_per_episode
+
+    def describe(self, env: gym.Env) -> tuple[Any, tuple[int, ...] | None]:
+        """The distribution and the value's shape in `env`. A shape of None means the distribution's own."""
+        return self.distribution, None
+
+    def reset(self, env: gym.Env) -> None:
+        """Called after the environment's `reset`."""
+
+    def disturb_environment(self, env: gym.Env, value: Any) -> None:
+        """Change the simulator: set a wind, a mass, a friction."""
+
+    def disturb_observation(self, observation: Any, value: Any) -> Any:
+        """What the controller sees. Return a new object; the true observation must stay as it is."""
+        return observation
+
+    def disturb_action(self, action: Any, value: Any) -> Any:
+        """What the environment gets in place of the controller's action."""
+        return action
+
+
+class ObservationNoise(Disturbance):
+    """Adds noise to what the controller sees. For a Dict or Tuple observation, `key` names the entry."""
+
+    def __init__(self, distribution: Any, once_per_episode: bool = False, key: str | int | None = None) -> None:
+        super().__init__(distribution, once_per_episode)
+        self.key = key
+
+    def describe(self, env: gym.Env) -> tuple[Any, tuple[int, ...]]:
+        space: Any = env.observation_space
+        if self.key is not None:
+            try:
+                space = space[self.key]
+            except (KeyError, IndexError, TypeError):
+                raise ValueError(f"The observation space {space} has no entry {self.key!r}.") from None
+        if not isinstance(space, spaces.Box):
+            raise ValueError(
+                f"ObservationNoise needs a Box observation, got {space}. Name a Box entry of a Dict or Tuple "
+                "with key=, or subclass rare_gym.Disturbance."
+            )
+        return self.distribution, space.shape
+
+    def disturb_observation(self, observation: Any, value: np.ndarray) -> Any:
+        if self.key is None:
+            return observation + value
+        if isinstance(observation, dict):
+            return observation | {self.key: observation[self.key] + value}
+        return tuple(part + value if index == self.key else part for index, part in enumerate(observation))
+
+
+class ActionNoise(Disturbance):
+    """Adds noise to a continuous control. The sum is clipped to the environment's action bounds."""
+
+    def describe(self, env: gym.Env) -> tuple[Any, tuple[int, ...]]:
+        if not isinstance(env.action_space, spaces.Box):
+            raise ValueError(f"ActionNoise needs a Box action, got {env.action_space}. Use ActionSlip instead.")
+        self._space = env.action_space
+        return self.distribution, self._space.shape
+
+    def disturb_action(self, action: Any, value: np.ndarray) -> np.ndarray:
+        return (action + value).clip(self._space.low, self._space.high).astype(self._space.dtype)
+
+
+class ActionSlip(Disturbance):
+    """With probability `p`, replaces a discrete control by one drawn uniformly from all of them.
+
+    The value 0 is no slip, and k puts the k-th control in its place.
+    """
+
+    def __init__(self, p: float) -> None:
+        super().__init__(None)
+        self.p = fraction("The slip probability p", p, zero=True, one=True)
+
+    def describe(self, env: gym.Env) -> tuple[Any, None]:
+        space = env.action_space
+        if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
+            raise ValueError(f"ActionSlip needs a discrete action, got {space}. Use ActionNoise for a Box.")
+        low, high = action_bounds(space)
+        sizes = [int(size) for size in high - low + 1]
+        n_controls = math.prod(sizes)
+        if n_controls >= marginals.MAX_CATEGORIES:
+            raise ValueError(
+                f"ActionSlip handles fewer than {marginals.MAX_CATEGORIES} controls, and {space} has {n_controls}. "
+                "Subclass rare_gym.Disturbance to slip each coordinate on its own."
+            )
+        self._controls = shape_actions(space, low + np.array(list(np.ndindex(*sizes))))
+        return [1 - self.p] + [self.p / n_controls] * n_controls, None
+
+    def disturb_action(self, action: Any, value: int) -> Any:
+        if value == 0:
+            return action
+        control = self._controls[value - 1]
+        return control.copy() if control.ndim else int(control)

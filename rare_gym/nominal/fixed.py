@@ -1,0 +1,159 @@
+"""A nominal that is the same at every state."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from rare_gym.flat import action_bounds
+from rare_gym.nominal import marginals
+from rare_gym.nominal.base import ActionDistribution, Layout, Nominal, chosen_log_probs
+
+Table = tuple[np.ndarray, np.ndarray]  # the values of one coordinate, and their probabilities
+
+
+class FixedNominal(Nominal, ActionDistribution):
+    state_dependent = False
+
+    def __init__(self, description: Any, action_space: spaces.Space) -> None:
+        self._low, self._high = action_bounds(action_space)
+        if isinstance(action_space, spaces.Box):
+            tables, groups = _split_box(box_parts(description, action_space.shape))
+            if np.issubdtype(action_space.dtype, np.integer) and not all(hasattr(part, "pmf") for part, _ in groups):
+                raise ValueError("A Box of integers needs a discrete nominal, such as scipy.stats.poisson(2).")
+        else:
+            vectors = probability_vectors(description, action_space)
+            tables = {i: (self._low[i] + np.arange(len(probs)), probs) for i, probs in enumerate(vectors)}
+            groups = []
+
+        self._blocks = []
+        n_normals = 0
+        for distribution, columns in groups:
+            normals = slice(n_normals, n_normals + len(columns))
+            self._blocks.append((marginals.transform_for(distribution), normals, np.array(columns)))
+            n_normals = normals.stop
+
+        n_categories = max((len(probs) for _, probs in tables.values()), default=0)
+        self.layout = Layout(n_normals, len(tables), n_categories)
+        self._choice_columns = np.array(list(tables), dtype=np.intp)
+        self._values = np.zeros((len(tables), n_categories))
+        self.log_probs = np.full((1, len(tables), n_categories), -np.inf)
+        for row, (values, probs) in enumerate(tables.values()):
+            self._values[row, : len(values)] = values
+            np.log(probs, out=self.log_probs[0, row, : len(probs)], where=probs > 0)
+
+    def given(self, observations: np.ndarray) -> ActionDistribution:
+        return self
+
+    def actions(self, draws: np.ndarray) -> np.ndarray:
+        actions = np.empty((len(draws), len(self._low)))
+        for transform, normals, columns in self._blocks:
+            actions[:, columns] = transform.actions(draws[:, normals].astype(np.float64))
+        if self.layout.n_choices:
+            choices = draws[:, self.layout.n_normals :].astype(np.intp)
+            actions[:, self._choice_columns] = self._values[np.arange(self.layout.n_choices), choices]
+        return actions
+
+    def log_density(self, draws: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(draws))
+        for transform, normals, _ in self._blocks:
+            total += transform.log_density(draws[:, normals].astype(np.float64))
+        if self.layout.n_choices:
+            total += chosen_log_probs(self.log_probs, draws[:, self.layout.n_normals :]).sum(axis=1)
+        return total
+
+    def mass_outside(self) -> float:
+        low, high = self._low[self._choice_columns, None], self._high[self._choice_columns, None]
+        masses = [(np.exp(self.log_probs[0]) * ((self._values < low) | (self._values > high))).sum(axis=1)]
+        masses += [block.mass_outside(self._low[columns], self._high[columns]) for block, _, columns in self._blocks]
+        with np.errstate(divide="ignore"):
+            return float(-np.expm1(np.log1p(-np.concatenate(masses).clip(0, 1)).sum()))
+
+
+def box_parts(description: Any, shape: tuple[int, ...]) -> list[Any]:
+    """SciPy distributions that, side by side, cover the flattened coordinates of a Box."""
+    if marginals.is_distribution(description):
+        return marginals.broadcast_to(description, shape)
+    parts = list(np.ravel(np.array(description, dtype=object)))
+    if not parts or not all(map(marginals.is_distribution, parts)):
+        raise ValueError(
+            "The nominal of a Box must be a frozen scipy.stats distribution such as scipy.stats.norm(0, 0.1), "
+            f"a list with one for each coordinate, or a multivariate_normal; got {description!r}."
+        )
+    covered = sum(math.prod(marginals.parameter_shape(part)) for part in parts)
+    if covered != math.prod(shape):
+        raise ValueError(
+            f"The nominal covers {covered} coordinates, but the shape {shape} has {math.prod(shape)}. "
+            "Give one distribution for each coordinate."
+        )
+    return parts
+
+
+def _split_box(parts: list[Any]) -> tuple[dict[int, Table], list[tuple[Any, list[int]]]]:
+    """The categorical coordinates' tables, and the other distributions, each with the coordinates it drives."""
+    tables: dict[int, Table] = {}
+    groups: dict[int, tuple[Any, list[int]]] = {}
+    column = 0
+    for position, part in enumerate(parts):
+        shape = marginals.parameter_shape(part)
+        columns = range(column, column + math.prod(shape))
+        column = columns.stop
+        if found := marginals.category_tables(part):
+            for i, (values, probs) in zip(columns, found, strict=True):
+                tables[i] = values, checked_probabilities(probs, len(values))
+        else:
+            # Coordinates that share one scalar distribution share one SciPy call.
+            groups.setdefault(-position - 1 if shape else id(part), (part, []))[1].extend(columns)
+    return tables, list(groups.values())
+
+
+def probability_vectors(description: Any, space: spaces.Space) -> list[np.ndarray]:
+    """The probabilities of each coordinate of a Discrete, MultiDiscrete or MultiBinary space."""
+    low, high = action_bounds(space)
+    sizes = (high - low + 1).astype(int)
+    if marginals.is_distribution(description) or _has_distributions(description):
+        tables, groups = _split_box(box_parts(description, space.shape or (1,)))
+        if groups:
+            raise ValueError(f"The nominal of {space} must be probabilities, one for each value, not a density.")
+        description = [
+            [probs[values == low[i] + k].sum() for k in range(sizes[i])] for i, (values, probs) in tables.items()
+        ]
+    elif isinstance(space, spaces.Discrete):
+        description = [description]
+    elif isinstance(space, spaces.MultiBinary) and np.shape(description) in ((), space.shape):
+        chances = np.broadcast_to(np.asarray(description, dtype=np.float64), space.shape).ravel()
+        description = np.column_stack([1 - chances, chances])
+    else:
+        description = _innermost_sequences(description)
+    if len(description) != len(sizes):
+        raise ValueError(
+            f"The nominal has {len(description)} probability vectors, but {space} has {len(sizes)} coordinates. "
+            "Give one sequence of probabilities for each."
+        )
+    return [checked_probabilities(probs, size) for probs, size in zip(description, sizes, strict=True)]
+
+
+def _has_distributions(description: Any) -> bool:
+    return isinstance(description, list | tuple) and any(map(marginals.is_distribution, description))
+
+
+def _innermost_sequences(nested: Any) -> list[Any]:
+    if not np.iterable(nested) or isinstance(nested, str) or not any(map(np.iterable, nested)):
+        return [nested]
+    return [sequence for part in nested for sequence in _innermost_sequences(part)]
+
+
+def checked_probabilities(given: Any, size: int) -> np.ndarray:
+    try:
+        probs = np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"The nominal must be a sequence of {size} probabilities, got {given!r}.") from None
+    if probs.shape != (size,):
+        raise ValueError(f"The nominal must have {size} probabilities, one for each action, got shape {probs.shape}.")
+    if not (probs >= 0).all():
+        raise ValueError(f"The nominal's probabilities must not be negative or NaN, got {probs}.")
+    total = probs.sum()
+    if abs(total - 1) > 1e-6:
+        raise ValueError(f"The nominal's probabilities sum to {total:.8g}, not 1. Divide them by their sum.")
+    return probs / total

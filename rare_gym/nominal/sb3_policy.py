@@ -1,0 +1,118 @@
+"""A stochastic Stable-Baselines3 policy as the nominal. Only its methods are used, so torch is not imported."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from scipy import special
+
+from rare_gym.flat import action_bounds
+from rare_gym.nominal.base import ActionDistribution, Layout, Nominal, chosen_log_probs
+from rare_gym.nominal.marginals import LOG_SQRT_2PI
+from rare_gym.nominal.state_dependent import ObservationMap
+
+
+def is_sb3_policy(candidate: Any) -> bool:
+    """True for a model as well as for its policy."""
+    return hasattr(getattr(candidate, "policy", candidate), "obs_to_tensor")
+
+
+def frozen_normalizer(vec_normalize: Any) -> ObservationMap | None:
+    """A VecNormalize's observation map with today's statistics, whatever happens to it later."""
+    return None if vec_normalize is None else copy.deepcopy(vec_normalize).normalize_obs
+
+
+def model_normalizer(model: Any) -> ObservationMap | None:
+    return frozen_normalizer(model.get_vec_normalize_env()) if hasattr(model, "get_vec_normalize_env") else None
+
+
+class PolicyNominal(Nominal):
+    state_dependent = True
+
+    def __init__(
+        self, model: Any, observation_space: spaces.Space, action_space: spaces.Space, normalize: ObservationMap | None
+    ) -> None:
+        self._policy = policy = getattr(model, "policy", model)
+        self._squashed = hasattr(getattr(policy, "actor", None), "get_action_dist_params")
+        if not (self._squashed or hasattr(policy, "get_distribution")) or hasattr(policy, "lstm_actor"):
+            raise ValueError(
+                f"{type(model).__name__} gives no distribution of actions for an observation, so it cannot be a "
+                "nominal. Use PPO, A2C or SAC, or make it the controller of a rare_gym.AdversarialWrapper."
+            )
+        if getattr(policy.actor if self._squashed else policy, "use_sde", False):
+            raise ValueError("A gSDE policy keeps its noise from step to step. Train with use_sde=False.")
+        if policy.action_space != action_space:
+            raise ValueError(
+                f"The nominal policy acts in {policy.action_space}, but the environment in {action_space}. "
+                "Give the environment that the policy was trained in."
+            )
+        self._observation_space = observation_space
+        self._low, self._high = action_bounds(action_space)
+        self._normalize = model_normalizer(model) or normalize
+
+    def given(self, observations: np.ndarray) -> ActionDistribution:
+        items = [spaces.unflatten(self._observation_space, row) for row in observations]
+        if isinstance(items[0], dict):
+            batch: Any = {key: np.array([item[key] for item in items]) for key in items[0]}
+        else:
+            batch = np.array(items)
+        self._policy.set_training_mode(False)
+        tensor, _ = self._policy.obs_to_tensor(self._normalize(batch) if self._normalize else batch)
+        if self._squashed:
+            mean, log_scale, _ = self._policy.actor.get_action_dist_params(tensor)
+            return _Gaussians(_numpy(mean), np.exp(_numpy(log_scale)), self._low, self._high, squashed=True)
+        found = self._policy.get_distribution(tensor).distribution
+        if hasattr(found, "scale"):
+            return _Gaussians(_numpy(found.loc), _numpy(found.scale), self._low, self._high, squashed=False)
+        if isinstance(self._policy.action_space, spaces.MultiBinary):
+            logits = [np.column_stack([np.zeros_like(column), column]) for column in _numpy(found.logits).T]
+        else:
+            logits = [_numpy(part.logits) for part in (found if isinstance(found, list) else [found])]
+        return _Categoricals(logits, self._low)
+
+
+def _numpy(tensor: Any) -> np.ndarray:
+    return tensor.detach().cpu().numpy().astype(np.float64)
+
+
+class _Gaussians(ActionDistribution):
+    def __init__(self, mean: np.ndarray, scale: np.ndarray, low: np.ndarray, high: np.ndarray, squashed: bool) -> None:
+        self._mean, self._scale, self._low, self._high, self._squashed = mean, scale, low, high, squashed
+        self.layout = Layout(mean.shape[1], 0, 0)
+        self.log_probs = np.zeros((len(mean), 0, 0))
+
+    def actions(self, draws: np.ndarray) -> np.ndarray:
+        values = self._mean + self._scale * draws
+        return self._low + (self._high - self._low) * special.expit(2 * values) if self._squashed else values
+
+    def log_density(self, draws: np.ndarray) -> np.ndarray:
+        terms = -0.5 * draws.astype(np.float64) ** 2 - LOG_SQRT_2PI - np.log(self._scale)
+        if self._squashed:
+            doubled = 2 * (self._mean + self._scale * draws)
+            terms -= np.log(2 * (self._high - self._low)) + special.log_expit(doubled) + special.log_expit(-doubled)
+        return terms.sum(axis=1)
+
+    def mass_outside(self) -> float:
+        if self._squashed:
+            return 0.0
+        tails = special.ndtr(np.array([self._low - self._mean, self._mean - self._high]) / self._scale).sum(axis=0)
+        return float(np.mean(1 - np.prod(1 - tails, axis=1)))
+
+
+class _Categoricals(ActionDistribution):
+    def __init__(self, logits: list[np.ndarray], first_values: np.ndarray) -> None:
+        self._first_values = first_values
+        self.layout = Layout(0, len(logits), max(part.shape[1] for part in logits))
+        self.log_probs = np.full((len(logits[0]), len(logits), self.layout.n_categories), -np.inf)
+        for index, part in enumerate(logits):
+            self.log_probs[:, index, : part.shape[1]] = special.log_softmax(part, axis=1)
+
+    def actions(self, draws: np.ndarray) -> np.ndarray:
+        return self._first_values + draws
+
+    def log_density(self, draws: np.ndarray) -> np.ndarray:
+        return chosen_log_probs(self.log_probs, draws).sum(axis=1)
+
+    def mass_outside(self) -> float:
+        return 0.0

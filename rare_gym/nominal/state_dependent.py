@@ -1,0 +1,72 @@
+"""A nominal given as a function of the observation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from rare_gym.flat import action_bounds
+from rare_gym.nominal.base import ActionDistribution, Layout, Nominal
+from rare_gym.nominal.fixed import FixedNominal
+
+ObservationMap = Callable[[Any], Any]
+CACHED_STATES = 4096
+
+
+class FunctionNominal(Nominal):
+    state_dependent = True
+
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        normalize: ObservationMap | None,
+    ) -> None:
+        action_bounds(action_space)
+        self._function = function
+        self._observation_space, self._action_space = observation_space, action_space
+        self._normalize = normalize
+        self._layout: Layout | None = None
+        # Building a SciPy distribution takes longer than most simulator steps, and grid worlds revisit states.
+        self._cache: dict[bytes, FixedNominal] = {}
+
+    def given(self, observations: np.ndarray) -> ActionDistribution:
+        return _RowByRow([self._cache.get(row.tobytes()) or self._parse(row) for row in observations])
+
+    def _parse(self, row: np.ndarray) -> FixedNominal:
+        observation = spaces.unflatten(self._observation_space, row)
+        description = self._function(self._normalize(observation) if self._normalize else observation)
+        try:
+            parsed = FixedNominal(description, self._action_space)
+        except ValueError as error:
+            raise ValueError(f"At the observation {observation!r}: {error}") from None
+        self._layout = self._layout or parsed.layout
+        if parsed.layout != self._layout:
+            raise ValueError(
+                f"At the observation {observation!r} the nominal has another form than before. Each coordinate must "
+                "be continuous at every state, or have the same categories (some may have probability 0)."
+            )
+        if len(self._cache) < CACHED_STATES:
+            self._cache[row.tobytes()] = parsed
+        return parsed
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cache": {}}
+
+
+class _RowByRow(ActionDistribution):
+    def __init__(self, rows: list[FixedNominal]) -> None:
+        self._rows = rows
+        self.layout = rows[0].layout
+        self.log_probs = np.concatenate([row.log_probs for row in rows])
+
+    def actions(self, draws: np.ndarray) -> np.ndarray:
+        return np.concatenate([row.actions(draw[None]) for row, draw in zip(self._rows, draws, strict=True)])
+
+    def log_density(self, draws: np.ndarray) -> np.ndarray:
+        return np.concatenate([row.log_density(draw[None]) for row, draw in zip(self._rows, draws, strict=True)])
+
+    def mass_outside(self) -> float:
+        return float(np.mean([row.mass_outside() for row in self._rows]))
