@@ -1,0 +1,1 @@
+"""How it fails: recorded failures, their modes, replay, plots and the report."""

@@ -1,0 +1,82 @@
+"""Groups failures that look alike. A group is split only where a real gap runs through it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from algorithms.analysis.failures import Failure, Failures
+
+MAX_MODES, MIN_MEMBERS = 8, 8
+# Distance between two sides' means over the sum of their deviations. Halving a uniform cloud gives 1.7.
+MIN_SEPARATION = 3.0
+N_PRINCIPAL_AXES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class FailureMode:
+    share: float  # of the failure probability
+    probability: float
+    example: Failure  # the likeliest of its members
+    failures: Failures
+
+    def __repr__(self) -> str:
+        return f"FailureMode(share={self.share:.3f}, probability={self.probability:.3g}, {len(self.failures)} failures)"
+
+
+def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> list[FailureMode]:
+    """The largest share first."""
+    if not failures:
+        return []
+    features = np.array([_describe(failure) for failure in failures])
+    groups = [np.arange(len(failures))]
+    splits = [_best_split(features)]
+    while len(groups) < MAX_MODES:
+        widest = max(range(len(groups)), key=lambda index: splits[index][0])
+        if splits[widest][0] < MIN_SEPARATION:
+            break
+        group, (_, upper) = groups.pop(widest), splits.pop(widest)
+        for part in (group[upper], group[~upper]):
+            groups.append(part)
+            splits.append(_best_split(features[part]))
+    modes = []
+    for group in groups:
+        members, share = Failures(failures[index] for index in group), float(shares[group].sum())
+        modes.append(FailureMode(share, share * probability, max(members, key=lambda one: one.log_likelihood), members))
+    return sorted(modes, key=lambda mode: -mode.share)
+
+
+def _describe(failure: Failure) -> np.ndarray:
+    """Where it ended, where it was on average, and how it was pushed."""
+    pushes = failure.disturbances.reshape(len(failure.disturbances), -1).mean(axis=0, dtype=np.float64)
+    return np.concatenate([failure.observations[-1], failure.observations.mean(axis=0), pushes])
+
+
+def _best_split(features: np.ndarray) -> tuple[float, np.ndarray]:
+    """The best separation along any feature or leading principal axis, and who lies on its upper side."""
+    spread = features.std(axis=0)
+    varying = spread > 1e-9 * np.abs(features).max(axis=0)
+    if len(features) < 2 * MIN_MEMBERS or not varying.any():
+        return 0.0, np.zeros(len(features), dtype=bool)
+    scaled = (features[:, varying] - features[:, varying].mean(axis=0)) / spread[varying]
+    axes = np.linalg.svd(scaled, full_matrices=False)[2][:N_PRINCIPAL_AXES]
+    return max((_split_line(line) for line in np.hstack([scaled, scaled @ axes.T]).T), key=lambda split: split[0])
+
+
+def _split_line(line: np.ndarray) -> tuple[float, np.ndarray]:
+    values = np.sort(line)
+    gaps = np.diff(values)
+    steps = gaps[gaps > 1e-9]
+    if not len(steps):
+        return 0.0, line > 0
+    # Counts and times lie on a lattice, whose neighbouring points are no gap. A plain flag is one.
+    blur = 0.5 * steps.min() if len(steps) > 1 else 0.1 * steps[0]
+    n_lower = np.arange(1, len(values))
+    sums, squares = values.cumsum(), (values**2).cumsum()
+    sides = []
+    for n, total, square in ((n_lower, sums[:-1], squares[:-1]), (n_lower[::-1], sums[-1] - sums[:-1], squares[-1] - squares[:-1])):
+        sides.append((total / n, np.sqrt(np.maximum(square / n - (total / n) ** 2, 0.0) + blur**2)))
+    (low_mean, low_spread), (high_mean, high_spread) = sides
+    allowed = (gaps > 1e-9) & (np.minimum(n_lower, n_lower[::-1]) >= MIN_MEMBERS)
+    separation = np.where(allowed, (high_mean - low_mean) / (low_spread + high_spread), 0.0)
+    best = separation.argmax()
+    return float(separation[best]), line > values[best]

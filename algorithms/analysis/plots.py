@@ -1,0 +1,143 @@
+"""Matplotlib figures of a run. They use no pyplot state, so they need no display."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from algorithms.estimation.estimator import interval_of
+from rare_gym.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from algorithms.analysis.results import Results
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#B8A800")
+BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#999999"
+MAX_POINTS, MAX_PANELS, PATHS_SHOWN = 100, 4, 80
+
+
+def new_figure(n_columns: int = 1, n_rows: int = 1, size: tuple[float, float] = (6.4, 3.7)) -> tuple["Figure", Any]:
+    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(n_rows, n_columns, squeeze=False).ravel()
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.2)
+    return figure, axes
+
+
+def _note(axes: Any, text: str) -> None:
+    axes.text(0.5, 0.5, text, ha="center", va="center", color="#555555", transform=axes.transAxes)
+
+
+def estimate(run: "Results") -> "Figure":
+    figure, (axes,) = new_figure()
+    record, rows = run.record, []
+    for n_batches in np.unique(np.linspace(1, len(record.batches), MAX_POINTS).astype(int)):
+        earlier = record.first(n_batches)
+        if (mean := earlier.mean()).value > 0:
+            rows.append((earlier.n_episodes, mean.value, *interval_of(earlier, mean, 0.95)))
+    axes.set(title="Estimate so far", xlabel="episodes", ylabel="failure probability", xlim=(0, 1.02 * record.n_episodes))
+    if not rows:
+        _note(axes, "No failure counts towards the estimate")
+        return figure
+    episodes, values, low, high = np.array(rows).T
+    axes.fill_between(episodes, low, high, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
+    axes.plot(episodes, values, color=BLUE, marker="." if len(rows) < 10 else None, label="estimate")
+    # The first, wild values would flatten all that follows.
+    reach = max(8 * (high[-1] - low[-1]), 0.05 * values[-1])
+    axes.set_ylim(max(0.0, values[-1] - reach), min(values[-1] + reach, max(3 * values[-1], 1.1 * high[-1])))
+    axes.ticklabel_format(axis="y", style="sci", scilimits=(-2, 2), useMathText=True)
+    axes.legend(frameon=False)
+    return figure
+
+
+def level(run: "Results") -> "Figure":
+    figure, (axes,) = new_figure()
+    record = run.record
+    edges = np.append(0, record.sizes.cumsum())
+    low, high = np.array([np.quantile(batch.scores, (0.1, 0.9), method="nearest") for batch in record.batches]).T
+    axes.fill_between(edges, np.append(low, low[-1]), np.append(high, high[-1]), step="post", color=BLUE, alpha=0.2, linewidth=0, label="middle 80% of scores")
+    if np.isfinite(record.levels).any():
+        axes.step(edges, np.append(record.levels, record.levels[-1]), where="post", color=BLUE, label="level")
+    axes.axhline(record.threshold, color=RED, linestyle="--", label="threshold")
+    axes.set(title="The climb to the threshold", xlabel="episodes", ylabel="score")
+    axes.legend(frameon=False)
+    return figure
+
+
+def weights(run: "Results") -> "Figure":
+    figure, (axes,) = new_figure()
+    _, log_weights, log_coefficients = run.record.terms_above(run.record.threshold, run.record.coefficients())
+    axes.set(title="Weights of the failures that count", xlabel="log10 of the weight", ylabel="share")
+    if not len(log_weights):
+        _note(axes, "No failure counts towards the estimate")
+        return figure
+    masses, decades = np.exp(log_weights - log_weights.max() + log_coefficients), log_weights / np.log(10)
+    bins = np.linspace(np.quantile(decades, 0.01) - 0.1, decades.max() + 0.1, 60)
+    axes.hist(decades, bins, weights=np.full(len(decades), 1 / len(decades)), color=GREY, alpha=0.6, label="of the failures")
+    axes.hist(decades, bins, weights=masses / masses.sum(), color=BLUE, histtype="step", linewidth=1.6, label="of the estimate")
+    axes.legend(frameon=False)
+    return figure
+
+
+def exceedance(run: "Results") -> "Figure":
+    figure, (axes,) = new_figure()
+    axes.set(title="Exceedance curve", xlabel="x", ylabel="P(return > x)")
+    try:
+        curve = run.exceedance_curve()
+    except ValueError:
+        _note(axes, "Too few episodes or different scores")
+        return figure
+    axes.fill_between(curve.scores, curve.lower, curve.upper, color=BLUE, alpha=0.2, linewidth=0, label="95% band")
+    axes.semilogy(curve.scores, curve.probability, color=BLUE, label="estimate")
+    axes.axvline(run.record.threshold, color=RED, linestyle="--", label="threshold")
+    axes.legend(frameon=False)
+    return figure
+
+
+def trajectories(run: "Results") -> "Figure":
+    modes, nominal = run.failure_modes(), run.failure_store.nominal_paths
+    failing = [[failure.observations for failure in mode.failures[: max(3, round(PATHS_SHOWN * mode.share))]] for mode in modes]
+    columns = telling_columns([path for paths in failing for path in paths], nominal)
+    n_columns = min(len(columns), 2)
+    n_rows = -(-len(columns) // n_columns)
+    figure, panels = new_figure(n_columns, n_rows, (4.4 * n_columns + 2, 0.6 + 3 * n_rows))
+    groups = [("nominal", GREY, nominal)] if nominal else []
+    groups += [(f"mode {i + 1}: {mode.share:.1%}", COLOURS[i], failing[i]) for i, mode in enumerate(modes)]
+    for axes, column in zip(panels, columns, strict=False):
+        for _, colour, paths in groups:
+            for path in paths:
+                axes.plot(path[:, column], color=colour, alpha=0.4, linewidth=0.9)
+        axes.set(xlabel="step", ylabel=f"observation[{column}]")
+        axes.locator_params(axis="x", integer=True)
+    for unused in panels[len(columns) :]:
+        unused.set_visible(False)
+    handles = [panels[0].plot([], color=colour, linewidth=2, label=label)[0] for label, colour, _ in groups]
+    figure.legend(handles=handles, frameon=False, loc="outside right center")
+    figure.suptitle("Failing and nominal episodes" if modes else "Nominal episodes (no failure was recorded)")
+    return figure
+
+
+def telling_columns(failing: list[np.ndarray], nominal: list[np.ndarray]) -> list[int]:
+    """The observation's coordinates in which failures differ most from nominal episodes, clocks left out."""
+    paths = failing + nominal
+    if not paths:
+        return [0]
+    longest = max(paths, key=len)
+    is_clock = np.all([(path == longest[: len(path)]).all(axis=0) for path in paths], axis=0)
+    usual, ends = np.concatenate(nominal or paths), np.array([path[-1] for path in failing or paths])
+    contrast = np.abs(ends - usual.mean(axis=0)).mean(axis=0) / (usual.std(axis=0) + 0.1 * np.concatenate(paths).std(axis=0) + 1e-300)
+    ranked = [int(column) for column in np.argsort(-contrast) if not is_clock[column]]
+    return sorted(ranked[:MAX_PANELS]) or [0]
+
+
+PLOTS: dict[str, Callable[["Results"], "Figure"]] = {
+    "estimate": estimate,
+    "level": level,
+    "weights": weights,
+    "exceedance": exceedance,
+    "trajectories": trajectories,
+}

@@ -1,0 +1,175 @@
+"""Recent episodes with their likelihood ratios, for training."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.buffers import BaseBuffer
+
+from algorithms.estimation.weights import levelled_weights, mixture_log_weights
+from algorithms.proposals.networks import Standardizer
+from algorithms.simulation.episodes import Episodes, Ragged, running_sums
+from rare_gym.nominal import Layout
+
+MAX_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class Rollouts(Ragged):
+    PER_STEP = ("states", "draws", "nominal_log_probs", "log_ratios", "partial_log_weights")
+    states: np.ndarray
+    draws: np.ndarray
+    nominal_log_probs: np.ndarray
+    log_ratios: np.ndarray  # log p(a|s) - log q(a|s), where q is the whole mixture given the steps before
+    partial_log_weights: np.ndarray  # up to and including the step
+    scores: np.ndarray
+    log_weights: np.ndarray
+    owners: np.ndarray  # the learned proposal under which the episode is likeliest
+
+
+def weigh(episodes: Episodes, log_ratios: np.ndarray, counts: np.ndarray, n_proposals: int) -> Rollouts:
+    """Weights from each member's log q - log p at every step: (members, steps), the learned proposals first."""
+    running = running_sums(log_ratios.T, episodes.lengths).T
+    partial = mixture_log_weights(running, counts)
+    starts = episodes.starts
+    ends = starts + episodes.lengths - 1
+    step_ratios = np.diff(partial, prepend=0.0)
+    step_ratios[starts] = partial[starts]
+    likelihoods = running[:n_proposals, ends]
+    # Proposals that are still alike are dealt episodes in turn, so that they can grow apart.
+    alike = (likelihoods == likelihoods[0]).all(axis=0)
+    return Rollouts(
+        lengths=episodes.lengths,
+        states=episodes.states,
+        draws=episodes.draws,
+        nominal_log_probs=episodes.nominal_log_probs.astype(np.float32),
+        log_ratios=step_ratios.astype(np.float32),
+        partial_log_weights=partial.astype(np.float32),
+        scores=episodes.scores,
+        log_weights=partial[ends],
+        owners=np.where(alike, np.arange(len(episodes)) % n_proposals, likelihoods.argmax(axis=0)),
+    )
+
+
+class Elites(NamedTuple):
+    episodes: np.ndarray
+    weights: np.ndarray  # for training; they sum to 1
+
+
+class Steps(NamedTuple):
+    """Tensors whose axes are (gradient step, proposal, ..., row)."""
+
+    features: th.Tensor
+    draws: th.Tensor
+    nominal_log_probs: th.Tensor
+
+    def at(self, index: int) -> "Steps":
+        return Steps(*(tensor[index] for tensor in self))
+
+
+class RolloutBuffer(BaseBuffer):
+    """The latest whole episodes: at most `max_episodes`, `buffer_size` steps and MAX_BYTES."""
+
+    data: Rollouts
+
+    def __init__(
+        self, buffer_size: int, max_episodes: int, layout: Layout, standardizer: Standardizer, device: th.device
+    ) -> None:
+        states = spaces.Box(-np.inf, np.inf, standardizer.transform.shape[1:])
+        draws = spaces.Box(-np.inf, np.inf, (layout.n_normals + layout.n_choices,))
+        super().__init__(buffer_size, states, draws, device)
+        self._max_episodes, self._standardizer = max_episodes, standardizer
+
+    def add(self, rollouts: Rollouts) -> None:
+        step_bytes = sum(getattr(rollouts, name)[0].nbytes for name in Rollouts.PER_STEP)
+        lengths = np.concatenate([self.data.lengths, rollouts.lengths]) if self.pos else rollouts.lengths
+        fitting = lengths[::-1].cumsum().searchsorted(min(self.buffer_size, MAX_BYTES // step_bytes), side="right")
+        n_old = min(int(fitting), self._max_episodes) - len(rollouts)
+        self.data = Rollouts.join([self.data.last(n_old), rollouts]) if self.pos and n_old > 0 else rollouts
+        self.pos = len(self.data.states)
+
+    def owned_by(self, member: int, among: np.ndarray) -> np.ndarray:
+        """The member's own episodes among those given; all of them if it has none, so that it can recover."""
+        own = among & (self.data.owners == member)
+        return np.flatnonzero(own if own.any() else among)
+
+    def elites(self, levels: np.ndarray) -> list[Elites]:
+        """For each proposal, its episodes above its level."""
+        found = []
+        for member, level in enumerate(levels):
+            above = self.data.scores > level
+            episodes = self.owned_by(member, above if above.any() else self.data.scores == self.data.scores.max())
+            found.append(Elites(episodes, levelled_weights(self.data.log_weights[episodes])))
+        return found
+
+    def elite_rows(self, elites: list[Elites], n_steps: int, n_rows: int, rng: np.random.Generator) -> np.ndarray:
+        """Steps of elites in proportion to weight, so as under the ideal proposal: (n_steps, proposals, n_rows)."""
+        return np.stack([self._draw_rows(*part, (n_steps, n_rows), rng) for part in elites], axis=1)
+
+    def uniform_rows(self, n_members: int, n_steps: int, n_rows: int, rng: np.random.Generator) -> np.ndarray:
+        """Any steps of each proposal's own episodes: (n_steps, proposals, n_rows)."""
+        parts = [self.owned_by(member, np.ones(len(self.data), dtype=bool)) for member in range(n_members)]
+        return np.stack([self._draw_rows(part, np.ones(len(part)), (n_steps, n_rows), rng) for part in parts], axis=1)
+
+    def latest_rows(self, n_members: int, n_steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The last `n_steps` steps by owner, padded to (proposals, most rows), and which entries are no padding."""
+        latest = np.arange(self.pos - n_steps, self.pos)
+        owners = self.data.owners[self.episodes_of(latest)]
+        counts = np.bincount(owners, minlength=n_members)
+        present = np.arange(counts.max()) < counts[:, None]
+        rows = np.full(present.shape, latest[0])
+        rows[present] = latest[np.argsort(owners, kind="stable")]
+        return rows, present
+
+    def _draw_rows(self, episodes: np.ndarray, weights: np.ndarray, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        lengths, n_rows = self.data.lengths[episodes], shape[0] * shape[1]
+        cumulative = (weights * lengths).cumsum()
+        # Evenly spaced points give each episode its due with less noise than independent draws.
+        picked = cumulative[:-1].searchsorted((np.arange(n_rows) + rng.random()) * (cumulative[-1] / n_rows), "right")
+        rows = self.data.starts[episodes[picked]] + rng.integers(lengths[picked])
+        return rng.permutation(rows).reshape(shape)
+
+    def episodes_of(self, rows: np.ndarray) -> np.ndarray:
+        return np.repeat(np.arange(len(self.data)), self.data.lengths)[rows]
+
+    def steps(self, rows: np.ndarray) -> Steps:
+        last = rows.ndim - 1
+        return Steps(
+            self.tensor(self._standardizer.frozen()(self.data.states.take(rows, axis=0))),
+            self.tensor(np.moveaxis(self.data.draws.take(rows, axis=0), last, -1)),
+            self.tensor(np.moveaxis(self.data.nominal_log_probs.take(rows, axis=0), last, -1)),
+        )
+
+    def tensor(self, array: np.ndarray) -> th.Tensor:
+        return self.to_torch(np.ascontiguousarray(array, dtype=np.float32), copy=False)
+
+    def _get_samples(self, batch_inds: np.ndarray, env: Any = None) -> Any:
+        return self.steps(batch_inds)
+
+
+class Transitions(NamedTuple):
+    now: Steps
+    next: Steps  # meaningless where the episode ended
+    ended: th.Tensor
+    scores: np.ndarray  # of the whole episode
+    partial_log_weights: np.ndarray
+    remaining_log_weights: np.ndarray  # of the steps after this one
+
+
+class ReplayBuffer(RolloutBuffer):
+    """Adds what a Bellman update needs."""
+
+    def transitions(self, rows: np.ndarray) -> Transitions:
+        episodes = self.episodes_of(rows)
+        ended = rows + 1 == self.data.lengths.cumsum()[episodes]
+        partial = self.data.partial_log_weights[rows]
+        return Transitions(
+            self.steps(rows),
+            self.steps(rows + ~ended),
+            self.to_torch(ended),
+            self.data.scores[episodes],
+            partial,
+            self.data.log_weights[episodes] - partial,
+        )

@@ -1,0 +1,29 @@
+"""The `rare-gym` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from algorithms.cli.arguments import EXIT_ERROR, EXIT_INTERRUPTED, build_parser
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    try:
+        # Only now, since importing torch takes seconds.
+        from algorithms.cli import commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"rare-gym: warning: {message}", file=sys.stderr)
+            return getattr(commands, args.command)(args)
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED
+    except Exception as error:
+        if args.debug:
+            raise
+        expected = isinstance(error, ValueError | TypeError | OSError | ImportError)
+        text = str(error) if expected else f"{type(error).__name__}: {error} (--debug shows where)"
+        print(f"rare-gym: error: {' '.join(text.split())}", file=sys.stderr)
+        return EXIT_ERROR

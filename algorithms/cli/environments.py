@@ -1,0 +1,74 @@
+"""From the command line's ENV to a function that makes it."""
+
+import difflib
+import importlib
+import importlib.util
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
+
+from rare_gym.envs import CLASS_NAMES
+
+
+def absolute(name: str) -> str:
+    """The name as a saved run keeps it, valid from any folder."""
+    location, _, function = name.rpartition(":")
+    return f"{Path(location).resolve()}:{function}" if location.endswith(".py") else name
+
+
+def env_factory(name: str, kwargs: dict[str, Any], render: bool = False) -> Callable[[], gym.Env]:
+    location, _, member = name.rpartition(":")
+    module = _import(location) if location else None
+    if module is not None and member.isidentifier() and member not in gym.registry:
+        function = getattr(module, member, None)
+        if not callable(function):
+            own = [key for key, value in vars(module).items() if callable(value) and getattr(value, "__module__", None) == module.__name__]
+            raise ValueError(f"{location} has no function {member!r}. It defines: {', '.join(own) or 'none'}.")
+        make, creator, extra = function, function, []
+    else:
+        spec = _spec(member)
+        make, extra = partial(gym.make, spec), ["max_episode_steps"]
+        creator = spec.entry_point if callable(spec.entry_point) else load_env_creator(spec.entry_point or "")
+
+    parameters = inspect.signature(creator).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for keyword in kwargs.keys() - {*parameters, *extra}:
+            raise ValueError(f"{name} has no keyword {keyword!r}. It takes: {', '.join(parameters) or 'none'}.")
+        render = render and "render_mode" in parameters
+    return partial(make, **kwargs | ({"render_mode": "rgb_array"} if render else {}))
+
+
+def _spec(env_id: str) -> gym.envs.registration.EnvSpec:
+    if env_id in gym.registry:
+        return gym.registry[env_id]
+    close = difflib.get_close_matches(env_id, gym.registry, n=1)
+    hint = f"Did you mean {close[0]}?" if close else f"Ours are {', '.join(CLASS_NAMES)}."
+    raise ValueError(f"There is no environment {env_id!r}. {hint} For your own, write file.py:function.")
+
+
+def _import(location: str) -> ModuleType:
+    # Appended, not put first, so that a user's folder named `algorithms` cannot hide ours.
+    if not location.endswith(".py"):
+        sys.path.append(os.getcwd())
+        try:
+            return importlib.import_module(location)
+        except ModuleNotFoundError as error:
+            raise ImportError(f"{error}. Install it, run from the folder that holds it, or write file.py:function.") from error
+    path = Path(location).resolve()
+    spec = importlib.util.spec_from_file_location(f"_problem_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise FileNotFoundError(f"There is no file {location}. Check the path before the colon.")
+    sys.path.append(str(path.parent))
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    cloudpickle.register_pickle_by_value(module)  # a worker cannot import it by this name
+    return module

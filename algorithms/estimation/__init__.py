@@ -1,0 +1,1 @@
+"""From scores and log-weights to an estimate. Pure NumPy and SciPy, in float64."""

@@ -1,0 +1,110 @@
+"""Signs that an estimate is wrong by more than its interval says. Any one of them makes it unreliable."""
+
+import math
+
+import numpy as np
+
+from algorithms.estimation.record import Record
+from algorithms.estimation.weights import Mean, log_sum, pooled_mean
+
+MIN_FAILURES = 30
+MIN_EFFECTIVE_SIZE = 200
+MAX_PARETO_K = 0.7
+# With few effective episodes even a tail of merely infinite variance makes the standard error untrustworthy.
+SMALL_SIZE, MAX_PARETO_K_WHEN_SMALL = 400, 0.5
+# A fitted tail is harmless while even its largest weight is a sliver of the estimate.
+HARMLESS_SHARE = 0.005
+MAX_DISAGREEMENT = 4.0  # standard errors
+MIN_KEPT_WEIGHT = 0.7
+BATCHES_COMPARED = 3
+
+
+def diagnose(record: Record, mean: Mean, pareto_k: float) -> tuple[str, ...]:
+    """The warnings, each with its advice."""
+    found = [_too_few_failures(record, mean)]
+    if not record.is_nominal.all():
+        found.append(_level_short(record))
+        if mean.n_failures >= MIN_FAILURES:
+            found += [_low_effective_size(mean), _heavy_tail(record, mean, pareto_k), _halves_disagree(record)]
+        found.append(_weight_lost(record))
+    return tuple(warning for warning in found if warning)
+
+
+def _too_few_failures(record: Record, mean: Mean) -> str | None:
+    if record.n_failures == 0:
+        return (
+            "No failure was seen, which does not make the probability 0: only the interval's upper end holds. "
+            "Run more episodes, and give a score that rises as failure comes nearer, not one that is only 0 or 1."
+        )
+    if mean.n_failures < MIN_FAILURES:
+        return f"Too few failures count towards the estimate ({mean.n_failures}). Run more episodes."
+    return None
+
+
+def _level_short(record: Record) -> str | None:
+    if record.arrived.any():
+        return None
+    return (
+        f"The level reached only {record.levels.max():.4g}, short of the threshold {record.threshold:.4g}, so the "
+        "proposal was never trained on failures and the estimate is probably too low. Run more episodes; "
+        "if the level has stopped rising, give a score that keeps growing all the way to failure."
+    )
+
+
+def _low_effective_size(mean: Mean) -> str | None:
+    if mean.effective_size >= MIN_EFFECTIVE_SIZE:
+        return None
+    return (
+        f"The effective sample size is only {mean.effective_size:.0f}: a few episodes carry the estimate, and its "
+        "standard error is a guess. Run more episodes, and make any randomness that matters a disturbance."
+    )
+
+
+def _heavy_tail(record: Record, mean: Mean, pareto_k: float) -> str | None:
+    limit = MAX_PARETO_K if mean.effective_size >= SMALL_SIZE else MAX_PARETO_K_WHEN_SMALL
+    _, log_weights, log_coefficients = record.terms_above(record.threshold, record.coefficients())
+    terms = log_weights + log_coefficients
+    if not pareto_k > limit or math.exp(terms.max() - log_sum(terms)) < HARMLESS_SHARE:
+        return None
+    return (
+        f"The weights have a heavy tail (Pareto k {pareto_k:.2f}, above {limit}): some way to fail is drawn "
+        "too seldom, and the estimate may be too low. Run more episodes, or raise n_proposals."
+    )
+
+
+def _gap(first: Mean, second: Mean) -> float:
+    """How far the first lies above the second, in standard errors."""
+    errors = [mean.standard_error for mean in (first, second) if mean.value > 0]
+    return (first.value - second.value) / max(math.hypot(*errors), 1e-6 * max(first.value, second.value), 1e-300)
+
+
+def _halves_disagree(record: Record) -> str | None:
+    coefficients = record.coefficients()
+    counted = np.flatnonzero(coefficients)
+    if len(counted) < 2:
+        return None
+    is_early = np.arange(len(coefficients)) < counted[len(counted) // 2]
+    early, late = (pooled_mean(record.moments, coefficients * part) for part in (is_early, ~is_early))
+    if abs(_gap(early, late)) <= MAX_DISAGREEMENT:
+        return None
+    return (
+        f"Early and late batches disagree ({early.value:.3g} against {late.value:.3g}): a failure mode was found or "
+        "lost on the way. Run more episodes, and until they agree take the larger value."
+    )
+
+
+def _weight_lost(record: Record) -> str | None:
+    """A proposal trained for a level must find as much probability above it as the proposals before it did."""
+    levels, index = record.levels, np.arange(len(record.levels))
+    for first in np.flatnonzero(levels[1:] > np.maximum.accumulate(levels)[:-1]) + 1:
+        level = levels[first]
+        before = (index < first) & (index >= first - BATCHES_COMPARED)
+        after = record.coefficients() * (index >= first) if level >= record.threshold else (levels == level) * 1.0
+        earlier, later = record.mean_above(level, before * 1.0), record.mean_above(level, after)
+        if later.value < MIN_KEPT_WEIGHT * earlier.value and _gap(earlier, later) > MAX_DISAGREEMENT:
+            return (
+                f"Weight was lost between levels: above {level:.4g}, earlier proposals found probability "
+                f"{earlier.value:.3g} and later ones only {later.value:.3g}. A failure mode may have been dropped, "
+                "and the estimate too low. Run again with more episodes or a higher n_proposals, and compare."
+            )
+    return None

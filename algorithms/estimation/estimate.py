@@ -1,0 +1,64 @@
+"""The result."""
+
+import math
+import textwrap
+from dataclasses import asdict, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A failure probability, its uncertainty, and whether to trust both.
+
+    `n_episodes`, `n_steps` and `n_failures` count everything simulated, learning included.
+    `standard_error` is infinite when no failure counts, and `pareto_k` is NaN when the weights have no tail.
+    """
+
+    probability: float
+    standard_error: float
+    interval: tuple[float, float]
+    n_episodes: int
+    n_steps: int
+    n_failures: int
+    effective_sample_size: float
+    pareto_k: float
+    reliable: bool
+    warnings: tuple[str, ...]
+    stop_reason: str
+    confidence: float = 0.95
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error over the estimate."""
+        return self.standard_error / self.probability if self.probability else math.inf
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON: lists for tuples, and None for a number that is not finite."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return [plain(item) for item in value]
+            return None if isinstance(value, float) and not math.isfinite(value) else value
+
+        return {name: plain(value) for name, value in asdict(self).items()}
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Labels and values, for people."""
+        error = "unknown"
+        if math.isfinite(self.relative_error):
+            error = f"{self.standard_error:.2g} ({self.relative_error:.2%})"
+        return [
+            ("Failure probability", f"{self.probability:.4g}"),
+            (f"{100 * self.confidence:g}% interval", f"{self.interval[0]:.4g} to {self.interval[1]:.4g}"),
+            ("Standard error", error),
+            ("Episodes", f"{self.n_episodes:,} ({self.n_steps:,} steps, {self.n_failures:,} failures)"),
+            ("Effective sample size", f"{self.effective_sample_size:,.0f}"),
+            ("Pareto k", "no tail" if math.isnan(self.pareto_k) else f"{self.pareto_k:.2f}"),
+            ("Stopped by", self.stop_reason),
+            ("Reliable", "yes" if self.reliable else "NO"),
+        ]
+
+    def __str__(self) -> str:
+        lines = [f"{label:<23}{value}" for label, value in self.rows()]
+        lines += [textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in self.warnings]
+        return "\n".join(lines)

@@ -1,0 +1,56 @@
+"""From a record to an `Estimate`."""
+
+import math
+
+from scipy import stats
+
+from algorithms.estimation.diagnostics import diagnose
+from algorithms.estimation.estimate import Estimate
+from algorithms.estimation.pareto import pareto_k
+from algorithms.estimation.record import Record
+from algorithms.estimation.weights import Mean
+
+
+def binomial_interval(n_failures: int, n_episodes: int, confidence: float) -> tuple[float, float]:
+    """Clopper and Pearson's exact interval."""
+    tail, n_safe = (1 - confidence) / 2, n_episodes - n_failures
+    low = stats.beta.ppf(tail, n_failures, n_safe + 1) if n_failures else 0.0
+    high = stats.beta.isf(tail, n_failures + 1, n_safe) if n_safe else 1.0
+    return float(low), float(high)
+
+
+def weighted_interval(mean: Mean, confidence: float) -> tuple[float, float]:
+    """Symmetric on the log scale, so longer upwards: a mean of skewed weights is more often low than high."""
+    quantile = stats.t.isf((1 - confidence) / 2, max(mean.effective_size - 1, 1))
+    factor = math.exp(min(quantile * mean.standard_error / mean.value, 700))
+    return min(mean.value, 1.0) / factor, min(mean.value * factor, 1.0)
+
+
+def interval_of(record: Record, mean: Mean, confidence: float) -> tuple[float, float]:
+    if mean.value > 0 and not record.is_nominal.all():
+        return weighted_interval(mean, confidence)
+    # Without a counted failure only the nominal episodes bound the probability; a proposal may look anywhere.
+    n_episodes, n_failures = record.moments[record.is_nominal, :2].sum(axis=0).astype(int)
+    low, high = binomial_interval(n_failures, n_episodes, confidence)
+    return min(low, mean.value), high
+
+
+def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95) -> Estimate:
+    mean = record.mean()
+    _, log_weights, _ = record.terms_above(record.threshold, record.coefficients())
+    shape = pareto_k(log_weights)
+    warnings = diagnose(record, mean, shape)
+    return Estimate(
+        probability=record.n_failures / record.n_episodes if record.is_nominal.all() else min(mean.value, 1.0),
+        standard_error=mean.standard_error,
+        interval=interval_of(record, mean, confidence),
+        n_episodes=record.n_episodes,
+        n_steps=record.n_steps,
+        n_failures=record.n_failures,
+        effective_sample_size=mean.effective_size,
+        pareto_k=shape,
+        reliable=not warnings,
+        warnings=warnings,
+        stop_reason=stop_reason,
+        confidence=confidence,
+    )

@@ -1,0 +1,102 @@
+"""The tail of the score, from the episodes of the same run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from algorithms.estimation.estimator import weighted_interval
+from algorithms.estimation.record import Record
+from algorithms.estimation.weights import Mean
+from rare_gym.validation import count, fraction
+
+MIN_EFFECTIVE_SIZE = 30
+BATCHES_NEAR_A_LEVEL = 4
+
+
+@dataclass(frozen=True, eq=False)
+class ExceedanceCurve:
+    """P(return > x) at each of `scores`, with a pointwise band. NaN where the samples give no support."""
+
+    scores: np.ndarray
+    probability: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Tail:
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def _coefficients(self, score: float) -> np.ndarray:
+        """A proposal trained for a level leaves out what lies below it, so only batches with a level up to
+        `score` can tell of it; and the last of those tell best."""
+        record = self._record
+        if record.is_nominal.all() or (score >= record.threshold and record.arrived.any()):
+            return record.coefficients()
+        eligible = np.flatnonzero(np.maximum.accumulate(record.levels) <= score)
+        coefficients = np.zeros(len(record.batches))
+        coefficients[eligible[-max(BATCHES_NEAR_A_LEVEL, len(eligible) // 3) :]] = 1.0
+        return coefficients
+
+    def above(self, score: float) -> Mean | None:
+        mean = self._record.mean_above(score, self._coefficients(score))
+        return mean if mean.effective_size >= MIN_EFFECTIVE_SIZE else None
+
+    def _supported_range(self) -> tuple[float, float]:
+        scores = np.unique(np.concatenate([batch.scores for batch in self._record.batches]))
+        scores = scores[np.isfinite(scores)]
+        # From the top down, ever more coarsely, until enough episodes lie above.
+        ranks = np.unique(np.geomspace(1, max(len(scores), 1), 60).astype(int))[: len(scores)]
+        high = next((float(score) for score in scores[-ranks] if self.above(score)), None)
+        if high is None:
+            raise ValueError("Too few episodes, or too few different scores, to tell the score's tail. Run more episodes.")
+        levels = self._record.levels
+        return float(max(scores[0], levels.min())), high
+
+    def curve(self, scores: np.ndarray | None, n_points: int, confidence: float) -> ExceedanceCurve:
+        fraction("confidence", confidence)
+        grid = np.linspace(*self._supported_range(), count("n_points", n_points, 2)) if scores is None else scores
+        grid = np.atleast_1d(np.asarray(grid, dtype=np.float64))
+        rows = np.full((len(grid), 3), np.nan)
+        for index, score in enumerate(grid):
+            if mean := self.above(score):
+                rows[index] = min(mean.value, 1.0), *weighted_interval(mean, confidence)
+        # Neighbouring points may rest on different batches. Raising, never lowering, makes the curve fall.
+        descending = np.argsort(-grid)
+        known = ~np.isnan(rows)
+        rows[descending, 0::2] = np.fmax.accumulate(rows[descending, 0::2])
+        rows[~known] = np.nan
+        shown = known[:, 0] if scores is None else slice(None)
+        return ExceedanceCurve(grid[shown], *rows[shown].T)
+
+    def value_at_risk(self, tail_probability: float) -> float:
+        fraction("tail_probability", tail_probability)
+        curve = self.curve(None, 60, 0.95)
+        reached = np.flatnonzero(curve.probability <= tail_probability)
+        if not len(reached) or (reached[0] == 0 and np.isfinite(self._record.levels.min())):
+            raise ValueError(
+                f"The samples support tail probabilities from {curve.probability[-1]:.3g} to {curve.probability[0]:.3g}, "
+                f"not {tail_probability:g}. To see further out, run with a higher threshold."
+            )
+        low, high = curve.scores[max(reached[0] - 1, 0)], curve.scores[reached[0]]
+        # The smallest score seen at which the tail has fallen far enough.
+        candidates = np.unique(np.concatenate([batch.scores for batch in self._record.batches]))
+        candidates = candidates[(candidates >= low) & (candidates <= high)]
+        first, last = 0, len(candidates)
+        while first < last:
+            middle = (first + last) // 2
+            mean = self._record.mean_above(candidates[middle], self._coefficients(candidates[middle]))
+            first, last = (first, middle) if mean.value <= tail_probability else (middle + 1, last)
+        if first == len(candidates):
+            return float(high)
+        if not self.above(candidates[first]):
+            raise ValueError(f"Too few episodes lie near the tail probability {tail_probability:g}. Run more episodes.")
+        return float(candidates[first])
+
+    def conditional_value_at_risk(self, tail_probability: float) -> float:
+        """VaR + E[score - VaR | score > VaR] P(score > VaR) / tail, which holds for scores with ties too."""
+        boundary = self.value_at_risk(tail_probability)
+        coefficients = self._coefficients(boundary)
+        scores, log_weights, log_coefficients = self._record.terms_above(boundary, coefficients)
+        masses = np.exp(log_weights + log_coefficients) / (coefficients @ self._record.sizes)
+        return float(boundary + masses @ (scores - boundary) / max(tail_probability, masses.sum()))

@@ -1,0 +1,1 @@
+"""The distributions that disturbances are drawn from, and their likelihood ratios."""

@@ -1,0 +1,109 @@
+"""VB-AIS's policy: Q(s, a), the probability of ending above the level under the nominal, as a logarithm."""
+
+import copy
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from algorithms.proposals.networks import Ensemble
+from algorithms.proposals.policies import ProposalPolicy
+from algorithms.proposals.proposal import Proposal
+from algorithms.proposals.tilt import Tilt, TiltSampler
+
+NODES_PER_AXIS = {1: 8, 2: 5}
+SAMPLED_NODES = 12
+
+
+class Nodes(NamedTuple):
+    """Draws that stand for the nominal at each of n states: E[f] is the sum over nodes of exp(log_weight) f(draw)."""
+
+    draws: th.Tensor  # (members, size, nodes * n), node after node
+    log_weights: th.Tensor  # (members or 1, nodes, n or 1)
+
+
+class ValuePolicy(ProposalPolicy):
+    """For choices alone the Q network is the proposal, and its target network the one drawn from.
+
+    With several choices Q is a product of one factor each. With normals there are a critic and an actor.
+    """
+
+    def _build(self, generator: th.Generator) -> None:
+        layout, zero = self.form.layout, not self.form.free_standing
+        self.exact = layout.n_normals == 0
+        if self.exact:
+            form = type(self.form)(**vars(self.form) | {"free_standing": False})
+            network = self.make_network(self.n_inputs, form.n_outputs, generator, zero)
+            self._set_actor(Proposal(network, Tilt(form, self.n_proposals, generator), from_values=True))
+            return
+        super()._build(generator)
+        n_inputs = self.n_inputs + layout.n_normals + layout.n_choices * layout.n_categories
+        self.critic = self.make_network(n_inputs, 1, generator, zero)
+        self.critic_target = copy.deepcopy(self.critic)
+        self.averaged.append((self.critic, self.critic_target))
+        self._grid = None if layout.n_choices or layout.n_normals not in NODES_PER_AXIS else _quadrature(layout.n_normals)
+
+    def log_q(self, features: th.Tensor, draws: th.Tensor) -> th.Tensor:
+        if not self.exact:
+            return self._criticise(self.critic, features, draws)
+        factors = self.actor.forward(features).unflatten(1, self.form.layout[1:])
+        return factors.gather(2, draws[:, :, None].long()).sum(dim=(1, 2))
+
+    @th.no_grad()
+    def target_log_v(self, features: th.Tensor, log_probs: th.Tensor) -> th.Tensor:
+        """log E[Q(s, a)] over the nominal's a, by the target network."""
+        if self.exact:
+            factors = self.sampler.forward(features).unflatten(1, self.form.layout[1:])
+            return (factors + log_probs).logsumexp(dim=2).sum(dim=1)
+        nodes = self._nodes(features, log_probs)
+        return self._node_masses(self.critic_target, features, nodes).logsumexp(dim=1).clamp(max=0.0)
+
+    def actor_losses(self, features: th.Tensor, log_probs: th.Tensor, smoothing: float = 0.0) -> th.Tensor:
+        """The cross-entropy from Q p / V to the actor at each state, plus `smoothing` times the actor's roughness."""
+        with th.no_grad():
+            nodes = self._nodes(features, log_probs)
+            wanted = self._node_masses(self.critic, features, nodes).softmax(dim=1)
+        n_nodes = wanted.shape[1]
+        outputs = self.actor.forward(features)
+        log_ratios = self.actor.tilt.log_ratio(outputs.tile(n_nodes), nodes.draws, log_probs.tile(n_nodes))
+        return smoothing * self.actor.tilt.roughness(outputs) - (wanted * log_ratios.view_as(wanted)).sum(dim=1)
+
+    def _criticise(self, critic: Ensemble, features: th.Tensor, draws: th.Tensor) -> th.Tensor:
+        n_normals, n_choices, n_categories = self.form.layout
+        parts = [features, draws[:, :n_normals]]
+        if n_choices:
+            parts.append(nn.functional.one_hot(draws[:, n_normals:].long(), n_categories).mT.flatten(1, 2))
+        return nn.functional.logsigmoid(critic.forward(th.cat(parts, dim=1))[:, 0])
+
+    def _node_masses(self, critic: Ensemble, features: th.Tensor, nodes: Nodes) -> th.Tensor:
+        n_nodes = nodes.log_weights.shape[1]
+        return self._criticise(critic, features.tile(n_nodes), nodes.draws).unflatten(1, (n_nodes, -1)) + nodes.log_weights
+
+    def _nodes(self, features: th.Tensor, log_probs: th.Tensor) -> Nodes:
+        if self._grid is not None:
+            points, log_weights = (part.to(self.device) for part in self._grid)
+            draws = points.repeat_interleave(features.shape[-1], dim=1).expand(self.n_proposals, -1, -1)
+            return Nodes(draws, log_weights[None, :, None])
+        # Too many dimensions for a grid: importance sampling from the proposal, which knows where Q is large.
+        outputs, log_probs = self.sampler.forward(features).tile(SAMPLED_NODES), log_probs.tile(SAMPLED_NODES)
+        drawn = [
+            TiltSampler(self.sampler.tilt, member)(
+                outputs[member].cpu().numpy(), log_probs[member].permute(2, 0, 1).cpu().numpy(), self.node_rng
+            ).T
+            for member in range(self.n_proposals)
+        ]
+        draws = self.tensor(np.array(drawn))
+        log_ratios = self.sampler.tilt.log_ratio(outputs, draws, log_probs, mixed=True)
+        return Nodes(draws, (-log_ratios).unflatten(1, (SAMPLED_NODES, -1)) - np.log(SAMPLED_NODES))
+
+    node_rng: np.random.Generator
+
+
+def _quadrature(n_normals: int) -> tuple[th.Tensor, th.Tensor]:
+    """Gauss-Hermite points (normals, nodes) and their log-weights."""
+    points, weights = np.polynomial.hermite_e.hermegauss(NODES_PER_AXIS[n_normals])
+    grid = np.array(list(itertools.product(range(len(points)), repeat=n_normals))).T
+    log_weights = np.log(weights / weights.sum())[grid].sum(axis=0)
+    return th.tensor(points[grid], dtype=th.float32), th.tensor(log_weights, dtype=th.float32)

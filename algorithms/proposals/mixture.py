@@ -1,0 +1,46 @@
+"""All the proposals of one batch, each with a set number of episodes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from algorithms.proposals.proposal import FrozenProposal
+from algorithms.proposals.scouts import Scout
+from algorithms.simulation.collector import Draw
+from rare_gym.nominal import ActionDistribution, Layout
+
+
+class Mixture:
+    """The members are the learned proposals and then the scouts. It is all that a remote worker needs."""
+
+    def __init__(self, layout: Layout, learned: Sequence[FrozenProposal], scouts: Sequence[Scout]) -> None:
+        self._layout = layout
+        self._members = [*learned, *scouts]
+
+    def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
+        offsets = rng.standard_normal((len(members), self._layout.n_normals), dtype=np.float32)
+        present, first_slots = np.unique(members, return_index=True)  # members come sorted
+
+        def draw_for(index: int, slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, rows: slice) -> np.ndarray:
+            member = self._members[index]
+            log_probs = nominal.log_probs if len(nominal.log_probs) == 1 else nominal.log_probs[rows]
+            if isinstance(member, Scout):
+                return member.draw(nominal, log_probs, offsets[slots[rows]], rng)
+            return member.draw(states[rows], log_probs, rng)
+
+        def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution) -> np.ndarray:
+            if len(present) == 1:
+                return draw_for(present[0], slots, states, nominal, slice(None))
+            edges = [*slots.searchsorted(first_slots).tolist(), len(slots)]
+            spans = [(index, slice(edges[i], edges[i + 1])) for i, index in enumerate(present) if edges[i] < edges[i + 1]]
+            return np.concatenate([draw_for(index, slots, states, nominal, rows) for index, rows in spans])
+
+        return draw
+
+
+def allocate(shares: np.ndarray, n_episodes: int) -> np.ndarray:
+    """Whole numbers of episodes in proportion to the shares, by largest remainder."""
+    exact = shares / shares.sum() * n_episodes
+    counts = np.floor(exact).astype(int)
+    counts[np.argsort(counts - exact, kind="stable")[: n_episodes - counts.sum()]] += 1
+    return counts

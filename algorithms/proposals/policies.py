@@ -1,0 +1,172 @@
+"""The proposal as an SB3 policy."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from gymnasium.vector.utils import batch_space, iterate
+from stable_baselines3.common.policies import BasePolicy
+from torch import nn
+
+from algorithms.proposals.networks import Ensemble, Standardizer
+from algorithms.proposals.proposal import FrozenProposal, Proposal
+from algorithms.proposals.tilt import Tilt, TiltForm
+from algorithms.simulation.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
+from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
+from rare_gym.nominal import Nominal
+from rare_gym.validation import count
+
+COMPONENT_SPREAD = 0.3
+ROWS_AT_ONCE = 2048  # fits the cache
+
+
+class ProposalPolicy(BasePolicy):
+    """Holds the proposals that learn (`actor`) and their moving average, which is drawn from (`sampler`).
+
+    Users set `net_arch`, `activation_fn`, `optimizer_class` and `optimizer_kwargs` through `policy_kwargs`.
+    """
+
+    shares: th.Tensor  # of the learned proposals among themselves
+    adapted: th.Tensor  # until then, the nominal itself is drawn from
+
+    def __init__(
+        self,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        nominal: Nominal | None,
+        form: TiltForm,
+        n_proposals: int = 1,
+        standardize: bool = True,
+        seed: int = 0,
+        net_arch: Sequence[int] = (64, 64),
+        activation_fn: type[nn.Module] = nn.SiLU,
+        optimizer_class: type[th.optim.Optimizer] = th.optim.Adam,
+        optimizer_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(observation_space, action_space, optimizer_class=optimizer_class, optimizer_kwargs=optimizer_kwargs)
+        if not isinstance(net_arch, list | tuple):
+            raise ValueError(f"net_arch must be a list of layer widths, such as [64, 64]; got {net_arch!r}.")
+        self.nominal, self.form, self.n_proposals = nominal, form, n_proposals
+        self.net_arch = [count("Each width in net_arch", width) for width in net_arch]
+        self.activation_fn = activation_fn
+        self.n_inputs = observation_size(observation_space) + N_EXTRA_COLUMNS
+        self._standardize, self._seed = standardize, seed
+        self._rng = np.random.default_rng(seed)  # for predict() alone
+        self.standardizer = Standardizer(self.n_inputs, standardize)
+        self.register_buffer("shares", th.full((n_proposals,), 1 / n_proposals, dtype=th.float64))
+        self.register_buffer("adapted", th.tensor(False))
+        self.averaged: list[tuple[nn.Module, nn.Module]] = []
+        self._build(th.Generator().manual_seed(seed))
+        for _, average in self.averaged:
+            average.requires_grad_(False)
+        fused = {"fused": True} if optimizer_class is th.optim.Adam and not optimizer_kwargs else {}
+        self.optimizer = optimizer_class(self.trainable(), **{"lr": 1e-3} | fused | self.optimizer_kwargs)
+
+    def _build(self, generator: th.Generator) -> None:
+        network = self.make_network(self.n_inputs, self.form.n_outputs, generator, zero=not self.form.free_standing)
+        self._set_actor(Proposal(network, Tilt(self.form, self.n_proposals, generator)))
+        if self.form.rank and self.form.n_components > 1:
+            # Equal components would get equal gradients for ever.
+            biases = network.output_bias[:, : self.form.n_normal_outputs].unflatten(1, (self.form.n_components, -1))
+            means = biases[..., 1 : 1 + self.form.rank].normal_(0, COMPONENT_SPREAD, generator=generator)
+            means -= means.mean(dim=1, keepdim=True)
+
+    def _set_actor(self, actor: Proposal) -> None:
+        self.actor, self.sampler = actor, copy.deepcopy(actor)
+        self.averaged.append((self.actor, self.sampler))
+
+    def make_network(self, n_inputs: int, n_outputs: int, generator: th.Generator, zero: bool) -> Ensemble:
+        return Ensemble(self.n_proposals, [n_inputs, *self.net_arch, n_outputs], self.activation_fn, generator, zero)
+
+    def trainable(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def tensor(self, array: np.ndarray) -> th.Tensor:
+        return th.from_numpy(np.require(array, np.float32, ["C", "W"])).to(self.device)
+
+    def features(self, states: np.ndarray) -> th.Tensor:
+        return self.tensor(self.standardizer.frozen()(states))
+
+    def frozen_proposals(self) -> list[FrozenProposal]:
+        standardize = self.standardizer.frozen()
+        return [FrozenProposal(self.sampler, member, standardize) for member in range(self.n_proposals)]
+
+    @th.no_grad()
+    def log_ratios(self, episodes: Episodes) -> np.ndarray:
+        """log q - log p of every step under each learned proposal, as drawn from: (proposals, steps) in float64."""
+        parts = []
+        for first in range(0, len(episodes.states), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            outputs = self.sampler.forward(self.features(episodes.states[rows])).double()
+            draws, log_probs = (
+                th.from_numpy(np.moveaxis(array[rows], 0, -1).astype(np.float64, order="C")[None]).to(self.device)
+                for array in (episodes.draws, episodes.nominal_log_probs)
+            )
+            parts.append(self.sampler.tilt.log_ratio(outputs, draws, log_probs, mixed=True))
+        return th.cat(parts, dim=1).cpu().numpy()
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: np.ndarray | None = None, deterministic: bool = False
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """A disturbance for one observation or a batch.
+
+        Pass the returned state back in: it holds the step count and which proposal each episode follows.
+        The return so far is taken as zero.
+        """
+        if self.nominal is None:
+            raise ValueError("The nominal could not be read from the saved file. Load it with env= or nominal=.")
+        observations, batched = self._flatten(observation)
+        n_rows = len(observations)
+        shares = self.shares.cpu().numpy()
+        fresh = np.full(n_rows, shares.argmax()) if deterministic else self._rng.choice(len(shares), n_rows, p=shares)
+        steps, members = (np.zeros(n_rows), fresh) if state is None else state
+        if episode_start is not None:
+            steps, members = np.where(episode_start, 0, steps), np.where(episode_start, fresh, members)
+        states = np.hstack([observations, np.zeros((n_rows, N_EXTRA_COLUMNS))])
+        states[:, STEP_COLUMN] = steps
+
+        nominal = self.nominal.given(observations)
+        candidates = [
+            proposal.mode(states, nominal) if deterministic else proposal.draw(states, nominal.log_probs, self._rng)
+            for proposal in self.frozen_proposals()
+        ]
+        rows = nominal.actions(np.array(candidates)[members, np.arange(n_rows)])
+        actions = shape_actions(self.action_space, rows.clip(*action_bounds(self.action_space)))
+        return actions if batched else actions[0], (steps + 1, members)
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> th.Tensor:
+        if isinstance(observation, dict):
+            arrays: Any = {key: part.cpu().numpy() for key, part in observation.items()}
+        else:
+            arrays = observation.cpu().numpy()
+        return th.as_tensor(self.predict(arrays, deterministic=deterministic)[0], device=self.device)
+
+    def _flatten(self, observation: Any) -> tuple[np.ndarray, bool]:
+        space = self.observation_space
+        leaf_space, leaf = space, observation
+        while isinstance(leaf_space, spaces.Dict | spaces.Tuple):
+            if isinstance(leaf, np.ndarray):  # get_env() flattens nested observations
+                return np.atleast_2d(observation).astype(np.float64), observation.ndim > 1
+            key = next(iter(leaf_space.keys())) if isinstance(leaf_space, spaces.Dict) else 0
+            leaf_space, leaf = leaf_space[key], leaf[key]  # type: ignore[index]
+        if np.shape(leaf) == (leaf_space.shape or ()):
+            return flatten_observations(space, [observation]), False
+        if np.shape(leaf)[1:] != (leaf_space.shape or ()):
+            raise ValueError(f"The observation has shape {np.shape(leaf)}, but the space is {leaf_space}.")
+        return flatten_observations(space, list(iterate(batch_space(space, len(leaf)), observation))), True
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        names = "observation_space action_space nominal form n_proposals net_arch activation_fn optimizer_class"
+        own = {"standardize": self._standardize, "seed": self._seed, "optimizer_kwargs": self.optimizer_kwargs}
+        return {name: getattr(self, name) for name in names.split()} | own
+
+
+class BaselinePolicy(ProposalPolicy):
+    """Adds PG-AIS's learned baseline b(s)."""
+
+    def _build(self, generator: th.Generator) -> None:
+        super()._build(generator)
+        self.baseline = self.make_network(self.n_inputs, 1, generator, zero=not self.form.free_standing)

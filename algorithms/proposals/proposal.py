@@ -1,0 +1,42 @@
+"""The learned proposals: a network and the tilt that it drives."""
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from algorithms.proposals.networks import Ensemble, FrozenMember, FrozenStandardizer
+from algorithms.proposals.tilt import Tilt, TiltSampler
+from rare_gym.nominal import ActionDistribution
+
+
+class Proposal(nn.Module):
+    """With `from_values`, the outputs are logits of Q, and so the proposal is exactly Q p / V."""
+
+    def __init__(self, network: Ensemble, tilt: Tilt, from_values: bool = False) -> None:
+        super().__init__()
+        self.network, self.tilt, self.from_values = network, tilt, from_values
+
+    def forward(self, features: th.Tensor) -> th.Tensor:
+        outputs = self.network.forward(features)
+        return nn.functional.logsigmoid(outputs) if self.from_values else outputs
+
+    def log_ratio(self, features: th.Tensor, draws: th.Tensor, log_probs: th.Tensor) -> th.Tensor:
+        return self.tilt.log_ratio(self.forward(features), draws, log_probs)
+
+
+class FrozenProposal:
+    """One member of a `Proposal` as it is now, for drawing."""
+
+    def __init__(self, proposal: Proposal, member: int, standardize: FrozenStandardizer) -> None:
+        self._network, self._sampler = FrozenMember(proposal.network, member), TiltSampler(proposal.tilt, member)
+        self._from_values, self._standardize = proposal.from_values, standardize
+
+    def draw(self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._sampler(self._outputs(states), log_probs, rng)
+
+    def mode(self, states: np.ndarray, nominal: ActionDistribution) -> np.ndarray:
+        return self._sampler.mode(self._outputs(states), nominal)
+
+    def _outputs(self, states: np.ndarray) -> np.ndarray:
+        outputs = self._network(self._standardize(states))
+        return -np.logaddexp(0, -outputs) if self._from_values else outputs

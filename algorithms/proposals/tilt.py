@@ -1,0 +1,171 @@
+"""How a network's outputs bend the nominal. Outputs of zero leave it as it is.
+
+Choices: the outputs are added to the nominal's log-probabilities.
+Normals: along `rank` orthonormal directions they follow a Gaussian mixture; across them they stay standard.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from algorithms.settings import Settings
+from rare_gym.nominal import ActionDistribution, Layout
+from rare_gym.nominal.base import choose
+
+MAX_LOG_SCALE = 3.0
+MAX_FULL_RANK, WIDE_RANK = 8, 4
+ROUGHNESS, SCALE_ROUGHNESS = 10.0, 4.0
+
+
+@dataclass(frozen=True)
+class TiltForm:
+    """The shape and the limits of a tilt. Its arithmetic serves NumPy arrays and torch tensors alike."""
+
+    layout: Layout
+    n_components: int
+    rank: int
+    min_scale: float
+    nominal_share: float
+    free_standing: bool
+
+    @classmethod
+    def for_layout(cls, layout: Layout, settings: Settings) -> "TiltForm":
+        rank = min(layout.n_normals, settings.rank or (MAX_FULL_RANK if layout.n_normals <= MAX_FULL_RANK else WIDE_RANK))
+        n_components = settings.n_components or (8 if rank > 1 else 4)
+        # Narrowing fattens the weights' tail in each direction anew, so the directions share one floor.
+        min_scale = settings.min_scale ** (1 / max(rank, 1))
+        return cls(layout, n_components, rank, min_scale, settings.nominal_share, not settings.tilt)
+
+    @property
+    def n_normal_outputs(self) -> int:
+        return self.n_components * (1 + 2 * self.rank) if self.rank else 0
+
+    @property
+    def n_outputs(self) -> int:
+        return self.n_normal_outputs + self.layout.n_choices * self.layout.n_categories
+
+    def components(self, outputs: Any, units: Any) -> tuple[Any, Any, Any]:
+        """Logits (..., components, n), and means and scales (..., components, rank, n)."""
+        library = np if isinstance(outputs, np.ndarray) else th
+        per_component = outputs[..., : self.n_normal_outputs, :].reshape(
+            *outputs.shape[:-2], self.n_components, 1 + 2 * self.rank, -1
+        )
+        logits, means = per_component[..., 0, :], per_component[..., 1 : 1 + self.rank, :]
+        excess = library.exp(per_component[..., 1 + self.rank :, :].clip(-4 * MAX_LOG_SCALE, MAX_LOG_SCALE))
+        if self.free_standing:
+            means, excess = (means - units[0]) / units[1], excess / units[1]
+        return logits, means, self.min_scale + (1 - self.min_scale) * excess
+
+    def choice_logits(self, outputs: Any, nominal_log_probs: Any) -> Any:
+        """(..., choices, categories, n). A category of probability zero stays impossible."""
+        library = np if isinstance(outputs, np.ndarray) else th
+        shifts = outputs[..., self.n_normal_outputs :, :].reshape(*outputs.shape[:-2], *self.layout[1:], -1)
+        if self.free_standing:
+            return library.where(library.isinf(nominal_log_probs), nominal_log_probs, shifts)
+        return nominal_log_probs + shifts
+
+
+class Tilt(nn.Module):
+    """The density side, in torch."""
+
+    units: th.Tensor  # the actions' mean and deviation; a free-standing network speaks in action units
+
+    def __init__(self, form: TiltForm, n_members: int, generator: th.Generator) -> None:
+        super().__init__()
+        self.form = form
+        self.register_buffer("units", th.stack([th.zeros(form.rank, 1), th.ones(form.rank, 1)]))
+        self.directions: nn.Parameter | None = None
+        if form.rank < form.layout.n_normals:
+            start = th.randn(n_members, form.layout.n_normals, form.rank, generator=generator)
+            self.directions = nn.Parameter(th.linalg.qr(start).Q.contiguous())
+
+    def basis(self, dtype: th.dtype) -> th.Tensor | None:
+        """Orthonormal columns (members, normals, rank), or None when every normal is tilted."""
+        if self.directions is None:
+            return None
+        orthonormal, triangle = th.linalg.qr(self.directions.to(dtype))
+        # QR may flip a column from one step to the next; the network must keep seeing the same axes.
+        return orthonormal * triangle.detach().diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
+
+    def log_ratio(self, outputs: th.Tensor, draws: th.Tensor, log_probs: th.Tensor, mixed: bool = False) -> th.Tensor:
+        """log q - log p of each draw: (members, n).
+
+        Only `mixed` includes the nominal's share. Training leaves it out, since it would explain away
+        the very draws that the network most needs to learn.
+        """
+        form, n_normals = self.form, self.form.layout.n_normals
+        parts = []
+        if n_normals:
+            basis = self.basis(outputs.dtype)
+            along = draws[:, :n_normals] if basis is None else basis.mT @ draws[:, :n_normals]
+            logits, means, scales = form.components(outputs, self.units)
+            misfit = (0.5 * ((along.unsqueeze(1) - means) / scales).square() + scales.log()).sum(dim=2)
+            log_mixture = (logits.log_softmax(dim=1) - misfit).logsumexp(dim=1, keepdim=True)
+            parts.append(log_mixture + 0.5 * along.square().sum(dim=1, keepdim=True))
+        if form.layout.n_choices:
+            ratios = form.choice_logits(outputs, log_probs).log_softmax(dim=2) - log_probs.nan_to_num(neginf=0.0)
+            chosen = draws[:, n_normals:, None].long().expand(len(outputs), -1, -1, -1)
+            parts.append(ratios.gather(2, chosen).squeeze(2))
+        ratios = parts[0] if len(parts) == 1 else th.cat(parts, dim=1)
+        if mixed and form.nominal_share:
+            floor = ratios.new_tensor(math.log(form.nominal_share))
+            ratios = th.logaddexp(ratios + math.log1p(-form.nominal_share), floor)
+        return ratios.sum(dim=1)
+
+    def roughness(self, outputs: th.Tensor) -> th.Tensor | float:
+        """A penalty, to be divided by the data's effective size, on components that change shape with the state.
+
+        In several directions they have freedom enough to memorise the draws. Their common mean, and which
+        of them is chosen, stay free.
+        """
+        form = self.form
+        if form.rank < 2 or form.n_components < 2:
+            return 0.0
+        _, means, scales = form.components(outputs, self.units)
+        offsets = means - means.mean(dim=1, keepdim=True)
+        variation = offsets.var(dim=-1, correction=0) + SCALE_ROUGHNESS * scales.log().var(dim=-1, correction=0)
+        return ROUGHNESS * form.rank * variation.sum(dim=(1, 2)).mean()
+
+
+class TiltSampler:
+    """The sampling side of one member, in NumPy."""
+
+    def __init__(self, tilt: Tilt, member: int) -> None:
+        self._form = tilt.form
+        self._units = tilt.units.cpu().numpy().copy()
+        basis = tilt.basis(th.float64)
+        self._basis = None if basis is None else basis[member].detach().cpu().numpy()
+
+    def __call__(self, outputs: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draws (n, size) for outputs (outputs, n) and the nominal's log-probabilities (n or 1, choices, categories)."""
+        form, n_rows, n_normals = self._form, outputs.shape[1], self._form.layout.n_normals
+        draws = np.empty((n_rows, n_normals + form.layout.n_choices), dtype=np.float32)
+        if n_normals:
+            logits, means, scales = form.components(outputs, self._units)
+            picked = (logits + rng.gumbel(size=logits.shape)).argmax(axis=0), slice(None), np.arange(n_rows)
+            noise = rng.standard_normal((n_rows, n_normals))
+            along = noise if self._basis is None else noise @ self._basis
+            shift = (means[picked] + (scales[picked] - 1) * along) * (rng.random((n_rows, 1)) >= form.nominal_share)
+            draws[:, :n_normals] = noise + (shift if self._basis is None else shift @ self._basis.T)
+        if form.layout.n_choices:
+            nominal = log_probs.transpose(1, 2, 0)
+            logits = form.choice_logits(outputs, nominal)
+            weights = np.exp(logits - logits.max(axis=1, keepdims=True))
+            probs = (1 - form.nominal_share) * weights / weights.sum(axis=1, keepdims=True)
+            draws[:, n_normals:] = choose((probs + form.nominal_share * np.exp(nominal)).transpose(2, 0, 1), rng)
+        return draws
+
+    def mode(self, outputs: np.ndarray, nominal: ActionDistribution) -> np.ndarray:
+        """The mean of the heaviest component, and the likeliest categories."""
+        parts = []
+        if self._form.layout.n_normals:
+            logits, means, _ = self._form.components(outputs, self._units)
+            along = means[logits.argmax(axis=0), :, np.arange(outputs.shape[1])]
+            parts.append(along if self._basis is None else along @ self._basis.T)
+        if self._form.layout.n_choices:
+            parts.append(self._form.choice_logits(outputs, nominal.log_probs.transpose(1, 2, 0)).argmax(axis=1).T)
+        return np.hstack(parts)

@@ -1,0 +1,54 @@
+"""Draws one batch: shares its episodes among the proposals, has them simulated, and weighs them."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from algorithms.buffers import Rollouts, weigh
+from algorithms.proposals.mixture import Mixture, allocate
+from algorithms.proposals.policies import ProposalPolicy
+from algorithms.proposals.scouts import Scout, scouts_for
+from algorithms.settings import Settings
+from algorithms.simulation.collector import Sampler, Wave
+from algorithms.simulation.episodes import Episodes
+
+
+class EpisodeSource(Protocol):
+    def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes: ...
+
+    def close(self) -> None: ...
+
+
+class BatchPlan:
+    """The members of a batch's mixture and their counts, all fixed before any episode is drawn."""
+
+    def __init__(
+        self, policy: ProposalPolicy, settings: Settings, n_episodes: int, mean_length: float, scouting: bool
+    ) -> None:
+        self._policy, self._layout = policy, policy.form.layout
+        self._adapted = bool(policy.adapted)
+        self._scouts = [Scout()] if settings.defensive and self._adapted else []
+        shares = np.append(policy.shares.cpu().numpy() * settings.n_proposals, np.ones(len(self._scouts)))
+        if scouting and settings.scout_share:
+            scouts = scouts_for(self._layout, mean_length)
+            # While the score gives nothing to climb, the scouts are the only way forward.
+            share = settings.scout_share if self._adapted else max(settings.scout_share, 0.5)
+            shares = np.append((1 - share) * shares / shares.sum(), np.full(len(scouts), share / len(scouts)))
+            self._scouts += scouts
+        self.counts = allocate(shares, n_episodes)
+        self.is_nominal = not self._adapted and not self._scouts
+
+    def members(self) -> np.ndarray:
+        return np.zeros(self.counts.sum(), int) if self.is_nominal else np.repeat(np.arange(len(self.counts)), self.counts)
+
+    def mixture(self) -> Mixture:
+        if self._adapted:
+            return Mixture(self._layout, self._policy.frozen_proposals(), self._scouts)
+        return Mixture(self._layout, [], [Scout()] * self._policy.n_proposals + self._scouts)
+
+    def weigh(self, episodes: Episodes) -> Rollouts:
+        n_proposals = self._policy.n_proposals
+        learned = self._policy.log_ratios(episodes) if self._adapted else np.zeros((n_proposals, episodes.n_steps))
+        log_ratios = np.vstack([learned, *(scout.log_ratios(episodes, self._layout) for scout in self._scouts)])
+        return weigh(episodes, log_ratios, self.counts, n_proposals)

@@ -1,0 +1,97 @@
+"""The algorithms' keyword options. docs/api.md explains each."""
+
+import difflib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rare_gym.validation import count, fraction, one_of, positive
+
+FULL_RANK = 2**31 - 1  # any rank above the action's size tilts every direction
+
+
+@dataclass(frozen=True)
+class Settings:
+    episodes_per_batch: int | None = None  # None: sized to the budget
+    max_episode_steps: int = 10_000
+
+    n_proposals: int = 1
+    defensive: bool = False
+    share_floor: float = 0.5
+    scout_share: float = 0.1
+    nominal_share: float = 0.01
+    min_scale: float = 0.6
+    level_rule: str = "weighted"
+    elite_fraction: float = 0.2
+    batch_weighting: str = "scheduled"
+    replay_episodes: int = 15_000
+    buffer_size: int = 1_000_000
+
+    tilt: bool = True
+    n_components: int | None = None  # None: sized to the action
+    rank: int | None = None  # None: sized to the action
+    standardize: bool = True
+    pretrain: bool = False
+    batch_size: int | None = 512  # None: the whole last batch
+    gradient_steps: int = 20
+    max_grad_norm: float | None = None
+    tau: float = 0.1
+
+    baseline: bool = False
+    target_kl: float | None = None
+
+    q_loss: str = "scale_free"
+
+    def __post_init__(self) -> None:
+        for name in ("max_episode_steps", "n_proposals", "replay_episodes", "buffer_size", "gradient_steps"):
+            object.__setattr__(self, name, count(name, getattr(self, name)))
+        for name in ("episodes_per_batch", "n_components", "rank", "batch_size"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, count(name, getattr(self, name)))
+        for name in ("max_grad_norm", "target_kl"):
+            if getattr(self, name) is not None:
+                positive(name, getattr(self, name))
+        for name in ("scout_share", "nominal_share", "min_scale"):
+            fraction(name, getattr(self, name), zero=True)
+        for name in ("share_floor", "tau"):
+            fraction(name, getattr(self, name), one=True)
+        for name in ("defensive", "tilt", "standardize", "pretrain", "baseline"):
+            one_of(name, getattr(self, name), (False, True))
+        fraction("elite_fraction", self.elite_fraction)
+        one_of("level_rule", self.level_rule, ("weighted", "quantile"))
+        one_of("batch_weighting", self.batch_weighting, ("scheduled", "equal"))
+        one_of("q_loss", self.q_loss, ("scale_free", "squared"))
+        if self.target_kl is not None and self.batch_size is not None:
+            raise ValueError("target_kl is measured on the whole last batch, so it needs batch_size=None.")
+
+
+SAMPLING_OPTIONS = ("episodes_per_batch", "max_episode_steps")
+ADAPTIVE_OPTIONS = (
+    *SAMPLING_OPTIONS,
+    *("n_proposals", "defensive", "share_floor", "scout_share", "nominal_share", "min_scale"),
+    *("level_rule", "elite_fraction", "batch_weighting", "replay_episodes", "buffer_size"),
+)
+NETWORK_OPTIONS = (
+    *ADAPTIVE_OPTIONS,
+    *("learning_rate", "policy_kwargs", "tilt", "n_components", "rank", "standardize", "pretrain"),
+    *("batch_size", "gradient_steps", "max_grad_norm", "tau"),
+)
+
+PAPER_ADAPTIVE: dict[str, Any] = {
+    "episodes_per_batch": 200,
+    "replay_episodes": 1,  # the buffer always holds the whole last batch
+    "share_floor": 1.0,
+    "scout_share": 0.0,
+    "nominal_share": 0.0,
+    "min_scale": 0.0,
+    "level_rule": "quantile",
+    "elite_fraction": 0.1,
+    "batch_weighting": "equal",
+}
+
+
+def refuse_unknown(algorithm: str, given: Mapping[str, Any], accepted: Collection[str]) -> None:
+    for name in given.keys() - set(accepted):
+        close = difflib.get_close_matches(name, accepted, n=1, cutoff=0.75)
+        hint = f"Did you mean {close[0]!r}?" if close else f"Its options are {', '.join(accepted)}."
+        raise TypeError(f"{algorithm} has no option {name!r}. {hint}")

@@ -1,0 +1,1 @@
+"""Running whole episodes on any kind of environment."""

@@ -1,0 +1,143 @@
+"""Runs whole episodes. It knows no algorithm: a sampler makes the draws."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from gymnasium import spaces
+
+from algorithms.simulation.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Episodes
+from algorithms.simulation.simulators import Simulator
+from rare_gym.flat import action_bounds, shape_actions
+from rare_gym.nominal import ActionDistribution, Nominal
+
+Draw = Callable[[np.ndarray, np.ndarray, ActionDistribution], np.ndarray]  # slots, states, nominal -> draws
+
+
+class Sampler(Protocol):
+    def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
+        """How to draw for a wave whose episodes follow these members of the mixture."""
+
+
+class Wave(NamedTuple):
+    """Episodes that start together. Its outcome depends on nothing else, so it can run anywhere, and again."""
+
+    first_episode: int
+    first_seed: int
+    noise: np.random.SeedSequence
+    members: np.ndarray
+
+
+def plan_waves(members: np.ndarray, width: int, first_episode: int, entropy: int) -> list[Wave]:
+    """Share episodes evenly among waves. Every episode of a run gets its own seed, below 2**31 at first."""
+    base_seed = int(np.random.SeedSequence(entropy).generate_state(1)[0]) % 2**30
+    waves = []
+    for part in np.array_split(members, -(-len(members) // width)):
+        noise = np.random.SeedSequence(entropy, spawn_key=(0, first_episode))
+        waves.append(Wave(first_episode, base_seed + first_episode, noise, part))
+        first_episode += len(part)
+    return waves
+
+
+class _Tick(NamedTuple):
+    """One step of every running episode of a wave."""
+
+    episodes: np.ndarray
+    states: np.ndarray
+    draws: np.ndarray
+    actions: np.ndarray
+
+
+class Collector:
+    def __init__(self, simulator: Simulator, nominal: Nominal, action_space: spaces.Space, step_limit: int) -> None:
+        self._simulator, self._nominal = simulator, nominal
+        self._action_space, self._step_limit = action_space, step_limit
+        self._low, self._high = action_bounds(action_space)
+
+    def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
+        ticks: list[_Tick] = []
+        conditionals: list[tuple[np.ndarray, np.ndarray]] = []
+        endings = [self._run_wave(sampler, wave, ticks, conditionals) for wave in waves]
+        scores, final_observations = map(np.concatenate, zip(*endings, strict=True))
+        seeds = np.concatenate([wave.first_seed + np.arange(len(wave.members)) for wave in waves])
+
+        episodes, states, draws, actions = map(np.concatenate, zip(*ticks, strict=True))
+        episodes -= waves[0].first_episode
+        if conditionals:
+            log_probs, log_densities = map(np.concatenate, zip(*conditionals, strict=True))
+        else:
+            distribution = self._nominal.given(states[:1, :-N_EXTRA_COLUMNS])
+            log_probs, log_densities = distribution.log_probs, distribution.log_density(draws)
+
+        lengths = np.bincount(episodes)
+        order = np.empty(len(episodes), dtype=np.intp)
+        order[(lengths.cumsum() - lengths)[episodes] + states[:, STEP_COLUMN].astype(np.intp)] = np.arange(len(order))
+        return Episodes(
+            lengths=lengths,
+            states=states.take(order, axis=0),
+            draws=draws.take(order, axis=0),
+            actions=actions.take(order, axis=0),
+            nominal_log_probs=log_probs[order] if conditionals else np.broadcast_to(log_probs, (len(order), *log_probs.shape[1:])),
+            scores=scores,
+            seeds=seeds,
+            log_likelihoods=np.bincount(episodes, log_densities),
+            final_observations=final_observations,
+        )
+
+    def close(self) -> None:
+        """Nothing to release: the environments are the user's, or are reused."""
+
+    def _run_wave(
+        self, sampler: Sampler, wave: Wave, ticks: list[_Tick], conditionals: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        draw = sampler.start_wave(wave.members, np.random.default_rng(wave.noise))
+        slots = np.arange(len(wave.members))
+        observations = self._simulator.begin(wave.first_seed + slots)
+        returns = np.zeros(len(slots))
+        scores, final_observations = np.empty(len(slots)), np.empty(observations.shape)
+        _check_numbers(wave, slots, 0, observations, returns)
+        for step in range(self._step_limit):
+            states = np.empty((len(slots), observations.shape[1] + N_EXTRA_COLUMNS))
+            states[:, :-N_EXTRA_COLUMNS] = observations
+            states[:, STEP_COLUMN] = step
+            states[:, RETURN_COLUMN] = np.where(np.isinf(returns), 0.0, returns)
+            distribution = self._nominal.given(observations)
+            draws = draw(slots, states, distribution)
+            actions = np.minimum(np.maximum(distribution.actions(draws), self._low), self._high)
+            actions = shape_actions(self._action_space, actions)
+            ticks.append(_Tick(wave.first_episode + slots, states, draws, actions))
+            if self._nominal.state_dependent:
+                conditionals.append((distribution.log_probs, distribution.log_density(draws)))
+
+            # A copy, since an environment may change its action in place.
+            observations, rewards, ended = self._simulator.step(slots, actions.copy())
+            returns = returns + rewards
+            _check_numbers(wave, slots, step + 1, observations, returns)
+            if ended.any():
+                scores[slots[ended]], final_observations[slots[ended]] = returns[ended], observations[ended]
+                running = ~ended
+                slots, observations, returns = slots[running], observations[running], returns[running]
+                if not len(slots):
+                    return scores, final_observations
+        raise RuntimeError(
+            f"{_name(wave, slots[0])} had not ended after max_episode_steps={self._step_limit} steps, so it is neither "
+            "safe nor failed. Give the problem a horizon (AdversarialWrapper's horizon=, or TimeLimit), "
+            "or raise max_episode_steps=."
+        )
+
+
+def _name(wave: Wave, slot: int) -> str:
+    return f"episode {wave.first_episode + slot} (reset seed {wave.first_seed + slot})"
+
+
+def _check_numbers(wave: Wave, slots: np.ndarray, step: int, observations: np.ndarray, returns: np.ndarray) -> None:
+    if np.isfinite(observations).all() and not np.isnan(returns).any():
+        return
+    if np.isnan(returns).any():
+        culprit, row = "score is NaN", np.isnan(returns).argmax()
+    else:
+        culprit, row = "observation is NaN or infinite", np.isfinite(observations).all(axis=1).argmin()
+    raise ValueError(
+        f"The {culprit} in {_name(wave, slots[row])}, step {step}. It cannot count as safe: make the environment "
+        "give numbers there, with a score above the threshold if a diverged simulation is a failure."
+    )

@@ -1,0 +1,62 @@
+"""Whole episodes as flat arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import ClassVar, Self
+
+import numpy as np
+
+# A state is the flattened observation, then the number of steps taken and the return so far.
+STEP_COLUMN, RETURN_COLUMN, N_EXTRA_COLUMNS = -2, -1, 2
+
+
+@dataclass(frozen=True)
+class Ragged:
+    """Arrays with a row for each episode, or (those named in PER_STEP) for each step, episode after episode."""
+
+    PER_STEP: ClassVar[tuple[str, ...]] = ()
+    lengths: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.lengths.sum())
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self.lengths.cumsum() - self.lengths
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def last(self, n_episodes: int) -> Self:
+        first = max(0, len(self) - n_episodes)
+        first_step = int(self.lengths[:first].sum())
+        arrays = self.arrays().items()
+        return type(self)(**{name: array[first_step if name in self.PER_STEP else first :] for name, array in arrays})
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays()})
+
+
+@dataclass(frozen=True)
+class Episodes(Ragged):
+    PER_STEP = ("states", "draws", "actions", "nominal_log_probs")
+    states: np.ndarray
+    draws: np.ndarray
+    actions: np.ndarray  # as the environment got them
+    nominal_log_probs: np.ndarray  # (steps, choices, categories)
+    scores: np.ndarray
+    seeds: np.ndarray
+    log_likelihoods: np.ndarray  # under the nominal
+    final_observations: np.ndarray
+
+
+def running_sums(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Cumulative sums along the first axis that start again with each episode."""
+    totals = values.cumsum(axis=0, dtype=np.float64)
+    starts = lengths.cumsum() - lengths
+    return totals - np.repeat(totals[starts] - values[starts], lengths, axis=0)

@@ -1,0 +1,146 @@
+"""The validation suite: problems whose answers are known without any of our estimators."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from scipy import integrate, special, stats
+
+import rare_gym  # noqa: F401
+from rare_gym.envs.batchable import BatchableEnv
+
+DISCRETE, CONTINUOUS = "AdversarialPendulumDiscrete-v0", "AdversarialPendulumContinuous-v0"
+
+
+class Accumulator(BatchableEnv):
+    """Adds up something at each step, and scores the totals at the end. Observation: the step and the totals."""
+
+    def __init__(self, horizon: int, width: int, n_totals: int, failure_threshold: float) -> None:
+        super().__init__()
+        self._horizon, self._n_totals, self.failure_threshold = horizon, n_totals, failure_threshold
+        self.observation_space = spaces.Box(-np.inf, np.inf, (1 + n_totals,), np.float64)
+        self.action_space = spaces.Box(-np.inf, np.inf, (width,), np.float64)
+
+    def default_nominal(self) -> Any:
+        return stats.norm()
+
+    def increments(self, actions: np.ndarray) -> np.ndarray:
+        return actions / math.sqrt(self._horizon)
+
+    def score(self, totals: np.ndarray) -> np.ndarray:
+        return totals[:, 0]
+
+    def start(self, seeds: np.ndarray) -> np.ndarray:
+        return np.zeros((len(seeds), 1 + self._n_totals))
+
+    def advance(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        states = states + np.column_stack([np.ones(len(states)), self.increments(actions)])
+        ended = states[:, 0] >= self._horizon
+        return states, np.where(ended, self.score(states[:, 1:]), 0.0), ended
+
+
+class RP54(Accumulator):
+    """From the otbenchmark set: one step of 20 exponentials, whose sum must stay under 8.951."""
+
+    exact_probability = stats.gamma(20).cdf(8.951)
+
+    def __init__(self) -> None:
+        super().__init__(1, 20, 1, -8.951)
+
+    def default_nominal(self) -> Any:
+        return stats.expon()
+
+    def increments(self, actions: np.ndarray) -> np.ndarray:
+        return -actions.sum(axis=1)
+
+
+class RP111(Accumulator):
+    """From the otbenchmark set: abs(x1 x2) > 12.5, with four modes. The product has density K0(|x|) / pi."""
+
+    exact_probability = 2 / math.pi * integrate.quad(special.k0, 12.5, 80, epsabs=0)[0]
+
+    def __init__(self) -> None:
+        super().__init__(1, 2, 1, 12.5)
+
+    def increments(self, actions: np.ndarray) -> np.ndarray:
+        return np.abs(actions.prod(axis=1))
+
+
+class Decoy(Accumulator):
+    """Two walks. The first sets the score almost to the end, yet holds 8% of the failures; the second rises late."""
+
+    exact_probability = 1 - stats.norm.cdf(5.0) * stats.norm.cdf(4.5)
+
+    def __init__(self) -> None:
+        super().__init__(10, 2, 2, 5.0)
+
+    def score(self, totals: np.ndarray) -> np.ndarray:
+        return np.maximum(totals[:, 0], 5.0 + 3 * (totals[:, 1] - 4.5))
+
+
+class NoisyWalk(Accumulator):
+    """A two-sided walk in which the environment adds noise of its own, a fifth of the disturbance's size."""
+
+    NOISE = 0.2
+    exact_probability = 2 * stats.norm.sf(4.5 / math.hypot(1, NOISE))
+
+    def __init__(self) -> None:
+        super().__init__(20, 1, 1, 4.5)
+
+    def increments(self, actions: np.ndarray) -> np.ndarray:
+        return super().increments(actions + self.NOISE * self.np_random.standard_normal(actions.shape))
+
+    def score(self, totals: np.ndarray) -> np.ndarray:
+        return np.abs(totals[:, 0])
+
+
+class RareFault(Accumulator):
+    """A walk with a fault that strikes once in a million steps and adds 3. Faults cause 61% of the failures."""
+
+    RATE, JUMP, HORIZON = 1e-6, 3.0, 20
+    exact_probability = stats.binom(HORIZON, RATE).pmf(np.arange(4)) @ stats.norm.sf(5.0 - JUMP * np.arange(4))
+
+    def __init__(self) -> None:
+        super().__init__(self.HORIZON, 2, 1, 5.0)
+
+    def default_nominal(self) -> Any:
+        return [stats.norm(), stats.bernoulli(self.RATE)]
+
+    def increments(self, actions: np.ndarray) -> np.ndarray:
+        return actions[:, 0] / math.sqrt(self.HORIZON) + self.JUMP * actions[:, 1]
+
+
+class Problem(NamedTuple):
+    title: str
+    make: Callable[[], gym.Env]
+    reference: float | None = None  # where there is no closed form; benchmarks.references recomputes these
+
+    @property
+    def truth(self) -> float:
+        return self.reference or float(self.make().get_wrapper_attr("exact_probability"))
+
+
+def _walk(**kwargs: Any) -> Callable[[], gym.Env]:
+    return partial(gym.make, "AdversarialWalk-v0", **kwargs)
+
+
+PROBLEMS = {
+    "discrete": Problem("Pendulum, discrete", partial(gym.make, DISCRETE), 2.957e-5),
+    "continuous": Problem("Pendulum, continuous", partial(gym.make, CONTINUOUS), 1.977e-5),
+    "sigma0.2": Problem("Pendulum, sigma 0.2", partial(gym.make, CONTINUOUS, sigma=0.2), 7.99e-10),
+    "walk": Problem("Walk, 20 steps", _walk()),
+    "long": Problem("Walk, 200 steps", _walk(horizon=200)),
+    "wide": Problem("Walk, 32 wide", _walk(width=32)),
+    "unequal": Problem("Walk, thresholds 5 and 4.5", _walk(lower_threshold=4.5)),
+    "queue": Problem("Tandem queue", partial(gym.make, "AdversarialTandemQueue-v0")),
+    "ruin": Problem("Gambler's ruin", partial(gym.make, "AdversarialGamblersRuin-v0")),
+    "rp54": Problem("RP54", RP54),
+    "rp111": Problem("RP111", RP111),
+    "decoy": Problem("Decoy mode", Decoy),
+    "noisy": Problem("Uncontrolled noise", NoisyWalk),
+    "fault": Problem("Rare fault", RareFault),
+}

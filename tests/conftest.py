@@ -1,0 +1,25 @@
+import os
+
+for name, value in {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "SDL_VIDEODRIVER": "dummy"}.items():
+    os.environ.setdefault(name, value)
+
+import gymnasium as gym  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from algorithms import PGAIS  # noqa: E402
+from tests.problems import CONTINUOUS, WALK  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, max_examples=50, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def pendulum_run():
+    return PGAIS("MlpPolicy", gym.make(CONTINUOUS), seed=0).learn(total_episodes=15_000)
+
+
+@pytest.fixture(scope="session")
+def unequal_walk_run():
+    env = gym.make(WALK, horizon=5, failure_threshold=4.5, lower_threshold=4.2)
+    return PGAIS("MlpPolicy", env, seed=0).learn(total_episodes=20_000)

@@ -1,0 +1,95 @@
+"""Small problems whose answers are known, and the comparison with them."""
+
+import itertools
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from scipy import stats
+
+import rare_gym  # noqa: F401
+
+CONTINUOUS, DISCRETE, WALK = "AdversarialPendulumContinuous-v0", "AdversarialPendulumDiscrete-v0", "AdversarialWalk-v0"
+
+
+def assert_agrees(result, truth, precision=0.1, truth_error=0.0):
+    """Within four standard errors, which must be small enough for that to mean something."""
+    assert result.standard_error <= precision * truth, result
+    assert abs(result.probability - truth) <= 4 * np.hypot(result.standard_error, truth_error), (result, truth)
+
+
+def short_walk(**kwargs):
+    return gym.make(WALK, **{"horizon": 4, "failure_threshold": 3.0} | kwargs)
+
+
+SHORT_WALK_TRUTH = 2 * stats.norm.sf(3.0)
+
+
+class Sum(gym.Env):
+    """Pays `value(action)` at every step, and shows neither the time nor the total."""
+
+    observation_space = spaces.Box(0.0, 1.0, (1,))
+
+    def __init__(self, action_space, horizon=1, value=np.sum, nominal=None, threshold=None):
+        self.action_space, self.horizon, self.value = action_space, horizon, value
+        self.nominal, self.failure_threshold = nominal, threshold
+        self.steps_taken = self.episodes_ended = 0
+        self.seeds, self.actions = [], []
+
+    def observe(self):
+        return np.zeros(1, np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t = 0
+        self.seeds.append(seed)
+        return self.observe(), {}
+
+    def step(self, action):
+        self.t += 1
+        self.steps_taken += 1
+        self.episodes_ended += self.t >= self.horizon
+        self.actions.append(action)
+        return self.observe(), float(self.value(action)), self.t >= self.horizon, False, {}
+
+
+def unbounded(*shape):
+    return spaces.Box(-np.inf, np.inf, shape, np.float64)
+
+
+def normal_sum(horizon=3, threshold=5.0, **kwargs):
+    return Sum(unbounded(1), horizon, nominal=stats.norm(), threshold=threshold, **kwargs)
+
+
+NORMAL_SUM_TRUTH = stats.norm.sf(5 / np.sqrt(3))
+
+
+class Streak(gym.Env):
+    """Counts successes until the first miss, so the failing episodes are the long ones. Truncates at 8."""
+
+    observation_space = spaces.Discrete(9)
+    action_space = spaces.Discrete(2)
+    nominal = (0.7, 0.3)
+    failure_threshold = 5.5
+    TRUTH = 0.3**6
+    steps_taken = 0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.run, self.over = 0, False
+        return 0, {}
+
+    def step(self, action):
+        assert not self.over
+        self.steps_taken += 1
+        self.run += int(action)
+        self.over = action == 0 or self.run == 8
+        return self.run, float(action), bool(action == 0), self.run == 8, {}
+
+
+def enumerate_sum(vectors, horizon, threshold):
+    """P(the sum of all category indices > threshold), by convolution."""
+    pmf = [1.0]
+    for probs in itertools.chain.from_iterable([vectors] * horizon):
+        pmf = np.convolve(pmf, probs)
+    return pmf[np.arange(len(pmf)) > threshold].sum()

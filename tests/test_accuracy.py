@@ -1,0 +1,102 @@
+"""Every algorithm and option, end to end, against known answers."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+
+from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
+from benchmarks.problems import PROBLEMS
+from tests.problems import NORMAL_SUM_TRUTH, SHORT_WALK_TRUTH, Streak, assert_agrees, normal_sum, short_walk
+
+RUIN = "AdversarialGamblersRuin-v0"
+
+
+def test_pendulum(pendulum_run):
+    result = pendulum_run.estimate()
+    assert_agrees(result, 1.977e-5, precision=0.05)
+    assert result.reliable
+    assert_agrees(pendulum_run.estimate(n_episodes=5_000), 1.977e-5, precision=0.06)
+    assert pendulum_run.estimate() == result
+
+
+@pytest.mark.parametrize("name", ["discrete", "queue", "ruin", "rp54", "rp111", "decoy", "fault", "noisy", "wide"])
+def test_defaults_solve_the_suite(name):
+    result = PGAIS(env=PROBLEMS[name].make, seed=0).learn(total_episodes=15_000).estimate()
+    assert_agrees(result, PROBLEMS[name].truth, precision=0.08)
+
+
+@pytest.mark.parametrize("name", ["discrete", "continuous"])
+def test_value_based_on_the_pendulums(name):
+    assert_agrees(VBAIS(env=PROBLEMS[name].make, seed=0).learn(total_episodes=15_000).estimate(), PROBLEMS[name].truth)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options"),
+    [
+        (PGAIS, {"n_proposals": 2}),
+        (PGAIS, {"defensive": True}),
+        (PGAIS, {"baseline": True}),
+        (PGAIS, {"preset": "paper", "n_proposals": 2, "learning_rate": 3e-3, "gradient_steps": 20}),
+        (PGAIS, {"preset": "paper", "baseline": True, "defensive": True, "pretrain": False, "gradient_steps": 10}),
+        (VBAIS, {"n_proposals": 2, "gradient_steps": 15}),
+        (CEM, {"n_proposals": 2}),
+        (CEM, {"preset": "paper", "defensive": True}),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("discrete", [False, True])
+def test_options(algorithm, options, discrete):
+    env = gym.make(RUIN, target=7) if discrete else short_walk()
+    result = algorithm(env=env, seed=0, **options).learn(total_episodes=4_000).estimate()
+    truth = env.unwrapped.exact_probability
+    # Plain Monte Carlo's standard error would be over 25%.
+    assert_agrees(result, truth, precision=0.2)
+
+
+@pytest.mark.parametrize("env", [short_walk(failure_threshold=2.0), gym.make(RUIN, target=4)])
+def test_published_value_based_method(env):
+    model = VBAIS(env=env, preset="paper", seed=0, batch_size=128, learning_rate=3e-3).learn(total_episodes=600)
+    assert len(model.record.batches) == 30
+    result = model.estimate()
+    assert result.n_failures > 1.5 * 600 * env.unwrapped.exact_probability
+    assert_agrees(result, env.unwrapped.exact_probability, precision=0.25)
+
+
+def test_preset_is_the_published_settings_and_yields_to_options():
+    model = PGAIS(env=short_walk(), preset="paper", elite_fraction=0.3, seed=0)
+    assert (model.policy.net_arch, model.learning_rate, model.settings.elite_fraction) == ([32, 32], 3e-4, 0.3)
+    model.learn(total_episodes=600)
+    terms = np.concatenate([np.exp(batch.log_weights) * (batch.scores > 3) for batch in model.record.batches])
+    assert model.record.sizes.tolist() == [200] * 3
+    assert model.estimate().probability == pytest.approx(terms.mean())
+
+
+@pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
+def test_dense_rewards_need_no_state_in_the_observation(algorithm):
+    result = algorithm(env=normal_sum, seed=0).learn(total_episodes=3_000).estimate()
+    assert_agrees(result, NORMAL_SUM_TRUTH, precision=0.04)
+
+
+def test_value_based_samples_its_expectation_in_many_dimensions():
+    result = VBAIS(env=short_walk(width=5), seed=0, gradient_steps=20).learn(total_episodes=4_000).estimate()
+    assert_agrees(result, SHORT_WALK_TRUTH)
+
+
+def test_proposals_take_a_mode_each_and_shares_follow_them():
+    model = CEM(env=short_walk(lower_threshold=2.5), n_proposals=2, seed=0).learn(total_episodes=8_000)
+    means = model.policy.sampler.network.output_bias[:, 1]
+    assert means.min() < -1 < 1 < means.max()
+    lower_mode = stats.norm.sf(2.5) / (stats.norm.sf(2.5) + stats.norm.sf(3))
+    assert model.policy.shares[means.argmin()] == pytest.approx(0.25 + 0.5 * lower_mode, abs=0.03)
+
+
+def test_long_episodes_are_not_outrun_by_short_ones():
+    assert_agrees(MonteCarlo(env=Streak, threshold=2.5, seed=0).learn(total_episodes=10_000).estimate(), 0.3**3)
+
+
+def test_monte_carlo_has_the_exact_interval():
+    result = MonteCarlo(env=short_walk(), seed=0).learn(total_episodes=100_000).estimate()
+    assert result.probability == result.n_failures / 100_000
+    assert result.interval == pytest.approx(tuple(stats.binomtest(result.n_failures, 100_000).proportion_ci()))
+    assert_agrees(result, SHORT_WALK_TRUTH)
