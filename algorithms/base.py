@@ -251,7 +251,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         width = self._require_problem().source.simulator.width
         # The very first batch is the nominal's alone: it shows whether the event is rare at all.
         scouting = self.adaptive and (bool(self.policy.adapted) or not self._is_common())
-        plan = BatchPlan(self.policy, self.settings, n_episodes, self.mean_length, scouting)
+        plan = BatchPlan(self.policy, self.settings, n_episodes, self.mean_length, scouting, self.schedule.stalled > 0)
         waves = plan_waves(plan.members(), width, self.episodes_started, self.seed or 0)
         self.episodes_started += n_episodes  # first, so that even a broken batch's seeds are never used again
         episodes = self._collector.collect(plan.mixture(), waves)  # type: ignore[union-attr]

@@ -14,6 +14,8 @@ from algorithms.simulation.episodes import Episodes, Ragged, running_sums
 from rare_gym.nominal import Layout
 
 MAX_BYTES = 64 * 2**20
+SCOUTED_GAP = 1.0
+SCOUTED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Rollouts(Ragged):
     scores: np.ndarray
     log_weights: np.ndarray
     owners: np.ndarray  # the learned proposal under which the episode is likeliest
+    scouted: np.ndarray  # a scout explains the episode far better than any learned proposal
 
 
 def weigh(episodes: Episodes, log_ratios: np.ndarray, counts: np.ndarray, n_proposals: int) -> Rollouts:
@@ -49,6 +52,7 @@ def weigh(episodes: Episodes, log_ratios: np.ndarray, counts: np.ndarray, n_prop
         partial_log_weights=partial.astype(np.float32),
         scores=episodes.scores,
         log_weights=partial[ends],
+        scouted=likelihoods.max(axis=0) + partial[ends] < -SCOUTED_GAP,
         owners=np.where(alike, np.arange(len(episodes)) % n_proposals, likelihoods.argmax(axis=0)),
     )
 
@@ -101,7 +105,15 @@ class RolloutBuffer(BaseBuffer):
         for member, level in enumerate(levels):
             above = self.data.scores > level
             episodes = self.owned_by(member, above if above.any() else self.data.scores == self.data.scores.max())
-            found.append(Elites(episodes, levelled_weights(self.data.log_weights[episodes])))
+            log_weights, scouted = self.data.log_weights[episodes], self.data.scouted[episodes]
+            weights = levelled_weights(log_weights)
+            if scouted.any():
+                # A scout's find comes with stray disturbances that make its weight tiny, however much its mode
+                # matters. Teaching it anyway lets the proposal draw that mode cleanly, and so weigh it.
+                share = SCOUTED_SHARE * min(1.0, scouted.sum() / 30)
+                weights *= 1 - share
+                weights[scouted] += share * levelled_weights(log_weights[scouted])
+            found.append(Elites(episodes, weights))
         return found
 
     def elite_rows(self, elites: list[Elites], n_steps: int, n_rows: int, rng: np.random.Generator) -> np.ndarray:

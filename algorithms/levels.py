@@ -48,6 +48,8 @@ class LevelSchedule:
         ceiling = np.quantile(window[-1].scores, 1 - factor * self.elite_fraction, method="lower")
         elite = scores > self.level
         rung = _highest_rung(scores[elite], log_weights[elite], self.threshold, ceiling, kept, min_size)
+        if rung is None and self.stalled:
+            rung = _plateau(scores[elite], log_weights[elite], self.threshold, kept, min_size)
         if rung is None:
             self.stalled += 1
             return
@@ -85,3 +87,17 @@ def _highest_rung(
     enough_above = (reaching[1:] ** 2 >= min_size * squares[1:]) & (squares[1:] > 0)
     allowed = enough_above & (reaching[:-1] >= kept) & (values[:-1] <= min(threshold, max(ceiling, values[0])))
     return float(values[:-1][allowed].max()) if allowed.any() else None
+
+
+def _plateau(scores: np.ndarray, log_weights: np.ndarray, threshold: float, kept: float, min_count: float) -> float | None:
+    """A score that nearly all the weight is tied at, once enough episodes have passed it, whatever their weights.
+
+    Only scouts get past such a score, and their weights are too uneven ever to make an effective sample.
+    Training on them evens the weights out.
+    """
+    if not len(scores):
+        return None
+    lowest = float(scores.min())
+    above = scores > min(lowest, threshold)
+    stuck = lowest > threshold or capped_weights(log_weights)[above].sum() < kept
+    return min(lowest, threshold) if stuck and above.sum() >= min_count else None

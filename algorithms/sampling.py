@@ -8,10 +8,14 @@ import numpy as np
 from algorithms.buffers import Rollouts, weigh
 from algorithms.proposals.mixture import Mixture, allocate
 from algorithms.proposals.policies import ProposalPolicy
-from algorithms.proposals.scouts import Scout, scouts_for
+from algorithms.proposals.scouts import Scout, per_draw, scouts_for
 from algorithms.settings import Settings
 from algorithms.simulation.collector import Sampler, Wave
 from algorithms.simulation.episodes import Episodes
+
+STALLED_SCOUT_SHARE = 0.5
+# Random choices an episode within the learned proposals, which find the ways to fail that lie next to known ones.
+SLIPS, STALLED_SLIPS = 0.1, 1.0
 
 
 class EpisodeSource(Protocol):
@@ -24,16 +28,18 @@ class BatchPlan:
     """The members of a batch's mixture and their counts, all fixed before any episode is drawn."""
 
     def __init__(
-        self, policy: ProposalPolicy, settings: Settings, n_episodes: int, mean_length: float, scouting: bool
+        self, policy: ProposalPolicy, settings: Settings, n_episodes: int, mean_length: float, scouting: bool, stalled: bool = False
     ) -> None:
         self._policy, self._layout = policy, policy.form.layout
         self._adapted = bool(policy.adapted)
-        self._scouts = [Scout()] if settings.defensive and self._adapted else []
+        self._scouts = [Scout(self._layout)] if settings.defensive and self._adapted else []
         shares = np.append(policy.shares.cpu().numpy() * settings.n_proposals, np.ones(len(self._scouts)))
         if scouting and settings.scout_share:
             scouts = scouts_for(self._layout, mean_length)
             # While the score gives nothing to climb, the scouts are the only way forward.
-            share = settings.scout_share if self._adapted else max(settings.scout_share, 0.5)
+            share = max(settings.scout_share, STALLED_SCOUT_SHARE) if stalled else settings.scout_share
+            slips = STALLED_SLIPS if stalled else SLIPS
+            policy.sampler.tilt.scramble_rate = per_draw(slips, mean_length * self._layout.n_choices, slips / 3)
             shares = np.append((1 - share) * shares / shares.sum(), np.full(len(scouts), share / len(scouts)))
             self._scouts += scouts
         self.counts = allocate(shares, n_episodes)
@@ -44,11 +50,11 @@ class BatchPlan:
 
     def mixture(self) -> Mixture:
         if self._adapted:
-            return Mixture(self._layout, self._policy.frozen_proposals(), self._scouts)
-        return Mixture(self._layout, [], [Scout()] * self._policy.n_proposals + self._scouts)
+            return Mixture([*self._policy.frozen_proposals(), *self._scouts])
+        return Mixture([Scout(self._layout)] * self._policy.n_proposals + self._scouts)
 
     def weigh(self, episodes: Episodes) -> Rollouts:
         n_proposals = self._policy.n_proposals
         learned = self._policy.log_ratios(episodes) if self._adapted else np.zeros((n_proposals, episodes.n_steps))
-        log_ratios = np.vstack([learned, *(scout.log_ratios(episodes, self._layout) for scout in self._scouts)])
+        log_ratios = np.vstack([learned, *(scout.log_ratios(episodes) for scout in self._scouts)])
         return weigh(episodes, log_ratios, self.counts, n_proposals)

@@ -16,7 +16,7 @@ from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.weights import mixture_log_weights, moments_above, pooled_mean, capped_weights
 from algorithms.proposals.mixture import allocate
-from algorithms.proposals.scouts import Scout
+from algorithms.proposals.scouts import BurstScout, SteadyScout
 from algorithms.sampling import BatchPlan
 from algorithms.simulation.episodes import Episodes
 from rare_gym.nominal import Layout
@@ -104,13 +104,24 @@ class Sweep:
     def random(self, shape):
         return self.uniform.reshape(shape)
 
-    def standard_normal(self, shape, dtype):
+    def standard_normal(self, shape, dtype=float):
         return np.zeros(shape, dtype)
+
+
+def burst_path_probabilities(onset):
+    """Its sampler has a hidden state, so sum over every sequence of calm and burst."""
+    total = np.zeros(len(PATHS))
+    for bursts in itertools.product([False, True], repeat=HORIZON):
+        chances = np.where([False, *bursts[:-1]], 0.6, onset)
+        total += np.where(bursts, chances, 1 - chances).prod() * np.where(bursts, 1 / 3, PROBS[PATHS]).prod(axis=1)
+    return total
 
 
 def path_probabilities(model, plan, member, episodes):
     """From the sampler alone, by bisection on its uniform number: no density code is involved."""
     n = len(episodes.states)
+    if isinstance(scout := plan.mixture()._members[member], BurstScout):
+        return burst_path_probabilities(scout.onset_rate)
 
     def first_uniform_reaching(category):
         low, high = np.zeros(n), np.ones(n)
@@ -171,17 +182,17 @@ def test_proposal_from_the_exact_q_has_zero_variance():
     model = VBAIS(env=tiny_problem(), seed=0, scout_share=0, nominal_share=0, policy_kwargs={"net_arch": []})
     table = np.array(
         [[[enumerate_sum([PROBS], HORIZON - t - 1, THRESHOLD - total - a) for a in range(4)] for total in range(7)] for t in range(HORIZON)]
-    ).clip(1e-30, 1 - 1e-12)
+    ).clip(1e-30)
 
-    def exact_logits(features):
+    def exact_log_q(features):
         q = table[features[..., 1, :].ravel().astype(int), features[..., 2, :].ravel().astype(int)].T
-        return (np.log(q) - np.log1p(-q)).astype(np.float32)
+        return np.log(q).astype(np.float32)
 
     model.policy.standardizer.transform[1] = 1.0
     model.policy.adapted.fill_(True)
-    model.policy.sampler.network.forward = lambda features: th.from_numpy(exact_logits(features.numpy()))[None]
+    model.policy.sampler.network.forward = lambda features: th.from_numpy(exact_log_q(features.numpy()))[None]
     (frozen,) = model.policy.frozen_proposals()
-    frozen._network = exact_logits
+    frozen._network = exact_log_q
     model.policy.frozen_proposals = lambda: [frozen]
     result = model.estimate(n_episodes=300)
     assert result.n_failures == 300
@@ -210,5 +221,12 @@ def test_drifting_scout_has_the_correlated_normal_density():
     draws = np.random.default_rng(0).normal(size=(2, 4)).astype(np.float32)
     states = np.column_stack([np.tile(np.arange(4), 2), np.zeros(8)])
     episodes = Episodes(np.array([4, 4]), states, draws.reshape(8, 1), *[None] * 6)
-    ratios = Scout(drift=0.7).log_ratios(episodes, Layout(1, 0, 0)).reshape(2, 4).sum(axis=1)
+    ratios = SteadyScout(Layout(1, 0, 0), 0.7, 0).log_ratios(episodes).reshape(2, 4).sum(axis=1)
     assert ratios == pytest.approx(stats.multivariate_normal(cov=np.eye(4) + 0.49).logpdf(draws) - stats.norm.logpdf(draws).sum(1))
+
+
+def test_burst_scout_draws_as_its_enumeration_says():
+    draw, n = BurstScout(Layout(0, 1, 4), 0.3).start(20_000, np.random.default_rng(0)), 20_000
+    drawn = np.hstack([draw(np.arange(n), every_episode().nominal_log_probs[:1]) for _ in range(HORIZON)])
+    counts = (drawn[:, None] == PATHS).all(axis=2).sum(axis=0)
+    assert stats.chisquare(counts, n * burst_path_probabilities(0.3)).pvalue > 1e-3

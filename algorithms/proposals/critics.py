@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,15 +29,19 @@ class ValuePolicy(ProposalPolicy):
     """For choices alone the Q network is the proposal, and its target network the one drawn from.
 
     With several choices Q is a product of one factor each. With normals there are a critic and an actor.
+    A free-standing network gives Q through a sigmoid. Ours gives log Q itself, because a sigmoid that has
+    wrongly saturated at 1 gets no gradient to bring it back.
     """
+
+    node_rng: np.random.Generator  # the algorithm's own, so that a saved run goes on alike
 
     def _build(self, generator: th.Generator) -> None:
         layout, zero = self.form.layout, not self.form.free_standing
         self.exact = layout.n_normals == 0
         if self.exact:
-            form = type(self.form)(**vars(self.form) | {"free_standing": False})
+            form = replace(self.form, free_standing=False)
             network = self.make_network(self.n_inputs, form.n_outputs, generator, zero)
-            self._set_actor(Proposal(network, Tilt(form, self.n_proposals, generator), from_values=True))
+            self._set_actor(Proposal(network, Tilt(form, self.n_proposals, generator), squashed=self.form.free_standing))
             return
         super()._build(generator)
         n_inputs = self.n_inputs + layout.n_normals + layout.n_choices * layout.n_categories
@@ -56,7 +61,7 @@ class ValuePolicy(ProposalPolicy):
         """log E[Q(s, a)] over the nominal's a, by the target network."""
         if self.exact:
             factors = self.sampler.forward(features).unflatten(1, self.form.layout[1:])
-            return (factors + log_probs).logsumexp(dim=2).sum(dim=1)
+            return (factors + log_probs).logsumexp(dim=2).sum(dim=1).clamp(max=0.0)
         nodes = self._nodes(features, log_probs)
         return self._node_masses(self.critic_target, features, nodes).logsumexp(dim=1).clamp(max=0.0)
 
@@ -75,7 +80,8 @@ class ValuePolicy(ProposalPolicy):
         parts = [features, draws[:, :n_normals]]
         if n_choices:
             parts.append(nn.functional.one_hot(draws[:, n_normals:].long(), n_categories).mT.flatten(1, 2))
-        return nn.functional.logsigmoid(critic.forward(th.cat(parts, dim=1))[:, 0])
+        outputs = critic.forward(th.cat(parts, dim=1))[:, 0]
+        return nn.functional.logsigmoid(outputs) if self.form.free_standing else outputs
 
     def _node_masses(self, critic: Ensemble, features: th.Tensor, nodes: Nodes) -> th.Tensor:
         n_nodes = nodes.log_weights.shape[1]
@@ -97,8 +103,6 @@ class ValuePolicy(ProposalPolicy):
         draws = self.tensor(np.array(drawn))
         log_ratios = self.sampler.tilt.log_ratio(outputs, draws, log_probs, mixed=True)
         return Nodes(draws, (-log_ratios).unflatten(1, (SAMPLED_NODES, -1)) - np.log(SAMPLED_NODES))
-
-    node_rng: np.random.Generator
 
 
 def _quadrature(n_normals: int) -> tuple[th.Tensor, th.Tensor]:

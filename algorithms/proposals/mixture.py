@@ -7,25 +7,24 @@ import numpy as np
 from algorithms.proposals.proposal import FrozenProposal
 from algorithms.proposals.scouts import Scout
 from algorithms.simulation.collector import Draw
-from rare_gym.nominal import ActionDistribution, Layout
+from rare_gym.nominal import ActionDistribution
 
 
 class Mixture:
     """The members are the learned proposals and then the scouts. It is all that a remote worker needs."""
 
-    def __init__(self, layout: Layout, learned: Sequence[FrozenProposal], scouts: Sequence[Scout]) -> None:
-        self._layout = layout
-        self._members = [*learned, *scouts]
+    def __init__(self, members: Sequence[FrozenProposal | Scout]) -> None:
+        self._members = members
 
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
-        offsets = rng.standard_normal((len(members), self._layout.n_normals), dtype=np.float32)
         present, first_slots = np.unique(members, return_index=True)  # members come sorted
+        scouting = {i: member.start(len(members), rng) for i in present if isinstance(member := self._members[i], Scout)}
 
         def draw_for(index: int, slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, rows: slice) -> np.ndarray:
             member = self._members[index]
             log_probs = nominal.log_probs if len(nominal.log_probs) == 1 else nominal.log_probs[rows]
             if isinstance(member, Scout):
-                return member.draw(nominal, log_probs, offsets[slots[rows]], rng)
+                return scouting[index](slots[rows], log_probs)
             return member.draw(states[rows], log_probs, rng)
 
         def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution) -> np.ndarray:

@@ -10,15 +10,15 @@ from rare_gym.nominal import ActionDistribution
 
 
 class Proposal(nn.Module):
-    """With `from_values`, the outputs are logits of Q, and so the proposal is exactly Q p / V."""
+    """Where the outputs are log Q, the proposal is exactly Q p / V. With `squashed` the network gives Q's logits."""
 
-    def __init__(self, network: Ensemble, tilt: Tilt, from_values: bool = False) -> None:
+    def __init__(self, network: Ensemble, tilt: Tilt, squashed: bool = False) -> None:
         super().__init__()
-        self.network, self.tilt, self.from_values = network, tilt, from_values
+        self.network, self.tilt, self.squashed = network, tilt, squashed
 
     def forward(self, features: th.Tensor) -> th.Tensor:
         outputs = self.network.forward(features)
-        return nn.functional.logsigmoid(outputs) if self.from_values else outputs
+        return nn.functional.logsigmoid(outputs) if self.squashed else outputs
 
     def log_ratio(self, features: th.Tensor, draws: th.Tensor, log_probs: th.Tensor) -> th.Tensor:
         return self.tilt.log_ratio(self.forward(features), draws, log_probs)
@@ -29,7 +29,7 @@ class FrozenProposal:
 
     def __init__(self, proposal: Proposal, member: int, standardize: FrozenStandardizer) -> None:
         self._network, self._sampler = FrozenMember(proposal.network, member), TiltSampler(proposal.tilt, member)
-        self._from_values, self._standardize = proposal.from_values, standardize
+        self._squashed, self._standardize = proposal.squashed, standardize
 
     def draw(self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self._sampler(self._outputs(states), log_probs, rng)
@@ -39,4 +39,4 @@ class FrozenProposal:
 
     def _outputs(self, states: np.ndarray) -> np.ndarray:
         outputs = self._network(self._standardize(states))
-        return -np.logaddexp(0, -outputs) if self._from_values else outputs
+        return -np.logaddexp(0, -outputs) if self._squashed else outputs

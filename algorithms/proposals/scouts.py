@@ -5,72 +5,135 @@ its episode gets a large weight, and so shows in both the training and the stand
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from algorithms.simulation.episodes import STEP_COLUMN, Episodes, running_sums
-from rare_gym.nominal import ActionDistribution, Layout
+from rare_gym.nominal import Layout
 from rare_gym.nominal.base import choose, chosen_log_probs
 
-SHOCK_SCALE = 4.0
+BURST_SCALE, BURST_PERSISTENCE = 4.0, 0.6
+ScoutDraw = Callable[[np.ndarray, np.ndarray], np.ndarray]  # slots, the nominal's log-probabilities -> draws
 
 
 @dataclass(frozen=True)
 class Scout:
-    """With all three at zero it is the nominal. A scout has drift or shocks, never both."""
+    """The nominal itself. Subclasses widen it."""
 
-    drift: float = 0.0  # deviation of an offset added to the normals, drawn once an episode
-    shock_rate: float = 0.0  # chance that a normal is SHOCK_SCALE times as wide
-    scramble_rate: float = 0.0  # chance that a choice is uniform over its possible categories
+    layout: Layout
 
-    def draw(self, nominal: ActionDistribution, log_probs: np.ndarray, offsets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """`offsets` holds each row's standard normal offset for the episode."""
-        normals = rng.standard_normal(offsets.shape, dtype=np.float32)
-        if self.drift:
-            normals += self.drift * offsets
-        if self.shock_rate:
-            normals[rng.random(offsets.shape) < self.shock_rate] *= SHOCK_SCALE
-        if not nominal.layout.n_choices:
+    def start(self, n_slots: int, rng: np.random.Generator) -> ScoutDraw:
+        """How to draw in one wave."""
+        return lambda slots, log_probs: self._draw(len(slots), log_probs, 0.0, rng)
+
+    def log_ratios(self, episodes: Episodes) -> np.ndarray:
+        """log q - log p of each step, given the episode's earlier steps."""
+        return np.zeros(len(episodes.draws))
+
+    def _draw(self, n_rows: int, log_probs: np.ndarray, scramble: float | np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        normals = rng.standard_normal((n_rows, self.layout.n_normals), dtype=np.float32)
+        if not self.layout.n_choices:
             return normals
-        probs = np.broadcast_to(self._choice_probs(log_probs), (len(offsets), *log_probs.shape[1:]))
+        probs = np.broadcast_to(scrambled(np.exp(log_probs), log_probs, scramble), (n_rows, *self.layout[1:]))
         return np.hstack([normals, choose(probs, rng)], dtype=np.float32)
 
-    def log_ratios(self, episodes: Episodes, layout: Layout) -> np.ndarray:
-        """log q - log p of each step, given the episode's earlier steps."""
-        ratios = np.zeros(len(episodes.draws))
-        normals = episodes.draws[:, : layout.n_normals].astype(np.float64)
-        if self.drift:
+    def _uniform_log_ratios(self, episodes: Episodes) -> np.ndarray:
+        """Of a uniform choice to the nominal's: (steps, choices)."""
+        log_probs = episodes.nominal_log_probs
+        chosen = chosen_log_probs(log_probs, episodes.draws[:, self.layout.n_normals :])
+        return -np.log(np.isfinite(log_probs).sum(axis=-1)) - chosen
+
+
+@dataclass(frozen=True)
+class SteadyScout(Scout):
+    """Pushes all episode long."""
+
+    drift: float  # deviation of an offset added to the normals, drawn once an episode
+    scramble_rate: float  # chance that a choice is uniform over its possible categories
+
+    def start(self, n_slots: int, rng: np.random.Generator) -> ScoutDraw:
+        offsets = self.drift * rng.standard_normal((n_slots, self.layout.n_normals))
+
+        def draw(slots: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
+            draws = self._draw(len(slots), log_probs, self.scramble_rate, rng)
+            draws[:, : self.layout.n_normals] += offsets[slots]
+            return draws
+
+        return draw
+
+    def log_ratios(self, episodes: Episodes) -> np.ndarray:
+        ratios, n_normals = super().log_ratios(episodes), self.layout.n_normals
+        if n_normals:
             # With the offset integrated out, the next draw is normal about the shrunk mean of the earlier ones.
+            normals = episodes.draws[:, :n_normals].astype(np.float64)
             shrinkage = 1 / (episodes.states[:, STEP_COLUMN] + self.drift**-2)
             surprise = normals - (running_sums(normals, episodes.lengths) - normals) * shrinkage[:, None]
             ratios += 0.5 * ((normals**2).sum(axis=1) - (surprise**2).sum(axis=1) / (1 + shrinkage))
-            ratios -= 0.5 * layout.n_normals * np.log1p(shrinkage)
-        if self.shock_rate:
-            wide = 0.5 * (1 - SHOCK_SCALE**-2) * normals**2
-            ratios += (wide + np.log(self.shock_rate / SHOCK_SCALE + (1 - self.shock_rate) * np.exp(-wide))).sum(axis=1)
-        if self.scramble_rate:
-            log_probs = episodes.nominal_log_probs
-            chosen = chosen_log_probs(log_probs, episodes.draws[:, layout.n_normals :])
-            uniform = self.scramble_rate / np.isfinite(log_probs).sum(axis=-1)
-            ratios += (np.log((1 - self.scramble_rate) * np.exp(chosen) + uniform) - chosen).sum(axis=1)
+            ratios -= 0.5 * n_normals * np.log1p(shrinkage)
+        if self.layout.n_choices:
+            uniform = math.log(self.scramble_rate) + self._uniform_log_ratios(episodes)
+            ratios += np.logaddexp(math.log1p(-self.scramble_rate), uniform).sum(axis=1)
         return ratios
 
-    def _choice_probs(self, log_probs: np.ndarray) -> np.ndarray:
-        possible = np.isfinite(log_probs)
-        uniform = possible / possible.sum(axis=-1, keepdims=True)
-        return (1 - self.scramble_rate) * np.exp(log_probs) + self.scramble_rate * uniform
+
+@dataclass(frozen=True)
+class BurstScout(Scout):
+    """Leaves the nominal alone but for short bursts, since a controller forgets all but disturbances in a row.
+
+    Each coordinate bursts on its own. A bursting normal is BURST_SCALE times as wide, and a choice uniform.
+    """
+
+    onset_rate: float
+
+    def start(self, n_slots: int, rng: np.random.Generator) -> ScoutDraw:
+        n_normals, n_choices, _ = self.layout
+        bursting = np.zeros((n_slots, n_normals + n_choices), dtype=bool)
+
+        def draw(slots: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
+            chances = np.where(bursting[slots], BURST_PERSISTENCE, self.onset_rate)
+            bursting[slots] = now = rng.random(chances.shape) < chances
+            draws = self._draw(len(slots), log_probs, now[:, n_normals:, None], rng)
+            draws[:, :n_normals][now[:, :n_normals]] *= BURST_SCALE
+            return draws
+
+        return draw
+
+    def log_ratios(self, episodes: Episodes) -> np.ndarray:
+        """By the forward filter of the hidden calm-or-burst chain."""
+        normals = episodes.draws[:, : self.layout.n_normals].astype(np.float64)
+        in_burst = 0.5 * (1 - BURST_SCALE**-2) * normals**2 - math.log(BURST_SCALE)
+        if self.layout.n_choices:
+            in_burst = np.hstack([in_burst, self._uniform_log_ratios(episodes)])
+        in_burst = np.exp(in_burst.clip(max=700))
+        longest_first = np.argsort(-episodes.lengths)
+        starts, lengths = episodes.starts[longest_first], episodes.lengths[longest_first]
+        belief, ratios = np.full((len(starts), in_burst.shape[1]), self.onset_rate), np.empty(in_burst.shape)
+        for step in range(lengths[0]):
+            rows = starts[lengths > step] + step
+            explained = belief[: len(rows)] * in_burst[rows]
+            ratios[rows] = ratio = 1 - belief[: len(rows)] + explained
+            belief = self.onset_rate + (BURST_PERSISTENCE - self.onset_rate) * explained / ratio
+        return np.log(ratios).sum(axis=1)
+
+
+def scrambled(probs: np.ndarray, nominal_log_probs: np.ndarray, rate: float | np.ndarray) -> np.ndarray:
+    """`probs` mixed with the uniform distribution over the categories that the nominal allows."""
+    possible = np.isfinite(nominal_log_probs)
+    return (1 - rate) * probs + possible * (rate / possible.sum(axis=-1, keepdims=True))
+
+
+def per_draw(per_episode: float, n_draws: float, most: float) -> float:
+    """The chance at each of an episode's draws that makes something happen `per_episode` times."""
+    return min(most, per_episode / n_draws) if n_draws else 0.0
 
 
 def scouts_for(layout: Layout, mean_length: float) -> list[Scout]:
-    """One that pushes steadily and one that strikes about twice an episode, sized to reach 4 or 5 deviations."""
+    """Sized to reach 4 or 5 deviations, or about 8 unlikely choices, whatever the episodes' length."""
     n_normals, n_choices, _ = layout
-
-    def rate(per_episode: float, n_coordinates: int, most: float) -> float:
-        return min(most, per_episode / (mean_length * n_coordinates)) if n_coordinates else 0.0
-
     drift = math.sqrt(12 / (mean_length * math.sqrt(n_normals))) if n_normals else 0.0
     return [
-        Scout(drift=drift, scramble_rate=rate(8, n_choices, 0.75)),
-        Scout(shock_rate=rate(2, n_normals, 0.5), scramble_rate=rate(2, n_choices, 0.4)),
+        SteadyScout(layout, drift, per_draw(8, mean_length * n_choices, 0.75)),
+        BurstScout(layout, per_draw(1.5, mean_length * (n_normals + n_choices), 0.5)),
     ]

@@ -12,6 +12,7 @@ import numpy as np
 import torch as th
 from torch import nn
 
+from algorithms.proposals.scouts import scrambled
 from algorithms.settings import Settings
 from rare_gym.nominal import ActionDistribution, Layout
 from rare_gym.nominal.base import choose
@@ -73,6 +74,7 @@ class Tilt(nn.Module):
     """The density side, in torch."""
 
     units: th.Tensor  # the actions' mean and deviation; a free-standing network speaks in action units
+    scramble_rate = 0.0  # chance that a drawn choice is uniform over its possible categories; set for each batch
 
     def __init__(self, form: TiltForm, n_members: int, generator: th.Generator) -> None:
         super().__init__()
@@ -108,6 +110,9 @@ class Tilt(nn.Module):
             parts.append(log_mixture + 0.5 * along.square().sum(dim=1, keepdim=True))
         if form.layout.n_choices:
             ratios = form.choice_logits(outputs, log_probs).log_softmax(dim=2) - log_probs.nan_to_num(neginf=0.0)
+            if mixed and self.scramble_rate:
+                uniform = -log_probs.isfinite().sum(dim=2, keepdim=True).to(ratios).log() - log_probs.nan_to_num(neginf=0.0)
+                ratios = th.logaddexp(ratios + math.log1p(-self.scramble_rate), uniform + math.log(self.scramble_rate))
             chosen = draws[:, n_normals:, None].long().expand(len(outputs), -1, -1, -1)
             parts.append(ratios.gather(2, chosen).squeeze(2))
         ratios = parts[0] if len(parts) == 1 else th.cat(parts, dim=1)
@@ -135,7 +140,7 @@ class TiltSampler:
     """The sampling side of one member, in NumPy."""
 
     def __init__(self, tilt: Tilt, member: int) -> None:
-        self._form = tilt.form
+        self._form, self._scramble_rate = tilt.form, tilt.scramble_rate
         self._units = tilt.units.cpu().numpy().copy()
         basis = tilt.basis(th.float64)
         self._basis = None if basis is None else basis[member].detach().cpu().numpy()
@@ -152,11 +157,11 @@ class TiltSampler:
             shift = (means[picked] + (scales[picked] - 1) * along) * (rng.random((n_rows, 1)) >= form.nominal_share)
             draws[:, :n_normals] = noise + (shift if self._basis is None else shift @ self._basis.T)
         if form.layout.n_choices:
-            nominal = log_probs.transpose(1, 2, 0)
-            logits = form.choice_logits(outputs, nominal)
+            logits = form.choice_logits(outputs, log_probs.transpose(1, 2, 0))
             weights = np.exp(logits - logits.max(axis=1, keepdims=True))
-            probs = (1 - form.nominal_share) * weights / weights.sum(axis=1, keepdims=True)
-            draws[:, n_normals:] = choose((probs + form.nominal_share * np.exp(nominal)).transpose(2, 0, 1), rng)
+            probs = (weights / weights.sum(axis=1, keepdims=True)).transpose(2, 0, 1)
+            probs = scrambled(probs, log_probs, self._scramble_rate)
+            draws[:, n_normals:] = choose((1 - form.nominal_share) * probs + form.nominal_share * np.exp(log_probs), rng)
         return draws
 
     def mode(self, outputs: np.ndarray, nominal: ActionDistribution) -> np.ndarray:

@@ -1,0 +1,146 @@
+import io
+import json
+import threading
+import zipfile
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+
+from algorithms import CEM, PGAIS, VBAIS, MonteCarlo, storage
+from tests.problems import CONTINUOUS, WALK, normal_sum, short_walk
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    CEM(env=short_walk(), seed=0).learn(total_episodes=250).save(tmp_path / "run")
+    return tmp_path / "run.zip"
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options"),
+    [(PGAIS, {"n_proposals": 2}), (PGAIS, {"baseline": True}), (VBAIS, {"gradient_steps": 4}), (CEM, {}), (MonteCarlo, {})],
+)
+def test_a_resumed_run_is_the_uninterrupted_run(algorithm, options):
+    model = algorithm(env=short_walk(width=3, failure_threshold=2), seed=0, **options).learn(total_episodes=500)
+    file = io.BytesIO()
+    model.save(file)
+    loaded = algorithm.load(file, env=short_walk(width=3, failure_threshold=2))
+    assert loaded.estimate().to_dict() == model.estimate().to_dict()
+    for run in (model, loaded):
+        run.learn(total_episodes=375, reset_num_timesteps=False)
+    assert loaded.estimate().to_dict() == model.estimate().to_dict()
+    assert len(np.unique(loaded.record.to_arrays()["scores"])) == 875
+    assert [one.seed for one in loaded.failures(9, "weighted")] == [one.seed for one in model.failures(9, "weighted")]
+
+
+def test_load_without_an_environment_then_set_env(saved):
+    model = CEM.load(saved)
+    assert model.estimate().n_episodes == 250
+    assert model.predict(np.zeros(2))[0].shape == (1,)
+    with pytest.raises(ValueError, match="set_env"):
+        model.learn(total_episodes=5)
+    model.set_env(short_walk())
+    assert model.learn(total_episodes=5, reset_num_timesteps=False).estimate().n_episodes == 255
+
+
+@pytest.mark.parametrize(
+    ("kwargs", "words"),
+    [
+        ({"env": short_walk(failure_threshold=3.5)}, "another threshold"),
+        ({"env": short_walk(), "threshold": 2.0}, "another threshold"),
+        ({"threshold": 2.0}, "another threshold"),
+        ({"env": short_walk(), "nominal": stats.norm(0, 1.001)}, "another nominal"),
+        ({"nominal": stats.laplace()}, "another nominal"),
+        ({"env": short_walk(lower_threshold=2.0)}, "another lower_threshold"),
+        ({"env": short_walk(width=2)}, "spaces do not match"),
+    ],
+)
+def test_two_problems_are_never_mixed(saved, kwargs, words):
+    with pytest.raises(ValueError, match=words):
+        CEM.load(saved, **kwargs)
+
+
+def test_given_nominal_and_threshold_come_back(tmp_path):
+    CEM(env=normal_sum, nominal=stats.norm(0, 2), threshold=1.0, seed=0).learn(total_episodes=50).save(tmp_path / "run")
+    model = CEM.load(tmp_path / "run", env=normal_sum)
+    assert (model.identity.threshold, model.nominal.std()) == (1.0, 2.0)
+
+
+def test_a_nominal_that_cannot_be_pickled_costs_nothing(tmp_path):
+    lock = threading.Lock()
+
+    def nominal(observation):
+        with lock:
+            return stats.norm()
+
+    MonteCarlo(env=short_walk(), nominal=nominal).learn(total_episodes=5).save(tmp_path / "run")
+    assert MonteCarlo.load(tmp_path / "run").estimate().n_episodes == 5
+    assert MonteCarlo.load(tmp_path / "run", env=short_walk(), nominal=nominal).estimate().n_episodes == 5
+
+
+@pytest.mark.parametrize(("error", "reason"), [(KeyboardInterrupt, "interrupted"), (ZeroDivisionError, "error")])
+def test_finished_batches_survive(error, reason, tmp_path):
+    def value(action):
+        if env.steps_taken == 700:
+            raise error
+        return action[0]
+
+    env = normal_sum(value=value)
+    model = PGAIS(env=env, seed=0, episodes_per_batch=100)
+    with pytest.raises(error):
+        model.learn(total_episodes=1_000)
+    model.save(tmp_path / "run")
+    resumed = PGAIS.load(tmp_path / "run", env=env)
+    assert (resumed.estimate().n_episodes, resumed.estimate().stop_reason) == (200, reason)
+    resumed.learn(total_episodes=100, reset_num_timesteps=False)
+    assert len(set(env.seeds)) == len(env.seeds)
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(storage.os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        CEM(env=short_walk()).save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-5000] + bytes([b[-5000] ^ 1]) + b[-4999:]])
+def test_damaged_files(saved, damage):
+    saved.write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        CEM.load(saved)
+
+
+def test_newer_missing_and_other_algorithms_files(saved, tmp_path):
+    with zipfile.ZipFile(tmp_path / "newer.zip", "w") as archive:
+        archive.writestr("rare_gym.json", json.dumps({"format_version": storage.FORMAT_VERSION + 1}))
+    with pytest.raises(ValueError, match="Upgrade"):
+        CEM.load(tmp_path / "newer.zip")
+    with pytest.raises(FileNotFoundError, match="no saved run"):
+        CEM.load(tmp_path / "absent")
+    with pytest.raises(ValueError, match=r"CEM\.load"):
+        PGAIS.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("name", "algorithm", "env"),
+    [("pg_v1", PGAIS, gym.make(CONTINUOUS, failure_threshold=0.25, horizon=5)), ("vb_v1", VBAIS, gym.make(WALK, horizon=2, failure_threshold=2.5))],
+)
+def test_released_files_open_whole(name, algorithm, env):
+    """Never regenerate these: they stand for what users have saved."""
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    model = algorithm.load(FIXTURES / f"{name}.zip", env=env)
+    for field in ("probability", "standard_error", "n_episodes", "n_steps", "n_failures"):
+        assert getattr(model.estimate(), field) == pytest.approx(expected[field], rel=1e-9)
+    assert model.predict(np.array(expected["observation"]), deterministic=True)[0] == pytest.approx(expected["action"], rel=1e-4)
+    assert model.replay().reproduced
+    assert model.learn(total_episodes=50, reset_num_timesteps=False).estimate().n_episodes == expected["n_episodes"] + 50

@@ -1,0 +1,84 @@
+"""On a real local Ray."""
+
+import os
+import signal
+import subprocess
+import sys
+from functools import partial
+
+import gymnasium as gym
+import pytest
+import ray
+
+from algorithms import PGAIS
+from tests.problems import normal_sum
+
+
+@pytest.fixture(scope="module", autouse=True)
+def shut_ray_down():
+    yield
+    ray.shutdown()
+
+
+class Fatal(gym.Wrapper):
+    """Kills its own worker process at one episode: once if there is a marker file to leave, else always."""
+
+    def __init__(self, seed, marker=None, error=None):
+        super().__init__(normal_sum())
+        self.fatal_seed, self.marker, self.error = seed, marker, error
+
+    def reset(self, *, seed=None, options=None):
+        if seed == self.fatal_seed and not (self.marker and self.marker.exists()):
+            if self.error:
+                raise self.error
+            if self.marker:
+                self.marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return self.env.reset(seed=seed)
+
+
+def run(env, n_workers):
+    model = PGAIS(env=env, seed=0, n_workers=n_workers).learn(total_episodes=750)
+    model.close()
+    return model
+
+
+@pytest.fixture(scope="module")
+def local():
+    return run(normal_sum, 0)
+
+
+def seed_of_episode(model, episode):
+    return model.problem.source.plain_env.seeds[0] + episode
+
+
+def test_a_dead_workers_episodes_run_again_and_the_result_is_the_local_one(local, tmp_path):
+    model = run(partial(Fatal, seed_of_episode(local, 300), tmp_path / "died"), 2)
+    assert (tmp_path / "died").exists()
+    assert model.estimate().to_dict() == local.estimate().to_dict()
+    assert not model.problem.source.plain_env.unwrapped.seeds
+    assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
+    assert "dashboard" not in ray._private.worker._global_node.all_processes
+
+
+def test_repeated_deaths_stop_the_run_with_its_batches_intact(local):
+    model = PGAIS(env=partial(Fatal, seed_of_episode(local, 300)), seed=0, n_workers=1)
+    with pytest.raises(RuntimeError, match="died 3 times"):
+        model.learn(total_episodes=750)
+    assert model.estimate().n_episodes == 250
+    assert (model.record.batches[1].log_weights == local.record.batches[1].log_weights).all()
+
+
+def test_a_simulators_exception_arrives_as_itself(local):
+    with pytest.raises(ZeroDivisionError, match="diverged"):
+        run(partial(Fatal, seed_of_episode(local, 3), error=ZeroDivisionError("diverged")), 1)
+
+
+def test_what_cannot_be_sent_is_refused():
+    with pytest.raises(ValueError, match="function that makes"):
+        PGAIS(env=gym.vector.SyncVectorEnv([normal_sum]), n_workers=2)
+
+
+def test_without_workers_ray_is_never_imported():
+    code = "import sys, algorithms; algorithms.PGAIS(env='AdversarialWalk-v0').learn(total_episodes=200); sys.exit('ray' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
