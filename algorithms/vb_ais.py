@@ -13,6 +13,8 @@ from algorithms.settings import NETWORK_OPTIONS
 
 MAX_LOG_ERROR = 2.0
 FALL_OFF = 3.0
+# Of a target, the part taken from the episode's own weighted outcome. It carries news back in one update,
+# where bootstrapping needs one for each step, and it keeps the critic's errors from feeding on themselves.
 OUTCOME_SHARE = 0.2
 ACTOR_EVERY = 2
 
@@ -75,8 +77,7 @@ class VBAIS(NeuralAlgorithm):
         for index in range(n_steps):
             now, following = batch.now.at(index), batch.next.at(index)
             log_v = self.policy.target_log_v(following.features, following.nominal_log_probs)
-            if OUTCOME_SHARE:
-                log_v = th.logaddexp(log_v + math.log1p(-OUTCOME_SHARE), outcomes[index] + math.log(OUTCOME_SHARE))
+            log_v = th.logaddexp(log_v + math.log1p(-OUTCOME_SHARE), outcomes[index] + math.log(OUTCOME_SHARE))
             log_targets = th.where(batch.ended[index], at_end[index], log_v)
             log_q = self.policy.log_q(now.features, now.draws)
             loss = (log_q * (1 - (log_targets - log_q.detach()).clamp(max=MAX_LOG_ERROR).exp())).mean()

@@ -20,7 +20,6 @@ class Accumulator(BatchableEnv):
     """Adds up something at each step, and scores the totals at the end. Observation: the step and the totals."""
 
     def __init__(self, horizon: int, width: int, n_totals: int, failure_threshold: float) -> None:
-        super().__init__()
         self._horizon, self._n_totals, self.failure_threshold = horizon, n_totals, failure_threshold
         self.observation_space = spaces.Box(-np.inf, np.inf, (1 + n_totals,), np.float64)
         self.action_space = spaces.Box(-np.inf, np.inf, (width,), np.float64)

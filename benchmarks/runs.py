@@ -45,9 +45,12 @@ def measure(job: Job) -> Row:
     # The first optimiser of a process imports much of torch, which is no part of a run.
     algorithms.MonteCarlo(env=PROBLEMS[job.problem].make)
     start = time.perf_counter()
-    result = train(job).estimate().to_dict()
-    result["warnings"] = [warning[:24] for warning in result["warnings"]]
-    return job._asdict() | result | {"seconds": round(time.perf_counter() - start, 3)}
+    return row_of(job, train(job).estimate(), time.perf_counter() - start)
+
+
+def row_of(job: Job, result: algorithms.Estimate, seconds: float) -> Row:
+    openings = {"warnings": [warning[:24] for warning in result.warnings]}
+    return job._asdict() | result.to_dict() | openings | {"seconds": round(seconds, 3)}
 
 
 class Store:

@@ -89,7 +89,7 @@ class Streak(gym.Env):
 
 def enumerate_sum(vectors, horizon, threshold):
     """P(the sum of all category indices > threshold), by convolution."""
-    pmf = [1.0]
+    pmf = np.ones(1)
     for probs in itertools.chain.from_iterable([vectors] * horizon):
         pmf = np.convolve(pmf, probs)
     return pmf[np.arange(len(pmf)) > threshold].sum()

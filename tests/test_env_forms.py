@@ -28,7 +28,7 @@ FORMS = {
     "subproc": lambda: SubprocVecEnv(FOUR, start_method="fork"),
     "normalized": lambda: VecNormalize(VecMonitor(DummyVecEnv(FOUR)), norm_obs=False, clip_reward=0.1),
     "wrapped sb3": lambda: VecCheckNan(DummyVecEnv(FOUR)),
-    "no shared memory": lambda: AsyncVectorEnv(FOUR, shared_memory=False),
+    "no shared memory": lambda: AsyncVectorEnv(FOUR, shared_memory=False, autoreset_mode="SameStep"),
 }
 for mode in AutoresetMode:
     FORMS[f"sync {mode.name}"] = lambda mode=mode: SyncVectorEnv(FOUR, autoreset_mode=mode)
@@ -155,6 +155,13 @@ def test_observations_of_any_shape_and_scale(algorithm, space, disguise):
 def test_what_is_not_supported_is_refused(env, words):
     with pytest.raises((ValueError, TypeError), match=words):
         PGAIS(env=env)
+
+
+def test_an_async_env_that_would_skip_an_action_is_refused():
+    env = AsyncVectorEnv([Streak], shared_memory=False)
+    with pytest.raises(ValueError, match="shared_memory=True"):
+        PGAIS(env=env)
+    env.close()
 
 
 def test_an_endless_episode_raises():

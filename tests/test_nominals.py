@@ -49,7 +49,7 @@ def test_log_likelihoods_are_scipys():
 
 def test_far_tails_keep_their_digits():
     actions = parse_nominal(stats.expon(), unbounded(1), unbounded(1)).actions(np.array([[12.0], [-12.0]]))
-    assert actions[:, 0] == pytest.approx([-stats.norm.logsf(12), stats.norm.cdf(-12)], abs=0)
+    assert actions[:, 0] == pytest.approx([-stats.norm.logsf(12), stats.norm.cdf(-12)], rel=1e-9, abs=0)
 
 
 def test_a_clipped_draw_is_weighed_unclipped_and_warned_of_once():

@@ -39,7 +39,7 @@ def test_pooled_mean_is_the_plain_mean_at_any_scale(logs, shift, cut):
 @given(log_weights, st.lists(st.integers(0, 9), min_size=3, max_size=3).filter(any).map(np.array))
 def test_mixture_weights_follow_their_formula(logs, counts):
     ratios = np.array([logs, -logs, np.zeros_like(logs)])
-    assert np.exp(mixture_log_weights(ratios, counts)) == pytest.approx(counts.sum() / (counts @ np.exp(ratios)), abs=0)
+    assert np.exp(mixture_log_weights(ratios, counts)) == pytest.approx(counts.sum() / (counts @ np.exp(ratios)), rel=1e-9, abs=0)
 
 
 @given(log_weights)

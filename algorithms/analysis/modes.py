@@ -6,10 +6,12 @@ import numpy as np
 
 from algorithms.analysis.failures import Failure, Failures
 
-MAX_MODES, MIN_MEMBERS = 8, 8
-# Distance between two sides' means over the sum of their deviations. Halving a uniform cloud gives 1.7.
+MAX_MODES, MIN_MEMBERS = 8, 10
+NEGLIGIBLE = 0.01  # of a typical failure's share
+# Distance between two sides' means over twice the larger deviation. Halving a uniform cloud gives 1.7.
 MIN_SEPARATION = 3.0
 N_PRINCIPAL_AXES = 3
+FLAG_BLUR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,9 @@ def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> li
     """The largest share first."""
     if not failures:
         return []
+    # Scouts record outlandish failures too, which would make modes of no probability.
+    matters = np.flatnonzero(shares >= NEGLIGIBLE * np.quantile(shares, 0.9))
+    failures, shares = Failures(failures[index] for index in matters), shares[matters] / shares[matters].sum()
     features = np.array([_describe(failure) for failure in failures])
     groups = [np.arange(len(failures))]
     splits = [_best_split(features)]
@@ -69,7 +74,7 @@ def _split_line(line: np.ndarray) -> tuple[float, np.ndarray]:
     if not len(steps):
         return 0.0, line > 0
     # Counts and times lie on a lattice, whose neighbouring points are no gap. A plain flag is one.
-    blur = 0.5 * steps.min() if len(steps) > 1 else 0.1 * steps[0]
+    blur = 0.5 * steps.min() if len(steps) > 1 else FLAG_BLUR * steps[0]
     n_lower = np.arange(1, len(values))
     sums, squares = values.cumsum(), (values**2).cumsum()
     sides = []
@@ -77,6 +82,6 @@ def _split_line(line: np.ndarray) -> tuple[float, np.ndarray]:
         sides.append((total / n, np.sqrt(np.maximum(square / n - (total / n) ** 2, 0.0) + blur**2)))
     (low_mean, low_spread), (high_mean, high_spread) = sides
     allowed = (gaps > 1e-9) & (np.minimum(n_lower, n_lower[::-1]) >= MIN_MEMBERS)
-    separation = np.where(allowed, (high_mean - low_mean) / (low_spread + high_spread), 0.0)
+    separation = np.where(allowed, (high_mean - low_mean) / (2 * np.maximum(low_spread, high_spread)), 0.0)
     best = separation.argmax()
     return float(separation[best]), line > values[best]

@@ -1,7 +1,6 @@
 """VB-AIS's policy: Q(s, a), the probability of ending above the level under the nominal, as a logarithm."""
 
 import copy
-import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,8 +13,7 @@ from algorithms.proposals.policies import ProposalPolicy
 from algorithms.proposals.proposal import Proposal
 from algorithms.proposals.tilt import Tilt, TiltSampler
 
-NODES_PER_AXIS = {1: 8, 2: 5}
-SAMPLED_NODES = 12
+QUADRATURE_NODES, SAMPLED_NODES = 8, 12
 
 
 class Nodes(NamedTuple):
@@ -48,7 +46,8 @@ class ValuePolicy(ProposalPolicy):
         self.critic = self.make_network(n_inputs, 1, generator, zero)
         self.critic_target = copy.deepcopy(self.critic)
         self.averaged.append((self.critic, self.critic_target))
-        self._grid = None if layout.n_choices or layout.n_normals not in NODES_PER_AXIS else _quadrature(layout.n_normals)
+        # Already in two dimensions, an affordable grid is too coarse to find where Q is large.
+        self._grid = _quadrature() if layout[:2] == (1, 0) else None
 
     def log_q(self, features: th.Tensor, draws: th.Tensor) -> th.Tensor:
         if not self.exact:
@@ -62,13 +61,14 @@ class ValuePolicy(ProposalPolicy):
         if self.exact:
             factors = self.sampler.forward(features).unflatten(1, self.form.layout[1:])
             return (factors + log_probs).logsumexp(dim=2).sum(dim=1).clamp(max=0.0)
-        nodes = self._nodes(features, log_probs)
+        nodes = self._nodes(features, log_probs, self._grid)
         return self._node_masses(self.critic_target, features, nodes).logsumexp(dim=1).clamp(max=0.0)
 
     def actor_losses(self, features: th.Tensor, log_probs: th.Tensor, smoothing: float = 0.0) -> th.Tensor:
         """The cross-entropy from Q p / V to the actor at each state, plus `smoothing` times the actor's roughness."""
         with th.no_grad():
-            nodes = self._nodes(features, log_probs)
+            # Our actor must also reach beyond the grid's last point, at 4.1 deviations.
+            nodes = self._nodes(features, log_probs, self._grid if self.form.free_standing else None)
             wanted = self._node_masses(self.critic, features, nodes).softmax(dim=1)
         n_nodes = wanted.shape[1]
         outputs = self.actor.forward(features)
@@ -87,12 +87,12 @@ class ValuePolicy(ProposalPolicy):
         n_nodes = nodes.log_weights.shape[1]
         return self._criticise(critic, features.tile(n_nodes), nodes.draws).unflatten(1, (n_nodes, -1)) + nodes.log_weights
 
-    def _nodes(self, features: th.Tensor, log_probs: th.Tensor) -> Nodes:
-        if self._grid is not None:
-            points, log_weights = (part.to(self.device) for part in self._grid)
+    def _nodes(self, features: th.Tensor, log_probs: th.Tensor, grid: tuple[th.Tensor, th.Tensor] | None) -> Nodes:
+        if grid is not None:
+            points, log_weights = (part.to(self.device) for part in grid)
             draws = points.repeat_interleave(features.shape[-1], dim=1).expand(self.n_proposals, -1, -1)
             return Nodes(draws, log_weights[None, :, None])
-        # Too many dimensions for a grid: importance sampling from the proposal, which knows where Q is large.
+        # Importance sampling from the proposal, which knows where Q is large.
         outputs, log_probs = self.sampler.forward(features).tile(SAMPLED_NODES), log_probs.tile(SAMPLED_NODES)
         drawn = [
             TiltSampler(self.sampler.tilt, member)(
@@ -105,9 +105,7 @@ class ValuePolicy(ProposalPolicy):
         return Nodes(draws, (-log_ratios).unflatten(1, (SAMPLED_NODES, -1)) - np.log(SAMPLED_NODES))
 
 
-def _quadrature(n_normals: int) -> tuple[th.Tensor, th.Tensor]:
-    """Gauss-Hermite points (normals, nodes) and their log-weights."""
-    points, weights = np.polynomial.hermite_e.hermegauss(NODES_PER_AXIS[n_normals])
-    grid = np.array(list(itertools.product(range(len(points)), repeat=n_normals))).T
-    log_weights = np.log(weights / weights.sum())[grid].sum(axis=0)
-    return th.tensor(points[grid], dtype=th.float32), th.tensor(log_weights, dtype=th.float32)
+def _quadrature() -> tuple[th.Tensor, th.Tensor]:
+    """Gauss-Hermite points (1, nodes) and their log-weights."""
+    points, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_NODES)
+    return th.tensor(points[None], dtype=th.float32), th.tensor(np.log(weights / weights.sum()), dtype=th.float32)

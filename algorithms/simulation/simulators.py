@@ -134,21 +134,20 @@ class VectorEnvSimulator(_LockstepSimulator):
         self._env = env
         self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
         self._ended = np.zeros(self.width, dtype=bool)
+        if self._mode is AutoresetMode.NEXT_STEP and not getattr(env.unwrapped, "shared_memory", True):
+            raise ValueError(
+                "Without shared memory, an AsyncVectorEnv keeps an autoreset pending through reset(), and would ignore "
+                'an episode\'s first action. Make it with shared_memory=True or autoreset_mode="SameStep".'
+            )
 
     def begin(self, seeds: np.ndarray) -> np.ndarray:
-        sticky_reset = self._mode is AutoresetMode.NEXT_STEP and not getattr(self._env.unwrapped, "shared_memory", True)
-        if sticky_reset and self._ended.any():
-            # Without shared memory, AsyncVectorEnv would still autoreset on the step after our reset.
-            self._env.reset(seed=int(seeds[0]))
-            self._env.step(self._actions)
         self._ended[:] = False
         return self._flatten(self._env.reset(seed=int(seeds[0]))[0])[: len(seeds)]
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         if self._mode is AutoresetMode.DISABLED and self._ended.any():
             self._env.reset(options={"reset_mask": self._ended})
-        self._actions = self._for_all_slots(slots, actions)
-        batch, rewards, terminated, truncated, info = self._env.step(self._actions)
+        batch, rewards, terminated, truncated, info = self._env.step(self._for_all_slots(slots, actions))
         self._ended = np.logical_or(terminated, truncated)
         observations = self._flatten(batch)
         if "final_obs" in info:

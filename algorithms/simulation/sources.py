@@ -29,6 +29,7 @@ from algorithms.simulation.simulators import (
 from algorithms.simulation.views import VectorEnvView, plain_view
 from rare_gym.attributes import find_attribute, layers
 from rare_gym.envs.batchable import BatchableEnv, batchable_core
+from rare_gym.flat import observation_size
 from rare_gym.nominal.sb3_policy import frozen_normalizer
 from rare_gym.nominal.state_dependent import ObservationMap
 from rare_gym.validation import count
@@ -101,6 +102,7 @@ def open_env(env: Any, n_envs: int | None = None) -> EnvSource:
 
 def _open_plain(first: gym.Env, make_env: Callable[[], gym.Env] | None, n_envs: int | None) -> EnvSource:
     _refuse_rescaled_rewards(first)
+    observation_size(first.observation_space)  # its error is clearer than the view's
     envs = [first]
     core = batchable_core(first)
     if make_env is not None and n_envs != 1:

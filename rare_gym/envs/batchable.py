@@ -8,7 +8,6 @@ import gymnasium as gym
 import numpy as np
 
 from rare_gym.attributes import layers
-from rare_gym.validation import one_of
 
 
 def seeded_uniforms(seeds: np.ndarray, n_columns: int) -> np.ndarray:
@@ -29,11 +28,6 @@ class BatchableEnv(gym.Env, ABC):
     state: np.ndarray
     failure_threshold: float
     _assigned_nominal: Any = None
-
-    def __init__(self, render_mode: str | None = None) -> None:
-        if render_mode is not None:
-            one_of("render_mode", render_mode, (None, *self.metadata["render_modes"]))
-        self.render_mode = render_mode
 
     @property
     def nominal(self) -> Any:

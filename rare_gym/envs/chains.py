@@ -12,8 +12,7 @@ from rare_gym.validation import count, fraction, positive
 class OverflowChain(BatchableEnv):
     """Starts with one item at the first node. Observation: each node's count, then the highest total so far."""
 
-    def __init__(self, n_nodes: int, n_events: int, target: int, render_mode: str | None) -> None:
-        super().__init__(render_mode)
+    def __init__(self, n_nodes: int, n_events: int, target: int) -> None:
         self.target = count("target", target, minimum=2)
         self.observation_space = spaces.Box(0.0, self.target, (n_nodes + 1,), np.float64)
         self.action_space = spaces.Discrete(n_events)
@@ -40,8 +39,8 @@ class OverflowChain(BatchableEnv):
 class GamblersRuin(OverflowChain):
     """A stake of 1 goes down (action 0) or up (action 1) until it is 0 or `target`."""
 
-    def __init__(self, up: float = 0.3, target: int = 20, render_mode: str | None = None) -> None:
-        super().__init__(1, 2, target, render_mode)
+    def __init__(self, up: float = 0.3, target: int = 20) -> None:
+        super().__init__(1, 2, target)
         self.up = fraction("up", up)
 
     @property
@@ -65,9 +64,8 @@ class TandemQueue(OverflowChain):
         first_service: float = 0.45,
         second_service: float = 0.45,
         target: int = 15,
-        render_mode: str | None = None,
     ) -> None:
-        super().__init__(2, 3, target, render_mode)
+        super().__init__(2, 3, target)
         self.arrival = positive("arrival", arrival)
         self.first_service = positive("first_service", first_service)
         self.second_service = positive("second_service", second_service)

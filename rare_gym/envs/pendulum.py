@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from rare_gym.envs.batchable import BatchableEnv, seeded_uniforms
 from rare_gym.envs.pendulum_view import PendulumView
-from rare_gym.validation import count, finite, positive
+from rare_gym.validation import count, finite, one_of, positive
 
 MAX_START_ANGLE = math.radians(10)
 MAX_START_SPEED = 0.1
@@ -25,7 +25,8 @@ class Pendulum(BatchableEnv):
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
 
     def __init__(self, sigma: float, horizon: int, dt: float, failure_threshold: float, render_mode: str | None) -> None:
-        super().__init__(render_mode)
+        one_of("render_mode", render_mode, (None, *self.metadata["render_modes"]))
+        self.render_mode = render_mode
         self.sigma = positive("sigma", sigma)
         self.horizon = count("horizon", horizon)
         self.dt = positive("dt", dt)

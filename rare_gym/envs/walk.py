@@ -24,9 +24,7 @@ class Walk(BatchableEnv):
         width: int = 1,
         failure_threshold: float = 5.0,
         lower_threshold: float | None = None,
-        render_mode: str | None = None,
     ) -> None:
-        super().__init__(render_mode)
         self.horizon = count("horizon", horizon)
         self.width = count("width", width)
         self.failure_threshold = positive("failure_threshold", failure_threshold)

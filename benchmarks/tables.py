@@ -1,0 +1,56 @@
+"""Summaries of runs, and the Markdown tables that the manual holds between markers."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.problems import PROBLEMS
+from benchmarks.runs import Row
+
+
+class Summary:
+    def __init__(self, rows: Sequence[Row], truth: float | None = None) -> None:
+        self.rows = rows
+        truths = np.array([truth or PROBLEMS[row["problem"]].truth for row in rows])
+        estimates, errors, self.seconds = (np.array([row[name] for row in rows], dtype=float) for name in ("probability", "standard_error", "seconds"))
+        low, high = np.array([row["interval"] for row in rows]).reshape(-1, 2).T
+        self.errors = estimates / truths - 1
+        self.relative_errors = errors / truths
+        self.held = (low <= truths) & (truths <= high)
+        self.reliable = np.array([row["reliable"] for row in rows], dtype=bool)
+        self.silent_misses = self.reliable & (np.abs(self.errors) > 0.2) & (np.abs(estimates - truths) > 4 * errors)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def mean_error(self) -> float:
+        return float(np.abs(self.errors).mean())
+
+    def out_of(self, flags: np.ndarray) -> str:
+        return f"{flags.sum()}/{len(self)}"
+
+    def accuracy_cells(self) -> list[str]:
+        if not len(self):
+            return ["not run"] * len(ACCURACY_COLUMNS)
+        worst = self.errors[np.abs(self.errors).argmax()]
+        return [f"{self.mean_error:.2%}", f"{worst:+.1%}", self.out_of(self.held), self.out_of(self.reliable), f"{np.median(self.seconds):.1f}"]
+
+
+ACCURACY_COLUMNS = ["Mean error", "Worst run", "Intervals that hold", "Reliable", "Seconds"]
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def publish(page: Path, name: str, content: str) -> None:
+    """Print the content, and put it between the page's markers of that name, adding them if they are missing."""
+    print(f"\n{content}")
+    page.parent.mkdir(parents=True, exist_ok=True)
+    text = page.read_text() if page.exists() else ""
+    block = f"<!-- {name} -->\n{content}\n<!-- /{name} -->"
+    text, n_found = re.subn(f"<!-- {name} -->.*?<!-- /{name} -->", lambda _: block, text, flags=re.DOTALL)
+    page.write_text(text if n_found else f"{text}\n{block}\n")

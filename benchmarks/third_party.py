@@ -1,0 +1,70 @@
+"""The defaults on Gymnasium's own environments, through AdversarialWrapper."""
+
+import json
+import operator
+import time
+from functools import partial
+
+import gymnasium as gym
+import numpy as np
+from scipy import stats
+
+import algorithms
+import rare_gym
+from benchmarks.runs import Job, Row, Store, command_line, row_of, trials
+from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
+from benchmarks.truths import cartpole_failures, slip_probability
+from examples import cartpole
+from examples import cliff_walking as cliff
+
+FALL_SLIP, FALLS = 0.03, 2.5
+
+
+def fell(cell: int, reward: float, *_: object) -> float:
+    return float(reward == -100)
+
+
+def three_falls() -> gym.Env:
+    env = gym.make("CliffWalking-v1")
+    return rare_gym.AdversarialWrapper(env, cliff.keep_to_the_top, rare_gym.ActionSlip(FALL_SLIP), fell, FALLS, "sum", cliff.HORIZON)
+
+
+MAKERS = {"CliffWalking, on the edge": cliff.make_problem, "CliffWalking, three falls": three_falls, "CartPole": cartpole.make_problem}
+
+
+def measure(job: Job) -> Row:
+    start = time.perf_counter()
+    model = getattr(algorithms, job.algorithm)(env=MAKERS[job.problem], seed=job.seed)
+    return row_of(job, model.learn(total_episodes=job.episodes).estimate(), time.perf_counter() - start)
+
+
+def main() -> None:
+    setup = command_line(__doc__)
+    store, page = Store(setup.results / "third_party.jsonl"), setup.docs / "benchmarks.md"
+    episodes, n_trials = (300, 1) if setup.quick else (20_000, 3)
+    groups = [trials(name, algorithm, episodes, n_trials) for name in MAKERS for algorithm in ("PGAIS", "VBAIS")]
+    store.run((job for jobs in groups for job in jobs), setup.n_processes, measure)
+
+    path = setup.results / "cartpole_monte_carlo.json"
+    if not path.exists():
+        n_episodes = 200_000 if setup.quick else 20_000_000
+        path.write_text(json.dumps({"episodes": n_episodes, "failures": cartpole_failures(n_episodes, seed=0)}))
+    counted = json.loads(path.read_text())
+    exact = partial(slip_probability, "CliffWalking-v1", cliff.keep_to_the_top, horizon=cliff.HORIZON)
+    truths = [exact(cliff.rows_towards_the_cliff, max, cliff.SLIP, 1.5), exact(fell, operator.add, FALL_SLIP, FALLS)]
+    truth_of = dict(zip(MAKERS, [*truths, counted["failures"] / counted["episodes"] or np.nan], strict=True))
+
+    rows = []
+    for jobs in groups:
+        truth = truth_of[jobs[0].problem]
+        runs = Summary(store.rows(jobs), truth)
+        # From the larger of the errors seen and claimed, so that a lucky standard error does not flatter us.
+        variance = max(np.mean(runs.errors**2), np.mean(runs.relative_errors**2))
+        rows.append([jobs[0].problem, f"{truth:.3g}", jobs[0].algorithm, *runs.accuracy_cells(), f"{1 / (truth * variance * episodes):,.0f}"])
+    low, high = stats.binomtest(counted["failures"], counted["episodes"]).proportion_ci()
+    note = f"CartPole's truth is {counted['failures']} failures in {counted['episodes']:,} plain episodes (95% interval {low:.3g} to {high:.3g})."
+    publish(page, "third-party", table(["Problem", "Truth", "Algorithm", *ACCURACY_COLUMNS, "Saving"], rows) + f"\n\n{note}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""How often the intervals hold, and whether a wrong answer ever passes as reliable."""
+
+from benchmarks.problems import PROBLEMS
+from benchmarks.runs import Job, Store, command_line, trials
+from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
+
+PEERS = ("VBAIS", "CEM", "MonteCarlo")
+STARVED = (1_000, 5_000)
+EARLY_STOP = ("discrete", "continuous", "walk", "ruin", "rp111", "fault")
+
+
+class Plan:
+    def __init__(self, quick: bool) -> None:
+        self._quick = quick
+        self.names = ["walk", "ruin"] if quick else list(PROBLEMS)
+
+    def _trials(self, name: str, algorithm: str, episodes: int, n_trials: int, **options: float) -> list[Job]:
+        return trials(name, algorithm, episodes // 25 if self._quick else episodes, 1 if self._quick else n_trials, **options)
+
+    def full(self, name: str, algorithm: str = "PGAIS") -> list[Job]:
+        return self._trials(name, algorithm, 50_000, 15 if algorithm == "PGAIS" else 2)
+
+    def starved(self, episodes: int, algorithm: str) -> list[Job]:
+        return [job for name in self.names for job in self._trials(name, algorithm, episodes, 10 if algorithm == "PGAIS" else 2)]
+
+    def stopped_early(self) -> list[Job]:
+        return [job for name in EARLY_STOP for job in self._trials(name, "PGAIS", 50_000, 10, target_relative_error=0.05)]
+
+    def groups(self) -> dict[tuple[str, str], list[Job]]:
+        groups = {}
+        for algorithm in ("PGAIS", *PEERS):
+            groups[algorithm, "50,000"] = [job for name in self.names for job in self.full(name, algorithm)]
+            groups |= {(algorithm, f"{episodes:,}"): self.starved(episodes, algorithm) for episodes in STARVED}
+        return groups | {("PGAIS", "until 5% error"): self.stopped_early()}
+
+
+def main() -> None:
+    setup = command_line(__doc__)
+    plan, store, page = Plan(setup.quick), Store(setup.results / "runs.jsonl"), setup.docs / "validation.md"
+    store.run((job for jobs in plan.groups().values() for job in jobs), setup.n_processes)
+
+    totals = []
+    for labels, jobs in plan.groups().items():
+        runs = Summary(store.rows(jobs))
+        held_when_reliable = f"{runs.held[runs.reliable].sum()}/{runs.reliable.sum()}"
+        totals.append([*labels, runs.out_of(runs.held), runs.out_of(runs.reliable), held_when_reliable, runs.silent_misses.sum()])
+    header = ["Algorithm", "Episodes", "Intervals that hold", "Reliable", "Hold when reliable", "Silent misses"]
+    publish(page, "totals", table(header, totals))
+
+    rows = [[PROBLEMS[name].title, f"{PROBLEMS[name].truth:.4g}", *Summary(store.rows(plan.full(name))).accuracy_cells()] for name in plan.names]
+    publish(page, "problems", table(["Problem", "Truth", *ACCURACY_COLUMNS], rows))
+
+    def cell(name: str, algorithm: str) -> str:
+        runs = Summary(store.rows(plan.full(name, algorithm)))
+        return f"{runs.mean_error:.1%} ({runs.out_of(runs.reliable)})" if len(runs) else "not run"
+
+    rows = [[PROBLEMS[name].title, *(cell(name, algorithm) for algorithm in PEERS)] for name in plan.names]
+    publish(page, "peers", table(["Problem", *PEERS], rows))
+
+
+if __name__ == "__main__":
+    main()
