@@ -8,14 +8,14 @@ import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.buffers import BaseBuffer
 
-from algorithms.estimation.weights import levelled_weights, mixture_log_weights
+from algorithms.estimation.weights import levelled_weights, log_sum, mixture_log_weights
 from algorithms.proposals.networks import Standardizer
 from algorithms.simulation.episodes import Episodes, Ragged, running_sums
 from rare_gym.nominal import Layout
 
 MAX_BYTES = 64 * 2**20
-SCOUTED_GAP = 1.0
-SCOUTED_SHARE = 0.1
+SCOUTED_GAP = 1.0  # log of how much likelier the whole mixture makes an episode than any learned proposal does
+SCOUTED_SHARE, SCOUTED_FOR_FULL_SHARE = 0.1, 30
 
 
 @dataclass(frozen=True)
@@ -99,18 +99,18 @@ class RolloutBuffer(BaseBuffer):
         own = among & (self.data.owners == member)
         return np.flatnonzero(own if own.any() else among)
 
-    def elites(self, levels: np.ndarray) -> list[Elites]:
+    def elites(self, levels: np.ndarray, levelled: bool = True) -> list[Elites]:
         """For each proposal, its episodes above its level."""
         found = []
         for member, level in enumerate(levels):
             above = self.data.scores > level
             episodes = self.owned_by(member, above if above.any() else self.data.scores == self.data.scores.max())
             log_weights, scouted = self.data.log_weights[episodes], self.data.scouted[episodes]
-            weights = levelled_weights(log_weights)
-            if scouted.any():
+            weights = levelled_weights(log_weights) if levelled else np.exp(log_weights - log_sum(log_weights))
+            if levelled and scouted.any():
                 # A scout's find comes with stray disturbances that make its weight tiny, however much its mode
                 # matters. Teaching it anyway lets the proposal draw that mode cleanly, and so weigh it.
-                share = SCOUTED_SHARE * min(1.0, scouted.sum() / 30)
+                share = SCOUTED_SHARE * min(1.0, scouted.sum() / SCOUTED_FOR_FULL_SHARE)
                 weights *= 1 - share
                 weights[scouted] += share * levelled_weights(log_weights[scouted])
             found.append(Elites(episodes, weights))

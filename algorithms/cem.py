@@ -17,7 +17,7 @@ class CEM(RareEventAlgorithm):
     The arguments are those of `algorithms.base.RareEventAlgorithm`.
     """
 
-    accepted_options = ADAPTIVE_OPTIONS
+    accepted_options = (*ADAPTIVE_OPTIONS, "cap_weights")
     # Without hidden layers or weights, the network's bias is the whole tilt.
     default_options: ClassVar[dict[str, Any]] = {
         "policy_kwargs": {"net_arch": []},
@@ -25,11 +25,11 @@ class CEM(RareEventAlgorithm):
         "rank": FULL_RANK,
         "standardize": False,
     }
-    paper_options = PAPER_ADAPTIVE
+    paper_options: ClassVar[dict[str, Any]] = PAPER_ADAPTIVE | {"cap_weights": False}
 
     def train(self) -> None:
         data, n_normals = self.rollout_buffer.data, self.identity.layout.n_normals
-        for member, elites in enumerate(self.rollout_buffer.elites(self.schedule.levels)):
+        for member, elites in enumerate(self.rollout_buffer.elites(self.schedule.levels, self.settings.cap_weights)):
             episode_weights = np.zeros(len(data), dtype=np.float32)
             episode_weights[elites.episodes] = elites.weights / (elites.weights @ data.lengths[elites.episodes])
             weights = np.repeat(episode_weights, data.lengths)

@@ -49,9 +49,8 @@ class BatchPlan:
         return np.zeros(self.counts.sum(), int) if self.is_nominal else np.repeat(np.arange(len(self.counts)), self.counts)
 
     def mixture(self) -> Mixture:
-        if self._adapted:
-            return Mixture([*self._policy.frozen_proposals(), *self._scouts])
-        return Mixture([Scout(self._layout)] * self._policy.n_proposals + self._scouts)
+        learned = self._policy.frozen_proposals() if self._adapted else [Scout(self._layout)] * self._policy.n_proposals
+        return Mixture([*learned, *self._scouts], self._layout.n_normals)
 
     def weigh(self, episodes: Episodes) -> Rollouts:
         n_proposals = self._policy.n_proposals

@@ -42,6 +42,8 @@ class Settings:
 
     q_loss: str = "scale_free"
 
+    cap_weights: bool = True
+
     def __post_init__(self) -> None:
         for name in ("max_episode_steps", "n_proposals", "replay_episodes", "buffer_size", "gradient_steps"):
             object.__setattr__(self, name, count(name, getattr(self, name)))
@@ -55,7 +57,7 @@ class Settings:
             fraction(name, getattr(self, name), zero=True)
         for name in ("share_floor", "tau"):
             fraction(name, getattr(self, name), one=True)
-        for name in ("defensive", "tilt", "standardize", "pretrain", "baseline"):
+        for name in ("defensive", "tilt", "standardize", "pretrain", "baseline", "cap_weights"):
             one_of(name, getattr(self, name), (False, True))
         fraction("elite_fraction", self.elite_fraction)
         one_of("level_rule", self.level_rule, ("weighted", "quantile"))

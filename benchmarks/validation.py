@@ -18,10 +18,10 @@ class Plan:
         return trials(name, algorithm, episodes // 25 if self._quick else episodes, 1 if self._quick else n_trials, **options)
 
     def full(self, name: str, algorithm: str = "PGAIS") -> list[Job]:
-        return self._trials(name, algorithm, 50_000, 15 if algorithm == "PGAIS" else 2)
+        return self._trials(name, algorithm, 50_000, {"PGAIS": 15, "VBAIS": 1}.get(algorithm, 2))
 
     def starved(self, episodes: int, algorithm: str) -> list[Job]:
-        return [job for name in self.names for job in self._trials(name, algorithm, episodes, 10 if algorithm == "PGAIS" else 2)]
+        return [job for name in self.names for job in self._trials(name, algorithm, episodes, 10 if algorithm == "PGAIS" else 1)]
 
     def stopped_early(self) -> list[Job]:
         return [job for name in EARLY_STOP for job in self._trials(name, "PGAIS", 50_000, 10, target_relative_error=0.05)]

@@ -226,7 +226,7 @@ def test_drifting_scout_has_the_correlated_normal_density():
 
 
 def test_burst_scout_draws_as_its_enumeration_says():
-    draw, n = BurstScout(Layout(0, 1, 4), 0.3).start(20_000, np.random.default_rng(0)), 20_000
+    draw, n = BurstScout(Layout(0, 1, 4), 0.3).start(np.zeros((20_000, 0)), np.random.default_rng(0)), 20_000
     drawn = np.hstack([draw(np.arange(n), every_episode().nominal_log_probs[:1]) for _ in range(HORIZON)])
     counts = (drawn[:, None] == PATHS).all(axis=2).sum(axis=0)
     assert stats.chisquare(counts, n * burst_path_probabilities(0.3)).pvalue > 1e-3

@@ -13,12 +13,13 @@ from rare_gym.nominal import ActionDistribution
 class Mixture:
     """The members are the learned proposals and then the scouts. It is all that a remote worker needs."""
 
-    def __init__(self, members: Sequence[FrozenProposal | Scout]) -> None:
-        self._members = members
+    def __init__(self, members: Sequence[FrozenProposal | Scout], n_normals: int) -> None:
+        self._members, self._n_normals = members, n_normals
 
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
         present, first_slots = np.unique(members, return_index=True)  # members come sorted
-        scouting = {i: member.start(len(members), rng) for i in present if isinstance(member := self._members[i], Scout)}
+        offsets = rng.standard_normal((len(members), self._n_normals), dtype=np.float32)
+        scouting = {i: member.start(offsets, rng) for i in present if isinstance(member := self._members[i], Scout)}
 
         def draw_for(index: int, slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, rows: slice) -> np.ndarray:
             member = self._members[index]

@@ -24,8 +24,8 @@ class Scout:
 
     layout: Layout
 
-    def start(self, n_slots: int, rng: np.random.Generator) -> ScoutDraw:
-        """How to draw in one wave."""
+    def start(self, offsets: np.ndarray, rng: np.random.Generator) -> ScoutDraw:
+        """How to draw in one wave. `offsets` holds standard normals drawn once for each episode: (episodes, normals)."""
         return lambda slots, log_probs: self._draw(len(slots), log_probs, 0.0, rng)
 
     def log_ratios(self, episodes: Episodes) -> np.ndarray:
@@ -53,12 +53,10 @@ class SteadyScout(Scout):
     drift: float  # deviation of an offset added to the normals, drawn once an episode
     scramble_rate: float  # chance that a choice is uniform over its possible categories
 
-    def start(self, n_slots: int, rng: np.random.Generator) -> ScoutDraw:
-        offsets = self.drift * rng.standard_normal((n_slots, self.layout.n_normals))
-
+    def start(self, offsets: np.ndarray, rng: np.random.Generator) -> ScoutDraw:
         def draw(slots: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
             draws = self._draw(len(slots), log_probs, self.scramble_rate, rng)
-            draws[:, : self.layout.n_normals] += offsets[slots]
+            draws[:, : self.layout.n_normals] += self.drift * offsets[slots]
             return draws
 
         return draw
@@ -87,9 +85,9 @@ class BurstScout(Scout):
 
     onset_rate: float
 
-    def start(self, n_slots: int, rng: np.random.Generator) -> ScoutDraw:
+    def start(self, offsets: np.ndarray, rng: np.random.Generator) -> ScoutDraw:
         n_normals, n_choices, _ = self.layout
-        bursting = np.zeros((n_slots, n_normals + n_choices), dtype=bool)
+        bursting = np.zeros((len(offsets), n_normals + n_choices), dtype=bool)
 
         def draw(slots: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
             chances = np.where(bursting[slots], BURST_PERSISTENCE, self.onset_rate)
