@@ -98,7 +98,14 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         seed = int(np.random.default_rng().integers(2**63)) if seed is None else count("seed", seed, minimum=0)
         # SB3's own handling of env rejects infinite action bounds and nested observations.
         super().__init__(
-            policy, None, learning_rate, policy_kwargs, tensorboard_log=tensorboard_log, verbose=verbose, device=device, seed=seed
+            policy,
+            None,
+            learning_rate,
+            policy_kwargs,
+            tensorboard_log=tensorboard_log,
+            verbose=verbose,
+            device=device,
+            seed=seed,
         )
         self.given = {"nominal": nominal, "threshold": threshold, "n_envs": n_envs}
         self.problem: Problem | None = None
@@ -173,7 +180,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         if self._collector is not None:
             self._collector.close()
 
-    def learn(  # type: ignore[override]
+    def learn(
         self,
         total_timesteps: int | None = None,
         callback: MaybeCallback = None,
@@ -245,11 +252,11 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         return self.settings.episodes_per_batch
 
     def _is_common(self) -> bool:
-        return self.record.is_nominal.all() and self.record.n_failures >= COMMON_EVENT * self.record.n_episodes
+        """Also true before the first batch, which is therefore the nominal's alone."""
+        return bool(self.record.is_nominal.all()) and self.record.n_failures >= COMMON_EVENT * self.record.n_episodes
 
     def _draw_batch(self, n_episodes: int) -> tuple[Episodes, Rollouts, Batch]:
         width = self._require_problem().source.simulator.width
-        # The very first batch is the nominal's alone: it shows whether the event is rare at all.
         scouting = self.adaptive and (bool(self.policy.adapted) or not self._is_common())
         plan = BatchPlan(self.policy, self.settings, n_episodes, self.mean_length, scouting, self.schedule.stalled > 0)
         waves = plan_waves(plan.members(), width, self.episodes_started, self.seed or 0)
@@ -332,12 +339,14 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []
 
-    def save(self, path: storage.File, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+    def save(
+        self, path: storage.File, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None
+    ) -> None:
         """Write the whole run, atomically. `exclude=["rollout_buffer"]` leaves out the training episodes."""
         storage.save(self, path, set(exclude or ()), set(include or ()))
 
     @classmethod
-    def load(  # type: ignore[override]
+    def load(
         cls,
         path: storage.File,
         env: Any = None,

@@ -27,13 +27,17 @@ class Budget:
         max_seconds: float | None,
     ) -> None:
         if (total_timesteps, total_episodes, target_relative_error, max_seconds) == (None,) * 4:
-            raise ValueError("learn() needs a budget: total_episodes, total_timesteps, max_seconds or target_relative_error.")
+            raise ValueError(
+                "learn() needs a budget: total_episodes, total_timesteps, max_seconds or target_relative_error."
+            )
         if (total_timesteps, total_episodes, max_seconds) == (None,) * 3:
             total_episodes = DEFAULT_MAX_EPISODES
         self.steps = math.inf if total_timesteps is None else count("total_timesteps", total_timesteps)
         self.episodes = math.inf if total_episodes is None else count("total_episodes", total_episodes)
         self.seconds = math.inf if max_seconds is None else positive("max_seconds", max_seconds)
-        self._target = None if target_relative_error is None else fraction("target_relative_error", target_relative_error)
+        self._target = (
+            None if target_relative_error is None else fraction("target_relative_error", target_relative_error)
+        )
         self._confirm_at: float | None = None
 
     def start(self, record: Record) -> None:

@@ -135,7 +135,9 @@ class RolloutBuffer(BaseBuffer):
         rows[present] = latest[np.argsort(owners, kind="stable")]
         return rows, present
 
-    def _draw_rows(self, episodes: np.ndarray, weights: np.ndarray, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    def _draw_rows(
+        self, episodes: np.ndarray, weights: np.ndarray, shape: tuple[int, int], rng: np.random.Generator
+    ) -> np.ndarray:
         lengths, n_rows = self.data.lengths[episodes], shape[0] * shape[1]
         cumulative = (weights * lengths).cumsum()
         # Evenly spaced points give each episode its due with less noise than independent draws.

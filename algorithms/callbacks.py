@@ -22,7 +22,9 @@ def announce_steps(model: BaseAlgorithm, callback: BaseCallback, episodes: Episo
     for start in range(0, n_steps, model.n_envs):
         rows = slice(start, min(start + model.n_envs, n_steps))
         model.num_timesteps = first + rows.stop
-        callback.update_locals({"dones": dones[rows], "rewards": rewards[rows], "actions": episodes.actions[rows], "infos": infos})
+        callback.update_locals(
+            {"dones": dones[rows], "rewards": rewards[rows], "actions": episodes.actions[rows], "infos": infos}
+        )
         if not callback.on_step():
             return False
     return True

@@ -3,7 +3,7 @@
 import numpy as np
 
 from algorithms.estimation.record import Record
-from algorithms.estimation.weights import log_sum, capped_weights
+from algorithms.estimation.weights import capped_weights, log_sum
 
 WINDOW = 3  # batches
 MAX_WINDOW = 40
@@ -89,7 +89,9 @@ def _highest_rung(
     return float(values[:-1][allowed].max()) if allowed.any() else None
 
 
-def _plateau(scores: np.ndarray, log_weights: np.ndarray, threshold: float, kept: float, min_count: float) -> float | None:
+def _plateau(
+    scores: np.ndarray, log_weights: np.ndarray, threshold: float, kept: float, min_count: float
+) -> float | None:
     """A score that nearly all the weight is tied at, once enough episodes have passed it, whatever their weights.
 
     Only scouts get past such a score, and their weights are too uneven ever to make an effective sample.

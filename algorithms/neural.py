@@ -33,7 +33,8 @@ class NeuralAlgorithm(RareEventAlgorithm):
         super()._setup_model()
         self._trainable = self.policy.trainable()
         self._learning, self._averages = (
-            [parameter.data for pair in self.policy.averaged for parameter in pair[side].parameters()] for side in (0, 1)
+            [parameter.data for pair in self.policy.averaged for parameter in pair[side].parameters()]
+            for side in (0, 1)
         )
         if self.learning_rate is not None:
             if not callable(self.learning_rate):
@@ -73,7 +74,8 @@ class NeuralAlgorithm(RareEventAlgorithm):
         if form.free_standing and form.rank == form.layout.n_normals > 0:
             nominal = self._require_problem().nominal.given(self.identity.probes[:1])
             centre, shifted = (
-                nominal.actions(np.array([[z] * form.rank + [0.0] * form.layout.n_choices]))[0, : form.rank] for z in (0, 1)
+                nominal.actions(np.array([[z] * form.rank + [0.0] * form.layout.n_choices]))[0, : form.rank]
+                for z in (0, 1)
             )
             spread = np.abs(shifted - centre)
             units = th.from_numpy(np.array([centre, np.where(spread > 0, spread, 1.0)]))[..., None]

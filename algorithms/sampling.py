@@ -28,7 +28,13 @@ class BatchPlan:
     """The members of a batch's mixture and their counts, all fixed before any episode is drawn."""
 
     def __init__(
-        self, policy: ProposalPolicy, settings: Settings, n_episodes: int, mean_length: float, scouting: bool, stalled: bool = False
+        self,
+        policy: ProposalPolicy,
+        settings: Settings,
+        n_episodes: int,
+        mean_length: float,
+        scouting: bool,
+        stalled: bool = False,
     ) -> None:
         self._policy, self._layout = policy, policy.form.layout
         self._adapted = bool(policy.adapted)
@@ -46,7 +52,9 @@ class BatchPlan:
         self.is_nominal = not self._adapted and not self._scouts
 
     def members(self) -> np.ndarray:
-        return np.zeros(self.counts.sum(), int) if self.is_nominal else np.repeat(np.arange(len(self.counts)), self.counts)
+        return (
+            np.zeros(self.counts.sum(), int) if self.is_nominal else np.repeat(np.arange(len(self.counts)), self.counts)
+        )
 
     def mixture(self) -> Mixture:
         learned = self._policy.frozen_proposals() if self._adapted else [Scout(self._layout)] * self._policy.n_proposals

@@ -38,7 +38,9 @@ Model = TypeVar("Model", bound="RareEventAlgorithm")
 
 def package_versions() -> dict[str, str]:
     names = ("gymnasium", "stable-baselines3", "torch", "numpy", "scipy")
-    return {"rare-gym": rare_gym.__version__, "python": platform.python_version()} | {name: metadata.version(name) for name in names}
+    return {"rare-gym": rare_gym.__version__, "python": platform.python_version()} | {
+        name: metadata.version(name) for name in names
+    }
 
 
 def with_default_suffix(path: str | os.PathLike[str]) -> Path:
@@ -94,7 +96,9 @@ def save(model: "RareEventAlgorithm", path: File, exclude: set[str], include: se
     if model.rollout_buffer.size() and not exclude:
         groups["buffer"] = model.rollout_buffer.data.arrays()
     data = {name: getattr(model, name) for name in ("observation_space", "action_space", "tensorboard_log", "verbose")}
-    data |= {name: getattr(model, name) for name in ("learning_rate", "policy_kwargs") if name in model.accepted_options}
+    data |= {
+        name: getattr(model, name) for name in ("learning_rate", "policy_kwargs") if name in model.accepted_options
+    }
     if model.policy_class not in model.policy_aliases.values():
         data["policy"] = model.policy_class
 
@@ -115,7 +119,9 @@ def save(model: "RareEventAlgorithm", path: File, exclude: set[str], include: se
 
 
 class SavedRun:
-    def __init__(self, path: File, custom_objects: dict[str, Any] | None = None, print_system_info: bool = False) -> None:
+    def __init__(
+        self, path: File, custom_objects: dict[str, Any] | None = None, print_system_info: bool = False
+    ) -> None:
         if isinstance(path, str | os.PathLike):
             found = next((name for name in (Path(path), Path(f"{os.fspath(path)}.zip")) if name.is_file()), None)
             if found is None:
@@ -165,9 +171,13 @@ class SavedRun:
     def build(self, cls: type[Model], env: Any, device: th.device | str, overrides: dict[str, Any]) -> Model:
         header, problem = self.header, self._groups["problem"]
         if header["algorithm"] not in (base.__name__ for base in cls.__mro__):
-            raise ValueError(f"{self._name} holds a {header['algorithm']} run. Open it with {header['algorithm']}.load.")
+            raise ValueError(
+                f"{self._name} holds a {header['algorithm']} run. Open it with {header['algorithm']}.load."
+            )
         saved = header["identity"]
-        identity = Identity(saved["threshold"], Layout(*saved["layout"]), saved["parameters"], problem["probes"], problem["signature"])
+        identity = Identity(
+            saved["threshold"], Layout(*saved["layout"]), saved["parameters"], problem["probes"], problem["signature"]
+        )
         nominal = overrides.get("nominal")
         if nominal is None:
             # One pickled by another SciPy may not open. The record does not depend on it.
@@ -180,7 +190,7 @@ class SavedRun:
         model.identity, model.nominal = identity, nominal
         model._setup_model()
         try:
-            model.set_parameters(self._parameters, device=device)  # type: ignore[arg-type]
+            model.set_parameters(self._parameters, device=device)
         except (RuntimeError, ValueError) as error:
             raise ValueError(
                 f"The networks in {self._name} do not fit. Either it is damaged, or a keyword of load() changed their "

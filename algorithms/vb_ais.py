@@ -82,7 +82,12 @@ class VBAIS(NeuralAlgorithm):
             log_q = self.policy.log_q(now.features, now.draws)
             loss = (log_q * (1 - (log_targets - log_q.detach()).clamp(max=MAX_LOG_ERROR).exp())).mean()
             if not self.policy.exact and index % ACTOR_EVERY == ACTOR_EVERY - 1:
-                loss = loss + self.policy.actor_losses(on_path.features[index], on_path.nominal_log_probs[index], 1 / self._elite_size).mean()
+                loss = (
+                    loss
+                    + self.policy.actor_losses(
+                        on_path.features[index], on_path.nominal_log_probs[index], 1 / self._elite_size
+                    ).mean()
+                )
             self._descend(loss)
 
     def _final_log_values(self, scores: np.ndarray) -> np.ndarray:

@@ -37,7 +37,9 @@ def ablation_table(option: str, plan: Plan, store: Store) -> str:
             theirs = [published("error", method, index), published(option, method, index)]
             measured = [ours(store, jobs) for jobs in plan.ablation(option, method, *cell)]
             rows.append([method, *cell, *(theirs[::-1] if option == "pretrain" else theirs), *measured])
-    return table(["Method", "Pendulum", "M", "Published, without", "Published, with", "Ours, without", "Ours, with"], rows)
+    return table(
+        ["Method", "Pendulum", "M", "Published, without", "Published, with", "Ours, without", "Ours, with"], rows
+    )
 
 
 def main() -> None:

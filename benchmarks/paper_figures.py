@@ -26,7 +26,9 @@ def gather(episodes: int) -> Data:
     data, models = {}, {"pg": run("PGAIS"), "mc": run("MonteCarlo")}
     for name, model in models.items():
         records = [model.record.first(n) for n in range(1, len(model.record.batches) + 1)]
-        data[name] = np.array([(one.n_episodes, one.mean().value, *interval_of(one, one.mean(), 0.95)) for one in records])
+        data[name] = np.array(
+            [(one.n_episodes, one.mean().value, *interval_of(one, one.mean(), 0.95)) for one in records]
+        )
     data["failing"] = padded_angles([failure.observations for failure in models["pg"].failures(80, "weighted")])
     data["nominal"] = padded_angles(models["pg"].failure_store.nominal_paths)
 
@@ -67,7 +69,9 @@ def draw(data: Data, folder: Path) -> None:
     draw_paths(left, [("nominal", GREY, data["nominal"]), ("failures found by PG-AIS", BLUE, data["failing"])])
     for name, label, colour in (("mc", "Monte Carlo", RED), ("pg", "PG-AIS", BLUE)):
         episodes, value, low, high = data[name].T
-        right.fill_between(episodes, 1e5 * low, 1e5 * high, color=colour, alpha=0.12 if name == "mc" else 0.35, linewidth=0)
+        right.fill_between(
+            episodes, 1e5 * low, 1e5 * high, color=colour, alpha=0.12 if name == "mc" else 0.35, linewidth=0
+        )
         right.plot(episodes, 1e5 * value, color=colour, label=f"{label}, with 95% interval")
     right.axhline(1e5 * PROBLEMS["continuous"].truth, color="black", linestyle="--", linewidth=0.8, label="truth")
     right.set(xlabel="episodes", ylabel="failure probability (in 100,000)", ylim=(-0.1, 5))

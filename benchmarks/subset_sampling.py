@@ -26,7 +26,11 @@ class Model:
 
     def __call__(self, sample: Any) -> np.ndarray:
         normals = np.asarray(sample)
-        states, scores, running = self.env.start(np.zeros(len(normals))), np.zeros(len(normals)), np.arange(len(normals))
+        states, scores, running = (
+            self.env.start(np.zeros(len(normals))),
+            np.zeros(len(normals)),
+            np.arange(len(normals)),
+        )
         if self._n_start:
             states[:, 1:] = special.erf(normals[:, :2] / math.sqrt(2)) * (MAX_START_ANGLE, MAX_START_SPEED)
         actions = self._sigma * normals[:, self._n_start :].reshape(len(normals), self._horizon, self._width)

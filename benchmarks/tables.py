@@ -14,7 +14,9 @@ class Summary:
     def __init__(self, rows: Sequence[Row], truth: float | None = None) -> None:
         self.rows = rows
         truths = np.array([truth or PROBLEMS[row["problem"]].truth for row in rows])
-        estimates, errors, self.seconds = (np.array([row[name] for row in rows], dtype=float) for name in ("probability", "standard_error", "seconds"))
+        estimates, errors, self.seconds = (
+            np.array([row[name] for row in rows], dtype=float) for name in ("probability", "standard_error", "seconds")
+        )
         low, high = np.array([row["interval"] for row in rows]).reshape(-1, 2).T
         self.errors = estimates / truths - 1
         self.relative_errors = errors / truths
@@ -36,7 +38,13 @@ class Summary:
         if not len(self):
             return ["not run"] * len(ACCURACY_COLUMNS)
         worst = self.errors[np.abs(self.errors).argmax()]
-        return [f"{self.mean_error:.2%}", f"{worst:+.1%}", self.out_of(self.held), self.out_of(self.reliable), f"{np.median(self.seconds):.1f}"]
+        return [
+            f"{self.mean_error:.2%}",
+            f"{worst:+.1%}",
+            self.out_of(self.held),
+            self.out_of(self.reliable),
+            f"{np.median(self.seconds):.1f}",
+        ]
 
 
 ACCURACY_COLUMNS = ["Mean error", "Worst run", "Intervals that hold", "Reliable", "Seconds"]

@@ -26,10 +26,16 @@ def fell(cell: int, reward: float, *_: object) -> float:
 
 def three_falls() -> gym.Env:
     env = gym.make("CliffWalking-v1")
-    return rare_gym.AdversarialWrapper(env, cliff.keep_to_the_top, rare_gym.ActionSlip(FALL_SLIP), fell, FALLS, "sum", cliff.HORIZON)
+    return rare_gym.AdversarialWrapper(
+        env, cliff.keep_to_the_top, rare_gym.ActionSlip(FALL_SLIP), fell, FALLS, "sum", cliff.HORIZON
+    )
 
 
-MAKERS = {"CliffWalking, on the edge": cliff.make_problem, "CliffWalking, three falls": three_falls, "CartPole": cartpole.make_problem}
+MAKERS = {
+    "CliffWalking, on the edge": cliff.make_problem,
+    "CliffWalking, three falls": three_falls,
+    "CartPole": cartpole.make_problem,
+}
 
 
 def measure(job: Job) -> Row:
@@ -41,7 +47,7 @@ def measure(job: Job) -> Row:
 def main() -> None:
     setup = command_line(__doc__)
     store, page = Store(setup.results / "third_party.jsonl"), setup.docs / "benchmarks.md"
-    episodes, n_trials = (300, 1) if setup.quick else (20_000, 3)
+    episodes, n_trials = (300, 1) if setup.quick else (20_000, 2)
     groups = [trials(name, algorithm, episodes, n_trials) for name in MAKERS for algorithm in ("PGAIS", "VBAIS")]
     store.run((job for jobs in groups for job in jobs), setup.n_processes, measure)
 
@@ -60,10 +66,21 @@ def main() -> None:
         runs = Summary(store.rows(jobs), truth)
         # From the larger of the errors seen and claimed, so that a lucky standard error does not flatter us.
         variance = max(np.mean(runs.errors**2), np.mean(runs.relative_errors**2))
-        rows.append([jobs[0].problem, f"{truth:.3g}", jobs[0].algorithm, *runs.accuracy_cells(), f"{1 / (truth * variance * episodes):,.0f}"])
+        rows.append(
+            [
+                jobs[0].problem,
+                f"{truth:.3g}",
+                jobs[0].algorithm,
+                *runs.accuracy_cells(),
+                f"{1 / (truth * variance * episodes):,.0f}",
+            ]
+        )
     low, high = stats.binomtest(counted["failures"], counted["episodes"]).proportion_ci()
-    note = f"CartPole's truth is {counted['failures']} failures in {counted['episodes']:,} plain episodes (95% interval {low:.3g} to {high:.3g})."
-    publish(page, "third-party", table(["Problem", "Truth", "Algorithm", *ACCURACY_COLUMNS, "Saving"], rows) + f"\n\n{note}")
+    note = "CartPole's truth is {failures} failures in {episodes:,} plain episodes".format(**counted)
+    note += f" (95% interval {low:.3g} to {high:.3g})."
+    publish(
+        page, "third-party", table(["Problem", "Truth", "Algorithm", *ACCURACY_COLUMNS, "Saving"], rows) + f"\n\n{note}"
+    )
 
 
 if __name__ == "__main__":

@@ -89,9 +89,18 @@ def steps_a_second(scale: float) -> list[list[str]]:
     def n(count: int) -> int:
         return int(count * scale)
 
-    batched, function, instance = ours(CONTINUOUS, n(50_000)), ours(make_problem, n(10_000)), ours(make_problem(), n(1_000))
+    batched, function, instance = (
+        ours(CONTINUOUS, n(50_000)),
+        ours(make_problem, n(10_000)),
+        ours(make_problem(), n(1_000)),
+    )
     pairs = [
-        ("Batched pendulum", batched, "PPO, 64 environments", ppo(make_vec_env(lambda: gym.make(CONTINUOUS), 64), n(32_768), 64)),
+        (
+            "Batched pendulum",
+            batched,
+            "PPO, 64 environments",
+            ppo(make_vec_env(lambda: gym.make(CONTINUOUS), 64), n(32_768), 64),
+        ),
         ("Batched pendulum", batched, "bare, 500 at a time", rate(partial(bare_batched, n(2_000_000)))),
         ("CartPole problem, as a function", function, "bare", rate(partial(bare_plain, n(150_000)))),
         ("CartPole problem, one instance", instance, "PPO, 1 environment", ppo(bounded_cartpole(), n(6_144))),
@@ -110,7 +119,15 @@ def workers(burn: bool, counts: tuple[int, ...], episodes: int) -> list[list[str
         model.close()
         first = first or (seconds, record)
         same = all(np.array_equal(array, first[1][name]) for name, array in record.items())
-        rows.append(["burns 1 ms" if burn else "waits 1 ms", str(n_workers), f"{seconds:.1f}", f"{first[0] / seconds:.2f}", "yes" if same else "NO"])
+        rows.append(
+            [
+                "burns 1 ms" if burn else "waits 1 ms",
+                str(n_workers),
+                f"{seconds:.1f}",
+                f"{first[0] / seconds:.2f}",
+                "yes" if same else "NO",
+            ]
+        )
     return rows
 
 
@@ -118,7 +135,10 @@ def growth(budgets: tuple[int, int]) -> list[list[str]]:
     command = [sys.executable, "-c", GROWTH.format(env=CONTINUOUS)]
     (short, low), (long, high) = (map(float, subprocess.check_output([*command, str(n)]).split()) for n in budgets)
     extra = f"{1024 * (high - low) / (budgets[1] - budgets[0]):.0f}"
-    return [[f"{budgets[0]:,}", f"{short:.1f}", f"{low / 1024:.0f}", ""], [f"{budgets[1]:,}", f"{long:.1f}", f"{high / 1024:.0f}", extra]]
+    return [
+        [f"{budgets[0]:,}", f"{short:.1f}", f"{low / 1024:.0f}", ""],
+        [f"{budgets[1]:,}", f"{long:.1f}", f"{high / 1024:.0f}", extra],
+    ]
 
 
 def main() -> None:

@@ -15,16 +15,24 @@ class Plan:
         self.names = ["walk", "ruin"] if quick else list(PROBLEMS)
 
     def _trials(self, name: str, algorithm: str, episodes: int, n_trials: int, **options: float) -> list[Job]:
-        return trials(name, algorithm, episodes // 25 if self._quick else episodes, 1 if self._quick else n_trials, **options)
+        return trials(
+            name, algorithm, episodes // 25 if self._quick else episodes, 1 if self._quick else n_trials, **options
+        )
 
     def full(self, name: str, algorithm: str = "PGAIS") -> list[Job]:
         return self._trials(name, algorithm, 50_000, {"PGAIS": 15, "VBAIS": 1}.get(algorithm, 2))
 
     def starved(self, episodes: int, algorithm: str) -> list[Job]:
-        return [job for name in self.names for job in self._trials(name, algorithm, episodes, 10 if algorithm == "PGAIS" else 1)]
+        return [
+            job
+            for name in self.names
+            for job in self._trials(name, algorithm, episodes, 10 if algorithm == "PGAIS" else 1)
+        ]
 
     def stopped_early(self) -> list[Job]:
-        return [job for name in EARLY_STOP for job in self._trials(name, "PGAIS", 50_000, 10, target_relative_error=0.05)]
+        return [
+            job for name in EARLY_STOP for job in self._trials(name, "PGAIS", 50_000, 10, target_relative_error=0.05)
+        ]
 
     def groups(self) -> dict[tuple[str, str], list[Job]]:
         groups = {}
@@ -43,11 +51,16 @@ def main() -> None:
     for labels, jobs in plan.groups().items():
         runs = Summary(store.rows(jobs))
         held_when_reliable = f"{runs.held[runs.reliable].sum()}/{runs.reliable.sum()}"
-        totals.append([*labels, runs.out_of(runs.held), runs.out_of(runs.reliable), held_when_reliable, runs.silent_misses.sum()])
+        totals.append(
+            [*labels, runs.out_of(runs.held), runs.out_of(runs.reliable), held_when_reliable, runs.silent_misses.sum()]
+        )
     header = ["Algorithm", "Episodes", "Intervals that hold", "Reliable", "Hold when reliable", "Silent misses"]
     publish(page, "totals", table(header, totals))
 
-    rows = [[PROBLEMS[name].title, f"{PROBLEMS[name].truth:.4g}", *Summary(store.rows(plan.full(name))).accuracy_cells()] for name in plan.names]
+    rows = [
+        [PROBLEMS[name].title, f"{PROBLEMS[name].truth:.4g}", *Summary(store.rows(plan.full(name))).accuracy_cells()]
+        for name in plan.names
+    ]
     publish(page, "problems", table(["Problem", "Truth", *ACCURACY_COLUMNS], rows))
 
     def cell(name: str, algorithm: str) -> str:

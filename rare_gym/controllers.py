@@ -31,6 +31,8 @@ def unshared(stateful: T, owner: Any) -> T:
 
 class Controller:
     def __init__(self, controller: Any, action_space: spaces.Space, vec_normalize: Any = None) -> None:
+        if is_sb3_policy(getattr(controller, "__self__", None)):
+            controller = controller.__self__  # model.predict, which returns a pair
         self._model = controller if is_sb3_policy(controller) else None
         self._discrete = isinstance(action_space, spaces.Discrete)
         self._normalize = frozen_normalizer(vec_normalize) or model_normalizer(controller)

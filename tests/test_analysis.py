@@ -51,7 +51,9 @@ def test_store_is_bounded_and_survives_saving_and_export(pendulum_run, tmp_path)
 def test_modes(pendulum_run, unequal_walk_run):
     modes = pendulum_run.failure_modes()
     assert sorted(np.sign(mode.example.observations[-1, 1]) for mode in modes) == [-1, 1]
-    assert modes[0].share == pytest.approx(0.5, abs=4 * np.hypot(SHARE_ERROR, pendulum_run.estimate().relative_error / 2))
+    assert modes[0].share == pytest.approx(
+        0.5, abs=4 * np.hypot(SHARE_ERROR, pendulum_run.estimate().relative_error / 2)
+    )
     lower, upper = unequal_walk_run.failure_modes()
     assert lower.example.observations[-1, 1] < 0 < upper.example.observations[-1, 1]
     assert lower.share == pytest.approx(LOWER_SHARE, abs=4 * SHARE_ERROR)

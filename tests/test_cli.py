@@ -34,7 +34,9 @@ def call(capfd, *args):
 )
 def test_json_is_the_librarys_result(capfd, flags, algorithm, options):
     code, out, _ = call(capfd, "estimate", *SHORT, "--episodes", 400, "--json", *flags)
-    assert json.loads(out) == algorithm(env=short_walk(), seed=0, **options).learn(total_episodes=400).estimate().to_dict()
+    assert (
+        json.loads(out) == algorithm(env=short_walk(), seed=0, **options).learn(total_episodes=400).estimate().to_dict()
+    )
     assert code == 3
 
 
@@ -78,9 +80,12 @@ def test_help_imports_nothing_heavy():
 
 def test_own_file_that_prints(capfd, tmp_path):
     (tmp_path / "mine.py").write_text(
-        f"import os, gymnasium as gym\ndef make(horizon):\n    os.write(1, b'loud')\n    return gym.make('{WALK}', horizon=horizon)"
+        "import os, gymnasium as gym\ndef make(horizon):\n    os.write(1, b'loud')\n"
+        f"    return gym.make('{WALK}', horizon=horizon)"
     )
-    _, out, _ = call(capfd, "estimate", f"{tmp_path}/mine.py:make", "--env-kwarg", "horizon=2", "--episodes", 30, "--json")
+    _, out, _ = call(
+        capfd, "estimate", f"{tmp_path}/mine.py:make", "--env-kwarg", "horizon=2", "--episodes", 30, "--json"
+    )
     assert json.loads(out)["n_steps"] == 60
 
 
@@ -88,7 +93,9 @@ def test_save_resume_replay_and_report(capfd, tmp_path):
     run = tmp_path / "run.zip"
     call(capfd, "estimate", CONTINUOUS, "--env-kwarg", "sigma=0.8", "--episodes", 300, "--seed", 0, "--save", run)
     _, out, _ = call(capfd, "estimate", "--resume", run, "--episodes", 200, "--json", "--report", tmp_path / "a.html")
-    assert json.loads(out)["n_episodes"] == PGAIS.load(run, gym.make(CONTINUOUS, sigma=0.8)).estimate().n_episodes == 500
+    assert (
+        json.loads(out)["n_episodes"] == PGAIS.load(run, gym.make(CONTINUOUS, sigma=0.8)).estimate().n_episodes == 500
+    )
     assert call(capfd, "estimate", "--resume", run, "--env-kwarg", "sigma=0.3")[0] == 1
     code, out, _ = call(capfd, "replay", run, "--out", tmp_path / "failure.gif")
     assert (code, out[:10]) == (0, "Reproduced")
@@ -100,7 +107,9 @@ def test_save_resume_replay_and_report(capfd, tmp_path):
 def test_checkpoints_and_ctrl_c(tmp_path):
     run = tmp_path / "run.zip"
     flags = ["--episodes", "1e8", "--json", "--save", str(run), "--checkpoint-seconds", "0.1"]
-    with subprocess.Popen([sys.executable, "-m", "algorithms.cli", "estimate", *SHORT, *flags], stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [sys.executable, "-m", "algorithms.cli", "estimate", *SHORT, *flags], stdout=subprocess.PIPE
+    ) as process:
         while not run.exists() and process.poll() is None:
             time.sleep(0.05)
         process.send_signal(signal.SIGINT)

@@ -36,7 +36,10 @@ def mild(index, rng, size):
         (record_of([1.0], mild, size=100), "effective sample size"),
         (record_of([1.0] * 20, lambda i, rng, n: np.minimum(rng.exponential(0.9, n), 7)), "heavy tail"),
         (record_of([1.0] * 20, lambda i, rng, n: mild(i, rng, n) - 0.2 * (i > 10)), "disagree"),
-        (record_of([0.1] * 3 + [0.5] + [1.0] * 20, lambda i, rng, n: mild(i, rng, n) - 0.7 * (i > 2)), "lost between levels"),
+        (
+            record_of([0.1] * 3 + [0.5] + [1.0] * 20, lambda i, rng, n: mild(i, rng, n) - 0.7 * (i > 2)),
+            "lost between levels",
+        ),
     ],
 )
 def test_each_warning(record, words):
@@ -91,13 +94,17 @@ def test_a_budget_below_one_batch(algorithm, n_episodes):
 
 
 def test_a_score_that_is_only_zero_or_one():
-    result = PGAIS(env=lambda: normal_sum(1, 0.5, value=lambda a: a[0] > 4.5), seed=0).learn(total_episodes=5_000).estimate()
+    result = (
+        PGAIS(env=lambda: normal_sum(1, 0.5, value=lambda a: a[0] > 4.5), seed=0).learn(total_episodes=5_000).estimate()
+    )
     assert_agrees(result, stats.norm.sf(4.5))
 
 
 def test_an_infinite_score_is_a_failure():
     env = normal_sum(2, value=lambda a: np.inf if a[0] > 3 else 0.1 * a[0])
-    assert_agrees(PGAIS(env=env, seed=0).learn(total_episodes=2_500).estimate(), 1 - stats.norm.cdf(3) ** 2, precision=0.15)
+    assert_agrees(
+        PGAIS(env=env, seed=0).learn(total_episodes=2_500).estimate(), 1 - stats.norm.cdf(3) ** 2, precision=0.15
+    )
 
 
 def test_estimate_before_learning_says_what_to_do():
@@ -107,7 +114,8 @@ def test_estimate_before_learning_says_what_to_do():
 
 def test_stopping_on_the_error_keeps_coverage():
     results = [
-        CEM(env=short_walk(lower_threshold=30), seed=seed).learn(target_relative_error=0.05).estimate() for seed in range(60)
+        CEM(env=short_walk(lower_threshold=30), seed=seed).learn(target_relative_error=0.05).estimate()
+        for seed in range(60)
     ]
     assert {result.stop_reason for result in results} == {"target_relative_error"}
     assert max(result.relative_error for result in results) <= 0.05

@@ -43,7 +43,11 @@ def test_pendulum_starts_are_independent_and_uniform():
     starts, _ = gym.make_vec(DISCRETE, 20_000).reset(seed=0)
     for column, half_width in ((1, math.radians(10)), (2, 0.1)):
         assert stats.kstest(starts[:, column], stats.uniform(-half_width, 2 * half_width).cdf).pvalue > 1e-3
-    for first, second in ((starts[:, 1], starts[:, 2]), (starts[1:, 1], starts[:-1, 1]), (starts[1:, 1], starts[:-1, 2])):
+    for first, second in (
+        (starts[:, 1], starts[:, 2]),
+        (starts[1:, 1], starts[:-1, 1]),
+        (starts[1:, 1], starts[:-1, 2]),
+    ):
         assert abs(np.corrcoef(first, second)[0, 1]) < 4 / math.sqrt(len(starts))
 
 

@@ -21,7 +21,8 @@ def python_blocks(page):
 
 
 @pytest.mark.parametrize(
-    ("name", "budget"), [("cartpole", [200]), ("cliff_walking", [200]), ("inverted_pendulum", [140, 1024]), ("highway", [8])]
+    ("name", "budget"),
+    [("cartpole", [200]), ("cliff_walking", [200]), ("inverted_pendulum", [140, 1024]), ("highway", [8])],
 )
 def test_example(name, budget, capsys):
     importlib.import_module(f"examples.{name}").main(*budget)

@@ -22,7 +22,13 @@ CASES = {
     "array": (unbounded(2, 2), 1, stats.norm([0, 1], [1, 2]), 14.0, stats.norm.sf(12 / 10**0.5)),
     "list": (unbounded(2), 1, [stats.gamma(2), stats.expon()], 15.0, stats.gamma(3).sf(15)),
     "poisson": (spaces.Box(0, 999, (1,), int), 2, stats.poisson(2), 13.5, stats.poisson(4).sf(13)),
-    "mixed": (unbounded(2), 1, [stats.bernoulli(0.01), stats.norm()], 4.5, np.dot([0.99, 0.01], stats.norm.sf([4.5, 3.5]))),
+    "mixed": (
+        unbounded(2),
+        1,
+        [stats.bernoulli(0.01), stats.norm()],
+        4.5,
+        np.dot([0.99, 0.01], stats.norm.sf([4.5, 3.5])),
+    ),
     "start": (spaces.Discrete(3, start=-5), 4, [0.9, 0.0, 0.1], -12.5, 1e-4),
     "multi-discrete": (spaces.MultiDiscrete([2, 3], start=[1, 1]), 3, VECTORS, 12.5, enumerate_sum(VECTORS, 3, 6.5)),
     "multi-binary": (spaces.MultiBinary(3), 3, [0.1] * 3, 5.5, stats.binom(9, 0.1).sf(5)),
@@ -43,7 +49,9 @@ def test_log_likelihoods_are_scipys():
     nominal = parse_nominal(parts, unbounded(1), unbounded(5))
     draws = nominal.sample(20, np.random.default_rng(0))
     x = nominal.actions(draws)
-    expected = parts[0].logpdf(x[:, :2]) + parts[1].logpdf(x[:, 2]) + parts[2].logpdf(x[:, 3]) + parts[3].logpmf(x[:, 4])
+    expected = (
+        parts[0].logpdf(x[:, :2]) + parts[1].logpdf(x[:, 2]) + parts[2].logpdf(x[:, 3]) + parts[3].logpmf(x[:, 4])
+    )
     assert nominal.log_density(draws) == pytest.approx(expected)
 
 
@@ -75,7 +83,9 @@ class Clocked(Sum):
 
 
 def test_state_dependent_density():
-    model = PGAIS(env=lambda: Clocked(unbounded(1), 2), nominal=lambda t: stats.norm(t[0], 1 + t[0]), threshold=9.0, seed=0)
+    model = PGAIS(
+        env=lambda: Clocked(unbounded(1), 2), nominal=lambda t: stats.norm(t[0], 1 + t[0]), threshold=9.0, seed=0
+    )
     assert_agrees(model.learn(total_episodes=2_000).estimate(), stats.norm.sf(8 / 5**0.5))
 
 
@@ -89,7 +99,9 @@ def test_state_dependent_density():
     ],
 )
 def test_failure_rate_of_a_stochastic_sb3_policy(space, horizon, threshold, truth):
-    agent = PPO("MlpPolicy", Sum(space, horizon), seed=0, device="cpu")  # uniform or standard normal at a zero observation
+    agent = PPO(
+        "MlpPolicy", Sum(space, horizon), seed=0, device="cpu"
+    )  # uniform or standard normal at a zero observation
     model = PGAIS(env=lambda: Sum(space, horizon), nominal=agent, threshold=threshold, seed=0)
     assert_agrees(model.learn(total_episodes=2_000).estimate(), truth, precision=0.12)
 
@@ -102,7 +114,9 @@ def test_squashed_policy_as_nominal():
     nominal = parse_nominal(agent, Sum.observation_space, space).given(np.zeros((4_001, 1)))
     assert stats.ks_2samp(nominal.actions(nominal.sample(4_001, np.random.default_rng(0)))[:, 0], sampled).pvalue > 1e-3
     grid = np.linspace(-7, 7, 4_001)[:, None]
-    assert integrate.trapezoid(np.exp(nominal.log_density(grid)), nominal.actions(grid)[:, 0]) == pytest.approx(1, abs=1e-3)
+    assert integrate.trapezoid(np.exp(nominal.log_density(grid)), nominal.actions(grid)[:, 0]) == pytest.approx(
+        1, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(

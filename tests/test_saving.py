@@ -23,7 +23,13 @@ def saved(tmp_path):
 
 @pytest.mark.parametrize(
     ("algorithm", "options"),
-    [(PGAIS, {"n_proposals": 2}), (PGAIS, {"baseline": True}), (VBAIS, {"gradient_steps": 4}), (CEM, {}), (MonteCarlo, {})],
+    [
+        (PGAIS, {"n_proposals": 2}),
+        (PGAIS, {"baseline": True}),
+        (VBAIS, {"gradient_steps": 4}),
+        (CEM, {}),
+        (MonteCarlo, {}),
+    ],
 )
 def test_a_resumed_run_is_the_uninterrupted_run(algorithm, options):
     model = algorithm(env=short_walk(width=3, failure_threshold=2), seed=0, **options).learn(total_episodes=500)
@@ -113,7 +119,9 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     assert list(saved.parent.iterdir()) == [saved]
 
 
-@pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-5000] + bytes([b[-5000] ^ 1]) + b[-4999:]])
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-5000] + bytes([b[-5000] ^ 1]) + b[-4999:]]
+)
 def test_damaged_files(saved, damage):
     saved.write_bytes(damage(saved.read_bytes()))
     with pytest.raises(ValueError, match="damaged"):
@@ -133,7 +141,10 @@ def test_newer_missing_and_other_algorithms_files(saved, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "algorithm", "env"),
-    [("pg_v1", PGAIS, gym.make(CONTINUOUS, failure_threshold=0.25, horizon=5)), ("vb_v1", VBAIS, gym.make(WALK, horizon=2, failure_threshold=2.5))],
+    [
+        ("pg_v1", PGAIS, gym.make(CONTINUOUS, failure_threshold=0.25, horizon=5)),
+        ("vb_v1", VBAIS, gym.make(WALK, horizon=2, failure_threshold=2.5)),
+    ],
 )
 def test_released_files_open_whole(name, algorithm, env):
     """Never regenerate these: they stand for what users have saved."""
@@ -141,6 +152,10 @@ def test_released_files_open_whole(name, algorithm, env):
     model = algorithm.load(FIXTURES / f"{name}.zip", env=env)
     for field in ("probability", "standard_error", "n_episodes", "n_steps", "n_failures"):
         assert getattr(model.estimate(), field) == pytest.approx(expected[field], rel=1e-9)
-    assert model.predict(np.array(expected["observation"]), deterministic=True)[0] == pytest.approx(expected["action"], rel=1e-4)
+    assert model.predict(np.array(expected["observation"]), deterministic=True)[0] == pytest.approx(
+        expected["action"], rel=1e-4
+    )
     assert model.replay().reproduced
-    assert model.learn(total_episodes=50, reset_num_timesteps=False).estimate().n_episodes == expected["n_episodes"] + 50
+    assert (
+        model.learn(total_episodes=50, reset_num_timesteps=False).estimate().n_episodes == expected["n_episodes"] + 50
+    )

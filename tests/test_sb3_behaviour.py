@@ -32,7 +32,8 @@ def test_budget_of_timesteps():
 @pytest.mark.parametrize("algorithm", ALL)
 def test_same_seed_same_result(algorithm):
     first, again, other = (
-        algorithm(env=short_walk(failure_threshold=2), seed=seed).learn(total_episodes=400).estimate().to_dict() for seed in (1, 1, 2)
+        algorithm(env=short_walk(failure_threshold=2), seed=seed).learn(total_episodes=400).estimate().to_dict()
+        for seed in (1, 1, 2)
     )
     assert first == again != other
 
@@ -55,9 +56,13 @@ def test_global_settings_are_left_alone():
 
 
 def test_checkpoint_and_eval_callbacks(tmp_path):
-    evaluation = EvalCallback(Monitor(short_walk()), eval_freq=1_000, n_eval_episodes=3, log_path=str(tmp_path), verbose=0)
+    evaluation = EvalCallback(
+        Monitor(short_walk()), eval_freq=1_000, n_eval_episodes=3, log_path=str(tmp_path), verbose=0
+    )
     plain = PGAIS(env=short_walk(), seed=0).learn(total_episodes=500)
-    model = PGAIS(env=short_walk(), seed=0).learn(total_episodes=500, callback=[CheckpointCallback(1_000, str(tmp_path)), evaluation])
+    model = PGAIS(env=short_walk(), seed=0).learn(
+        total_episodes=500, callback=[CheckpointCallback(1_000, str(tmp_path)), evaluation]
+    )
     assert evaluation.evaluations_timesteps == [1_000, 2_000]
     assert PGAIS.load(tmp_path / "rl_model_1000_steps").estimate().n_episodes == 250
     assert model.estimate().to_dict() == plain.estimate().to_dict()
@@ -70,15 +75,23 @@ class StopAt(BaseCallback):
 
 @pytest.mark.parametrize("callback", [StopAt(), StopTrainingOnMaxEpisodes(200)])
 def test_a_callback_stops_the_run_after_its_batch(callback):
-    result = PGAIS(env=short_walk(), seed=0, episodes_per_batch=100).learn(total_episodes=5_000, callback=callback).estimate()
+    result = (
+        PGAIS(env=short_walk(), seed=0, episodes_per_batch=100)
+        .learn(total_episodes=5_000, callback=callback)
+        .estimate()
+    )
     assert (result.n_episodes, result.stop_reason) == (200, "callback")
 
 
 def test_tensorboard_schedule_and_progress_bar(tmp_path, capsys):
-    model = PGAIS(env=short_walk(), seed=0, tensorboard_log=str(tmp_path), learning_rate=lambda left: 1e-2 * left + 1e-4)
+    model = PGAIS(
+        env=short_walk(), seed=0, tensorboard_log=str(tmp_path), learning_rate=lambda left: 1e-2 * left + 1e-4
+    )
     model.learn(total_episodes=1_000, tb_log_name="walk", progress_bar=True)
     events = EventAccumulator(str(tmp_path / "walk_1")).Reload()
-    assert {"rollout/level", "rollout/failure_fraction", "estimate/effective_sample_size"} <= set(events.Tags()["scalars"])
+    assert {"rollout/level", "rollout/failure_fraction", "estimate/effective_sample_size"} <= set(
+        events.Tags()["scalars"]
+    )
     assert events.Scalars("estimate/probability")[-1].value == pytest.approx(model.estimate().probability)
     assert events.Scalars("train/learning_rate")[-1].value == pytest.approx(1e-4)
     assert model.policy.optimizer.param_groups[0]["lr"] == pytest.approx(1e-4)
@@ -97,7 +110,9 @@ def test_policy_kwargs_and_saved_policy(tmp_path):
 
 
 def test_predict_draws_from_the_proposal(pendulum_run):
-    scores, _ = evaluate_policy(pendulum_run, Monitor(gym.make(CONTINUOUS)), 30, deterministic=False, return_episode_rewards=True)
+    scores, _ = evaluate_policy(
+        pendulum_run, Monitor(gym.make(CONTINUOUS)), 30, deterministic=False, return_episode_rewards=True
+    )
     assert np.mean(np.array(scores) > np.pi / 4) > 0.3
     assert pendulum_run.predict(np.zeros(3))[0].shape == (1,)
     assert pendulum_run.predict(np.zeros((5, 3)))[0].shape == (5, 1)
@@ -133,7 +148,9 @@ def test_bad_options_raise_before_simulating(algorithm, options, words):
     assert not env.seeds
 
 
-@pytest.mark.parametrize("budget", [{}, {"total_episodes": 0}, {"total_timesteps": -1}, {"max_seconds": 0}, {"target_relative_error": 2}])
+@pytest.mark.parametrize(
+    "budget", [{}, {"total_episodes": 0}, {"total_timesteps": -1}, {"max_seconds": 0}, {"target_relative_error": 2}]
+)
 def test_bad_budgets_raise_and_lose_nothing(budget):
     model = MonteCarlo(env=short_walk()).learn(total_episodes=10)
     with pytest.raises(ValueError, match=next(iter(budget), "needs a budget")):

@@ -14,7 +14,7 @@ from scipy import stats
 from algorithms import PGAIS, VBAIS
 from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Batch, Record
-from algorithms.estimation.weights import mixture_log_weights, moments_above, pooled_mean, capped_weights
+from algorithms.estimation.weights import capped_weights, mixture_log_weights, moments_above, pooled_mean
 from algorithms.proposals.mixture import allocate
 from algorithms.proposals.scouts import BurstScout, SteadyScout
 from algorithms.sampling import BatchPlan
@@ -39,7 +39,9 @@ def test_pooled_mean_is_the_plain_mean_at_any_scale(logs, shift, cut):
 @given(log_weights, st.lists(st.integers(0, 9), min_size=3, max_size=3).filter(any).map(np.array))
 def test_mixture_weights_follow_their_formula(logs, counts):
     ratios = np.array([logs, -logs, np.zeros_like(logs)])
-    assert np.exp(mixture_log_weights(ratios, counts)) == pytest.approx(counts.sum() / (counts @ np.exp(ratios)), rel=1e-9, abs=0)
+    assert np.exp(mixture_log_weights(ratios, counts)) == pytest.approx(
+        counts.sum() / (counts @ np.exp(ratios)), rel=1e-9, abs=0
+    )
 
 
 @given(log_weights)
@@ -119,15 +121,15 @@ def burst_path_probabilities(onset):
 
 def path_probabilities(model, plan, member, episodes):
     """From the sampler alone, by bisection on its uniform number: no density code is involved."""
-    n = len(episodes.states)
-    if isinstance(scout := plan.mixture()._members[member], BurstScout):
+    n, mixture = len(episodes.states), plan.mixture()
+    if isinstance(scout := mixture._members[member], BurstScout):
         return burst_path_probabilities(scout.onset_rate)
 
     def first_uniform_reaching(category):
         low, high = np.zeros(n), np.ones(n)
         for _ in range(45):
             middle = (low + high) / 2
-            draw = plan.mixture().start_wave(np.full(n, member), Sweep(middle))
+            draw = mixture.start_wave(np.full(n, member), Sweep(middle))
             reached = draw(np.arange(n), episodes.states, model.problem.nominal)[:, 0] >= category
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return high
@@ -181,7 +183,10 @@ def test_partial_weights_are_products_of_the_step_ratios():
 def test_proposal_from_the_exact_q_has_zero_variance():
     model = VBAIS(env=tiny_problem(), seed=0, scout_share=0, nominal_share=0, policy_kwargs={"net_arch": []})
     table = np.array(
-        [[[enumerate_sum([PROBS], HORIZON - t - 1, THRESHOLD - total - a) for a in range(4)] for total in range(7)] for t in range(HORIZON)]
+        [
+            [[enumerate_sum([PROBS], HORIZON - t - 1, THRESHOLD - total - a) for a in range(4)] for total in range(7)]
+            for t in range(HORIZON)
+        ]
     ).clip(1e-30)
 
     def exact_log_q(features):
@@ -202,12 +207,20 @@ def test_proposal_from_the_exact_q_has_zero_variance():
 
 @pytest.mark.parametrize(
     ("width", "options"),
-    [(1, {}), (3, {"n_proposals": 2}), (12, {"rank": 2}), (2, {"scout_share": 0.9}), (2, {"tilt": False, "defensive": True})],
+    [
+        (1, {}),
+        (3, {"n_proposals": 2}),
+        (12, {"rank": 2}),
+        (2, {"scout_share": 0.9}),
+        (2, {"tilt": False, "defensive": True}),
+    ],
 )
 def test_continuous_draws_match_their_density(width, options):
     """Whatever the proposal, reweighting must give back the nominal's mass and moments."""
     env = Sum(unbounded(width), 2, nominal=stats.norm(), threshold=0.0)
-    model = PGAIS(env=lambda: Sum(env.action_space, 2, nominal=env.nominal, threshold=0.0), n_envs=500, seed=0, **options)
+    model = PGAIS(
+        env=lambda: Sum(env.action_space, 2, nominal=env.nominal, threshold=0.0), n_envs=500, seed=0, **options
+    )
     scramble(model)
     episodes, rollouts, _ = model._draw_batch(12_000)
     weights, sums = np.exp(rollouts.log_weights), episodes.scores / np.sqrt(2 * width)
@@ -222,7 +235,9 @@ def test_drifting_scout_has_the_correlated_normal_density():
     states = np.column_stack([np.tile(np.arange(4), 2), np.zeros(8)])
     episodes = Episodes(np.array([4, 4]), states, draws.reshape(8, 1), *[None] * 6)
     ratios = SteadyScout(Layout(1, 0, 0), 0.7, 0).log_ratios(episodes).reshape(2, 4).sum(axis=1)
-    assert ratios == pytest.approx(stats.multivariate_normal(cov=np.eye(4) + 0.49).logpdf(draws) - stats.norm.logpdf(draws).sum(1))
+    assert ratios == pytest.approx(
+        stats.multivariate_normal(cov=np.eye(4) + 0.49).logpdf(draws) - stats.norm.logpdf(draws).sum(1)
+    )
 
 
 def test_burst_scout_draws_as_its_enumeration_says():

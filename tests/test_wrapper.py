@@ -44,12 +44,18 @@ def position(obs, reward, terminated, info):
 
 
 def cart(disturbance, controller=lambda obs: -obs, **kwargs):
-    return AdversarialWrapper(Cart(), controller, disturbance, **{"risk": position, "threshold": 4.0, "horizon": 3} | kwargs)
+    return AdversarialWrapper(
+        Cart(), controller, disturbance, **{"risk": position, "threshold": 4.0, "horizon": 3} | kwargs
+    )
 
 
 def test_controller_sees_the_noise_and_risk_the_truth():
     seen, judged = [], []
-    env = cart(ObservationNoise(stats.norm()), lambda obs: seen.append(obs[0]) or np.ones(1), risk=lambda obs, *_: judged.append(obs[0]) or -obs[0])
+    env = cart(
+        ObservationNoise(stats.norm()),
+        lambda obs: seen.append(obs[0]) or np.ones(1),
+        risk=lambda obs, *_: judged.append(obs[0]) or -obs[0],
+    )
     env.reset(seed=0)
     steps = [env.step(np.array([10.0])) for _ in range(3)]
     assert (seen, judged) == ([10, 11, 12], [1, 2, 3])
@@ -62,10 +68,19 @@ def test_controller_sees_the_noise_and_risk_the_truth():
     [
         (lambda: cart(ObservationNoise(stats.norm())), 1 - stats.norm.cdf(4) ** 3),
         (lambda: cart(ActionNoise(stats.norm()), reduce="last"), stats.norm.sf(4)),
-        (lambda: cart([ObservationNoise(stats.norm(0, 0.3)), ActionNoise(stats.norm(0, 0.4))], reduce="sum"), stats.norm.sf(4 / 0.75**0.5)),
+        (
+            lambda: cart([ObservationNoise(stats.norm(0, 0.3)), ActionNoise(stats.norm(0, 0.4))], reduce="sum"),
+            stats.norm.sf(4 / 0.75**0.5),
+        ),
         (lambda: cart(Wind(stats.norm(0, 0.3), once_per_episode=True), lambda obs: 0 * obs), stats.norm.sf(4 / 0.9)),
-        (lambda: cart(ActionNoise(stats.norm()), risk=lambda obs, *_: obs[0] - 100, threshold=-96), 1 - stats.norm.cdf(4) ** 3),
-        (lambda: cart([Wind([0.999, 0.001]), ActionNoise(stats.norm())], reduce="last"), np.dot([0.999, 0.001], stats.norm.sf([4, 3]))),
+        (
+            lambda: cart(ActionNoise(stats.norm()), risk=lambda obs, *_: obs[0] - 100, threshold=-96),
+            1 - stats.norm.cdf(4) ** 3,
+        ),
+        (
+            lambda: cart([Wind([0.999, 0.001]), ActionNoise(stats.norm())], reduce="last"),
+            np.dot([0.999, 0.001], stats.norm.sf([4, 3])),
+        ),
     ],
     ids=["max", "last", "several", "once", "negative", "mixed"],
 )
@@ -76,9 +91,11 @@ def test_closed_forms(make, truth):
 @pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
 def test_slips_agree_with_the_transition_table(algorithm):
     walk = cliff_walking
-    truth = slip_probability("CliffWalking-v1", walk.keep_to_the_top, walk.rows_towards_the_cliff, max, walk.SLIP, 1.5, walk.HORIZON)
+    truth = slip_probability(
+        "CliffWalking-v1", walk.keep_to_the_top, walk.rows_towards_the_cliff, max, walk.SLIP, 1.5, walk.HORIZON
+    )
     assert truth < 1e-6
-    assert_agrees(algorithm(env=walk.make_problem, seed=0).learn(total_episodes=5_000).estimate(), truth)
+    assert_agrees(algorithm(env=walk.make_problem, seed=0).learn(total_episodes=20_000).estimate(), truth)
 
 
 def test_transitions_that_we_do_not_control():
@@ -128,7 +145,9 @@ def test_sb3_controller_keeps_frozen_statistics():
     venv.obs_rms.mean += 50
     observation = env.reset(seed=0)[0][:3]
     env.step(np.full(3, 0.1))
-    assert controls[0] == pytest.approx(agent.predict(statistics.normalize_obs(observation + 0.1), deterministic=True)[0])
+    assert controls[0] == pytest.approx(
+        agent.predict(statistics.normalize_obs(observation + 0.1), deterministic=True)[0]
+    )
 
 
 def test_a_nan_risk_is_not_swallowed_by_max():
@@ -140,7 +159,6 @@ def test_a_nan_risk_is_not_swallowed_by_max():
 @pytest.mark.filterwarnings("ignore")
 def test_wrapper_keeps_gymnasiums_contract():
     env = cartpole.make_problem()
-    env._cached_spec = None
     assert env.observation_space.contains(env.reset(seed=0)[0])
     check_env(cart(ActionNoise(stats.norm())), skip_render_check=True)
 
@@ -176,7 +194,10 @@ class Unseeded(Cart):
         (normal_sum(value=lambda action: np.random.default_rng().normal()), "two different episodes"),
         (normal_sum(threshold=-99), "All 30 episodes failed"),
         (normal_sum(threshold=None), "threshold="),
-        (AdversarialWrapper(Unseeded(), np.negative, ActionNoise(stats.norm()), position, 9, horizon=2), "ignores its seed"),
+        (
+            AdversarialWrapper(Unseeded(), np.negative, ActionNoise(stats.norm()), position, 9, horizon=2),
+            "ignores its seed",
+        ),
         (cart(ActionNoise(stats.norm()), horizon=None), "may never end"),
         (Sum(spaces.Box(-1, 1), nominal=stats.norm(), threshold=1), "outside the action space"),
     ],

@@ -38,7 +38,10 @@ class Failures(list[Failure]):
     def to_arrays(self) -> dict[str, np.ndarray]:
         """One array a field, plus `lengths`. Observations and disturbances are joined, episode after episode."""
         columns = {field.name: [getattr(failure, field.name) for failure in self] for field in fields(Failure)}
-        arrays = {name: np.concatenate(column) if name in PER_STEP and self else np.array(column) for name, column in columns.items()}
+        arrays = {
+            name: np.concatenate(column) if name in PER_STEP and self else np.array(column)
+            for name, column in columns.items()
+        }
         return arrays | {"lengths": np.array([len(part) for part in columns["disturbances"]], dtype=int)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -69,7 +72,9 @@ class _Best:
         self.entries: list[_Entry] = []
         self.cutoff = -math.inf
 
-    def offer(self, episodes: Episodes, log_weights: np.ndarray, indices: np.ndarray, keys: np.ndarray, log_masses: np.ndarray) -> None:
+    def offer(
+        self, episodes: Episodes, log_weights: np.ndarray, indices: np.ndarray, keys: np.ndarray, log_masses: np.ndarray
+    ) -> None:
         hopeful = np.flatnonzero(keys > self.cutoff)
         if not len(hopeful):
             return
@@ -82,7 +87,10 @@ class _Best:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         ranks = np.array([entry[:2] for entry in self.entries]).reshape(-1, 2)
-        return Failures(entry.failure for entry in self.entries).to_arrays() | {"ranks": ranks, "cutoff": np.array(self.cutoff)}
+        return Failures(entry.failure for entry in self.entries).to_arrays() | {
+            "ranks": ranks,
+            "cutoff": np.array(self.cutoff),
+        }
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         failures = Failures.from_arrays(arrays)

@@ -78,7 +78,10 @@ def _split_line(line: np.ndarray) -> tuple[float, np.ndarray]:
     n_lower = np.arange(1, len(values))
     sums, squares = values.cumsum(), (values**2).cumsum()
     sides = []
-    for n, total, square in ((n_lower, sums[:-1], squares[:-1]), (n_lower[::-1], sums[-1] - sums[:-1], squares[-1] - squares[:-1])):
+    for n, total, square in (
+        (n_lower, sums[:-1], squares[:-1]),
+        (n_lower[::-1], sums[-1] - sums[:-1], squares[-1] - squares[:-1]),
+    ):
         sides.append((total / n, np.sqrt(np.maximum(square / n - (total / n) ** 2, 0.0) + blur**2)))
     (low_mean, low_spread), (high_mean, high_spread) = sides
     allowed = (gaps > 1e-9) & (np.minimum(n_lower, n_lower[::-1]) >= MIN_MEMBERS)

@@ -39,7 +39,9 @@ def estimate(run: "Results") -> "Figure":
         earlier = record.first(n_batches)
         if (mean := earlier.mean()).value > 0:
             rows.append((earlier.n_episodes, mean.value, *interval_of(earlier, mean, 0.95)))
-    axes.set(title="Estimate so far", xlabel="episodes", ylabel="failure probability", xlim=(0, 1.02 * record.n_episodes))
+    axes.set(
+        title="Estimate so far", xlabel="episodes", ylabel="failure probability", xlim=(0, 1.02 * record.n_episodes)
+    )
     if not rows:
         _note(axes, "No failure counts towards the estimate")
         return figure
@@ -59,7 +61,16 @@ def level(run: "Results") -> "Figure":
     record = run.record
     edges = np.append(0, record.sizes.cumsum())
     low, high = np.array([np.quantile(batch.scores, (0.1, 0.9), method="nearest") for batch in record.batches]).T
-    axes.fill_between(edges, np.append(low, low[-1]), np.append(high, high[-1]), step="post", color=BLUE, alpha=0.2, linewidth=0, label="middle 80% of scores")
+    axes.fill_between(
+        edges,
+        np.append(low, low[-1]),
+        np.append(high, high[-1]),
+        step="post",
+        color=BLUE,
+        alpha=0.2,
+        linewidth=0,
+        label="middle 80% of scores",
+    )
     if np.isfinite(record.levels).any():
         axes.step(edges, np.append(record.levels, record.levels[-1]), where="post", color=BLUE, label="level")
     axes.axhline(record.threshold, color=RED, linestyle="--", label="threshold")
@@ -77,8 +88,18 @@ def weights(run: "Results") -> "Figure":
         return figure
     masses, decades = np.exp(log_weights - log_weights.max() + log_coefficients), log_weights / np.log(10)
     bins = np.linspace(np.quantile(decades, 0.01) - 0.1, decades.max() + 0.1, 60)
-    axes.hist(decades, bins, weights=np.full(len(decades), 1 / len(decades)), color=GREY, alpha=0.6, label="of the failures")
-    axes.hist(decades, bins, weights=masses / masses.sum(), color=BLUE, histtype="step", linewidth=1.6, label="of the estimate")
+    axes.hist(
+        decades, bins, weights=np.full(len(decades), 1 / len(decades)), color=GREY, alpha=0.6, label="of the failures"
+    )
+    axes.hist(
+        decades,
+        bins,
+        weights=masses / masses.sum(),
+        color=BLUE,
+        histtype="step",
+        linewidth=1.6,
+        label="of the estimate",
+    )
     axes.legend(frameon=False)
     return figure
 
@@ -100,7 +121,9 @@ def exceedance(run: "Results") -> "Figure":
 
 def trajectories(run: "Results") -> "Figure":
     modes, nominal = run.failure_modes(), run.failure_store.nominal_paths
-    failing = [[failure.observations for failure in mode.failures[: max(3, round(PATHS_SHOWN * mode.share))]] for mode in modes]
+    failing = [
+        [failure.observations for failure in mode.failures[: max(3, round(PATHS_SHOWN * mode.share))]] for mode in modes
+    ]
     columns = telling_columns([path for paths in failing for path in paths], nominal)
     n_columns = min(len(columns), 2)
     n_rows = -(-len(columns) // n_columns)
@@ -129,7 +152,9 @@ def telling_columns(failing: list[np.ndarray], nominal: list[np.ndarray]) -> lis
     longest = max(paths, key=len)
     is_clock = np.all([(path == longest[: len(path)]).all(axis=0) for path in paths], axis=0)
     usual, ends = np.concatenate(nominal or paths), np.array([path[-1] for path in failing or paths])
-    contrast = np.abs(ends - usual.mean(axis=0)).mean(axis=0) / (usual.std(axis=0) + 0.1 * np.concatenate(paths).std(axis=0) + 1e-300)
+    contrast = np.abs(ends - usual.mean(axis=0)).mean(axis=0) / (
+        usual.std(axis=0) + 0.1 * np.concatenate(paths).std(axis=0) + 1e-300
+    )
     ranked = [int(column) for column in np.argsort(-contrast) if not is_clock[column]]
     return sorted(ranked[:MAX_PANELS]) or [0]
 

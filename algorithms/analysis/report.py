@@ -24,12 +24,13 @@ CAPTIONS = {
     "trajectories": "Recorded failures by mode, in the coordinates where they differ most from nominal episodes.",
 }
 STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 64rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff }
+body { max-width: 64rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.6rem; overflow-wrap: anywhere } h2 { font-size: 1.2rem; margin-top: 2rem }
 .verdict { padding: .8rem 1rem; border-left: 5px solid #009E73; background: #eef8f4 }
 .verdict.unreliable { border-color: #D55E00; background: #fdf0e7 }
 .verdict strong { font-size: 1.3rem }
-.columns { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 1rem 2rem; align-items: start }
+.columns { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 1rem 2rem }
 table { border-collapse: collapse; width: 100% }
 th, td { text-align: left; padding: .25rem .8rem .25rem 0; border-bottom: 1px solid #e4e4e4; vertical-align: top }
 th { font-weight: 600 } td { overflow-wrap: anywhere }
@@ -78,14 +79,16 @@ def _modes(model: "RareEventAlgorithm") -> str:
         f"<td>score {mode.example.score:.4g} after {len(mode.example.disturbances)} steps</td></tr>"
         for number, mode in enumerate(modes, 1)
     ]
-    return f"<table><tr><th>Mode</th><th>Share</th><th>Probability</th><th>Likeliest example</th></tr>{''.join(rows)}</table>"
+    header = "<tr><th>Mode</th><th>Share</th><th>Probability</th><th>Likeliest example</th></tr>"
+    return f"<table>{header}{''.join(rows)}</table>"
 
 
 def _figure(model: "RareEventAlgorithm", kind: str) -> str:
     image = io.BytesIO()
     model.plot(kind).savefig(image, format="png", dpi=120)
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-    return f'<figure class="{kind}"><img src="{source}" alt="Plot: {kind}"><figcaption>{CAPTIONS[kind]}</figcaption></figure>'
+    caption = f"<figcaption>{CAPTIONS[kind]}</figcaption>"
+    return f'<figure class="{kind}"><img src="{source}" alt="Plot: {kind}">{caption}</figure>'
 
 
 def _problem_rows(model: "RareEventAlgorithm") -> list[tuple[str, Any]]:
@@ -102,7 +105,9 @@ def _problem_rows(model: "RareEventAlgorithm") -> list[tuple[str, Any]]:
 
 
 def _setting_rows(model: "RareEventAlgorithm") -> list[tuple[str, Any]]:
-    extra = {name: getattr(model, name) for name in ("learning_rate", "policy_kwargs") if name in model.accepted_options}
+    extra = {
+        name: getattr(model, name) for name in ("learning_rate", "policy_kwargs") if name in model.accepted_options
+    }
     return [(name, _in_words(value)) for name, value in (model.describe() | extra).items() if name != "seed"]
 
 
@@ -112,7 +117,10 @@ def _in_words(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_in_words, value))}]"
     if hasattr(value, "dist"):
-        arguments: Sequence[str] = [*map(_in_words, value.args), *(f"{k}={_in_words(v)}" for k, v in value.kwds.items())]
+        arguments: Sequence[str] = [
+            *map(_in_words, value.args),
+            *(f"{k}={_in_words(v)}" for k, v in value.kwds.items()),
+        ]
         return f"{value.dist.name}({', '.join(arguments)})"
     if hasattr(value, "cov"):
         return f"multivariate_normal({_in_words(value.mean)}, {_in_words(value.cov)})"

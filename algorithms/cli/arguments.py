@@ -60,7 +60,12 @@ def build_parser() -> argparse.ArgumentParser:
     add = estimate.add_argument
     add("env", nargs="?", metavar="ENV", help=f"{ENV_HELP}; try AdversarialPendulumContinuous-v0")
     add("--algo", choices=ALGORITHMS, help="PG-AIS (the default), VB-AIS, cross-entropy or Monte Carlo")
-    add("--episodes", type=_count, metavar="N", help=f"episodes to simulate (default {DEFAULT_EPISODES} if no other limit is given)")
+    add(
+        "--episodes",
+        type=_count,
+        metavar="N",
+        help=f"episodes to simulate (default {DEFAULT_EPISODES} if no other limit is given)",
+    )
     add("--target-relative-error", type=float, metavar="E", help="stop at this standard error over estimate")
     add("--max-seconds", type=float, metavar="T", help="stop after about this long")
     add("--seed", type=int, metavar="S", help="the same seed gives the same result")
@@ -72,19 +77,28 @@ def build_parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print the result as JSON, alone on standard output")
     add("--save", metavar="FILE", help="save the run: at checkpoints, at the end, and after Ctrl-C or an error")
     add("--checkpoint-seconds", type=float, metavar="T", help="time between checkpoints (default 60)")
-    add("--resume", nargs="?", const=True, metavar="FILE", help="add episodes to a saved run (default: the --save file)")
+    add(
+        "--resume", nargs="?", const=True, metavar="FILE", help="add episodes to a saved run (default: the --save file)"
+    )
     add("--report", metavar="FILE", help="also write an HTML report")
 
     for command in (replay, report):
         command.add_argument("run", metavar="RUN", help="a file written by --save or model.save()")
     replay.add_argument("--out", metavar="FILE", help="write the replay as a GIF")
-    replay.add_argument("--mode", type=_count, metavar="K", help="the K-th failure mode's example, not the likeliest failure")
+    replay.add_argument(
+        "--mode", type=_count, metavar="K", help="the K-th failure mode's example, not the likeliest failure"
+    )
     replay.add_argument("--env", metavar="ENV", help=f"{ENV_HELP} (default: the run's own)")
     report.add_argument("--out", default="report.html", metavar="FILE", help="default: report.html")
     report.add_argument("--title", metavar="TEXT", help="the page's heading")
     for command in (estimate, replay):
         command.add_argument(
-            "--env-kwarg", type=_keyword, action="append", default=[], metavar="NAME=VALUE", help="a keyword of the environment; may be repeated"
+            "--env-kwarg",
+            type=_keyword,
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="a keyword of the environment; may be repeated",
         )
     for command in (estimate, replay, report):
         command.add_argument("--debug", action="store_true", help="show an error's traceback")

@@ -150,7 +150,9 @@ def _resumed_model(args: Namespace, path: str) -> RareEventAlgorithm:
         before = run.header["counters"]["recipe"]["kwargs"]
         for name in before.keys() & recipe["kwargs"].keys():
             if json.dumps(before[name]) != json.dumps(recipe["kwargs"][name], default=repr):
-                raise ValueError(f"{path} was run with {name}={before[name]!r}, and two problems cannot be mixed. Start a new run.")
+                raise ValueError(
+                    f"{path} was run with {name}={before[name]!r}, and two problems cannot be mixed. Start a new run."
+                )
     model = run.build(run.algorithm, env_factory(recipe["env"], recipe["kwargs"]), "cpu", options)
     model.recipe = recipe
     return model

@@ -31,7 +31,11 @@ def env_factory(name: str, kwargs: dict[str, Any], render: bool = False) -> Call
     if module is not None and member.isidentifier() and member not in gym.registry:
         function = getattr(module, member, None)
         if not callable(function):
-            own = [key for key, value in vars(module).items() if callable(value) and getattr(value, "__module__", None) == module.__name__]
+            own = [
+                key
+                for key, value in vars(module).items()
+                if callable(value) and getattr(value, "__module__", None) == module.__name__
+            ]
             raise ValueError(f"{location} has no function {member!r}. It defines: {', '.join(own) or 'none'}.")
         make, creator, extra = function, function, []
     else:
@@ -62,7 +66,9 @@ def _import(location: str) -> ModuleType:
         try:
             return importlib.import_module(location)
         except ModuleNotFoundError as error:
-            raise ImportError(f"{error}. Install it, run from the folder that holds it, or write file.py:function.") from error
+            raise ImportError(
+                f"{error}. Install it, run from the folder that holds it, or write file.py:function."
+            ) from error
     path = Path(location).resolve()
     spec = importlib.util.spec_from_file_location(f"_problem_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:

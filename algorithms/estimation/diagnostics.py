@@ -44,8 +44,9 @@ def _too_few_failures(record: Record, mean: Mean) -> str | None:
 def _level_short(record: Record) -> str | None:
     if record.arrived.any():
         return None
+    reached = f"reached only {record.levels.max():.4g}" if np.isfinite(record.levels.max()) else "never rose"
     return (
-        f"The level reached only {record.levels.max():.4g}, short of the threshold {record.threshold:.4g}, so the "
+        f"The level {reached}, short of the threshold {record.threshold:.4g}, so the "
         "proposal was never trained on failures and the estimate is probably too low. Run more episodes; "
         "if the level has stopped rising, give a score that keeps growing all the way to failure."
     )

@@ -49,7 +49,7 @@ class Tail:
         ranks = np.unique(np.geomspace(1, max(len(scores), 1), 60).astype(int))[: len(scores)]
         high = next((float(score) for score in scores[-ranks] if self.above(score)), None)
         if high is None:
-            raise ValueError("Too few episodes, or too few different scores, to tell the score's tail. Run more episodes.")
+            raise ValueError("Too few different scores to tell their tail. Run more episodes.")
         levels = self._record.levels
         return float(max(scores[0], levels.min())), high
 
@@ -75,7 +75,7 @@ class Tail:
         reached = np.flatnonzero(curve.probability <= tail_probability)
         if not len(reached) or (reached[0] == 0 and np.isfinite(self._record.levels.min())):
             raise ValueError(
-                f"The samples support tail probabilities from {curve.probability[-1]:.3g} to {curve.probability[0]:.3g}, "
+                f"The samples support tails from {curve.probability[-1]:.3g} to {curve.probability[0]:.3g}, "
                 f"not {tail_probability:g}. To see further out, run with a higher threshold."
             )
         low, high = curve.scores[max(reached[0] - 1, 0)], curve.scores[reached[0]]

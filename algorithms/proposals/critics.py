@@ -39,7 +39,9 @@ class ValuePolicy(ProposalPolicy):
         if self.exact:
             form = replace(self.form, free_standing=False)
             network = self.make_network(self.n_inputs, form.n_outputs, generator, zero)
-            self._set_actor(Proposal(network, Tilt(form, self.n_proposals, generator), squashed=self.form.free_standing))
+            self._set_actor(
+                Proposal(network, Tilt(form, self.n_proposals, generator), squashed=self.form.free_standing)
+            )
             return
         super()._build(generator)
         n_inputs = self.n_inputs + layout.n_normals + layout.n_choices * layout.n_categories
@@ -85,7 +87,9 @@ class ValuePolicy(ProposalPolicy):
 
     def _node_masses(self, critic: Ensemble, features: th.Tensor, nodes: Nodes) -> th.Tensor:
         n_nodes = nodes.log_weights.shape[1]
-        return self._criticise(critic, features.tile(n_nodes), nodes.draws).unflatten(1, (n_nodes, -1)) + nodes.log_weights
+        return (
+            self._criticise(critic, features.tile(n_nodes), nodes.draws).unflatten(1, (n_nodes, -1)) + nodes.log_weights
+        )
 
     def _nodes(self, features: th.Tensor, log_probs: th.Tensor, grid: tuple[th.Tensor, th.Tensor] | None) -> Nodes:
         if grid is not None:

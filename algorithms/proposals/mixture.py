@@ -21,7 +21,9 @@ class Mixture:
         offsets = rng.standard_normal((len(members), self._n_normals), dtype=np.float32)
         scouting = {i: member.start(offsets, rng) for i in present if isinstance(member := self._members[i], Scout)}
 
-        def draw_for(index: int, slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, rows: slice) -> np.ndarray:
+        def draw_for(
+            index: int, slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, rows: slice
+        ) -> np.ndarray:
             member = self._members[index]
             log_probs = nominal.log_probs if len(nominal.log_probs) == 1 else nominal.log_probs[rows]
             if isinstance(member, Scout):
@@ -32,7 +34,9 @@ class Mixture:
             if len(present) == 1:
                 return draw_for(present[0], slots, states, nominal, slice(None))
             edges = [*slots.searchsorted(first_slots).tolist(), len(slots)]
-            spans = [(index, slice(edges[i], edges[i + 1])) for i, index in enumerate(present) if edges[i] < edges[i + 1]]
+            spans = [
+                (index, slice(edges[i], edges[i + 1])) for i, index in enumerate(present) if edges[i] < edges[i + 1]
+            ]
             return np.concatenate([draw_for(index, slots, states, nominal, rows) for index, rows in spans])
 
         return draw

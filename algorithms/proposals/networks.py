@@ -12,7 +12,7 @@ from algorithms.simulation.episodes import N_EXTRA_COLUMNS, STEP_COLUMN
 
 
 class Ensemble(nn.Module):
-    """One multilayer perceptron for each proposal, evaluated together: (members, inputs, n) to (members, outputs, n)."""
+    """A perceptron for each proposal, evaluated together: (members, inputs, n) to (members, outputs, n)."""
 
     def __init__(
         self, n_members: int, sizes: Sequence[int], activation_fn: type[nn.Module], generator: th.Generator, zero: bool

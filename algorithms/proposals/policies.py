@@ -46,7 +46,9 @@ class ProposalPolicy(BasePolicy):
         optimizer_class: type[th.optim.Optimizer] = th.optim.Adam,
         optimizer_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        super().__init__(observation_space, action_space, optimizer_class=optimizer_class, optimizer_kwargs=optimizer_kwargs)
+        super().__init__(
+            observation_space, action_space, optimizer_class=optimizer_class, optimizer_kwargs=optimizer_kwargs
+        )
         if not isinstance(net_arch, list | tuple):
             raise ValueError(f"net_arch must be a list of layer widths, such as [64, 64]; got {net_arch!r}.")
         self.nominal, self.form, self.n_proposals = nominal, form, n_proposals

@@ -25,14 +25,16 @@ class Scout:
     layout: Layout
 
     def start(self, offsets: np.ndarray, rng: np.random.Generator) -> ScoutDraw:
-        """How to draw in one wave. `offsets` holds standard normals drawn once for each episode: (episodes, normals)."""
+        """How to draw in one wave. `offsets` has a row of standard normals for each episode."""
         return lambda slots, log_probs: self._draw(len(slots), log_probs, 0.0, rng)
 
     def log_ratios(self, episodes: Episodes) -> np.ndarray:
         """log q - log p of each step, given the episode's earlier steps."""
         return np.zeros(len(episodes.draws))
 
-    def _draw(self, n_rows: int, log_probs: np.ndarray, scramble: float | np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _draw(
+        self, n_rows: int, log_probs: np.ndarray, scramble: float | np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         normals = rng.standard_normal((n_rows, self.layout.n_normals), dtype=np.float32)
         if not self.layout.n_choices:
             return normals

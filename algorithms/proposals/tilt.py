@@ -35,7 +35,9 @@ class TiltForm:
 
     @classmethod
     def for_layout(cls, layout: Layout, settings: Settings) -> "TiltForm":
-        rank = min(layout.n_normals, settings.rank or (MAX_FULL_RANK if layout.n_normals <= MAX_FULL_RANK else WIDE_RANK))
+        rank = min(
+            layout.n_normals, settings.rank or (MAX_FULL_RANK if layout.n_normals <= MAX_FULL_RANK else WIDE_RANK)
+        )
         n_components = settings.n_components or (8 if rank > 1 else 4)
         # Narrowing fattens the weights' tail in each direction anew, so the directions share one floor.
         min_scale = settings.min_scale ** (1 / max(rank, 1))
@@ -111,7 +113,9 @@ class Tilt(nn.Module):
         if form.layout.n_choices:
             ratios = form.choice_logits(outputs, log_probs).log_softmax(dim=2) - log_probs.nan_to_num(neginf=0.0)
             if mixed and self.scramble_rate:
-                uniform = -log_probs.isfinite().sum(dim=2, keepdim=True).to(ratios).log() - log_probs.nan_to_num(neginf=0.0)
+                uniform = -log_probs.isfinite().sum(dim=2, keepdim=True).to(ratios).log() - log_probs.nan_to_num(
+                    neginf=0.0
+                )
                 ratios = th.logaddexp(ratios + math.log1p(-self.scramble_rate), uniform + math.log(self.scramble_rate))
             chosen = draws[:, n_normals:, None].long().expand(len(outputs), -1, -1, -1)
             parts.append(ratios.gather(2, chosen).squeeze(2))
@@ -146,7 +150,7 @@ class TiltSampler:
         self._basis = None if basis is None else basis[member].detach().cpu().numpy()
 
     def __call__(self, outputs: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draws (n, size) for outputs (outputs, n) and the nominal's log-probabilities (n or 1, choices, categories)."""
+        """Draws (n, size) for outputs (outputs, n) and nominal log-probabilities (n or 1, choices, categories)."""
         form, n_rows, n_normals = self._form, outputs.shape[1], self._form.layout.n_normals
         draws = np.empty((n_rows, n_normals + form.layout.n_choices), dtype=np.float32)
         if n_normals:
@@ -161,7 +165,9 @@ class TiltSampler:
             weights = np.exp(logits - logits.max(axis=1, keepdims=True))
             probs = (weights / weights.sum(axis=1, keepdims=True)).transpose(2, 0, 1)
             probs = scrambled(probs, log_probs, self._scramble_rate)
-            draws[:, n_normals:] = choose((1 - form.nominal_share) * probs + form.nominal_share * np.exp(log_probs), rng)
+            draws[:, n_normals:] = choose(
+                (1 - form.nominal_share) * probs + form.nominal_share * np.exp(log_probs), rng
+            )
         return draws
 
     def mode(self, outputs: np.ndarray, nominal: ActionDistribution) -> np.ndarray:

@@ -77,7 +77,9 @@ class Collector:
             states=states.take(order, axis=0),
             draws=draws.take(order, axis=0),
             actions=actions.take(order, axis=0),
-            nominal_log_probs=log_probs[order] if conditionals else np.broadcast_to(log_probs, (len(order), *log_probs.shape[1:])),
+            nominal_log_probs=log_probs[order]
+            if conditionals
+            else np.broadcast_to(log_probs, (len(order), *log_probs.shape[1:])),
             scores=scores,
             seeds=seeds,
             log_likelihoods=np.bincount(episodes, log_densities),

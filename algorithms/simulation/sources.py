@@ -37,9 +37,7 @@ from rare_gym.validation import count
 # Enough to spread the cost of a forward pass, and few enough for heavy simulators to fit in memory.
 PLAIN_WIDTH = 32
 BATCHED_WIDTH = 10_000
-RESCALED_REWARDS = (
-    "{} rescales the rewards by a moving statistic, so the threshold would not meet the raw return. {}"
-)
+RESCALED_REWARDS = "{} rescales the rewards by a moving statistic, so the threshold would not meet the raw return. {}"
 
 
 @dataclass(frozen=True)
@@ -135,7 +133,9 @@ def _open_side_by_side(envs: list[gym.Env], view: VecEnv, attribute: Callable[[s
     """In-process vector environments are taken apart: rewards stay float64, and idle slots are not stepped."""
     first = envs[0]
     _refuse_rescaled_rewards(first)
-    return EnvSource(PlainSimulator(envs, len(envs)), first.observation_space, first.action_space, view, attribute, first)
+    return EnvSource(
+        PlainSimulator(envs, len(envs)), first.observation_space, first.action_space, view, attribute, first
+    )
 
 
 def _open_sb3(venv: VecEnv) -> EnvSource:
@@ -145,7 +145,9 @@ def _open_sb3(venv: VecEnv) -> EnvSource:
         normalize = frozen_normalizer(venv) if isinstance(venv, VecNormalize) else normalize
         venv = venv.venv
     if (buried := unwrap_vec_normalize(venv)) is not None and buried.norm_reward:
-        raise ValueError(RESCALED_REWARDS.format("VecNormalize", "Make it the outermost wrapper, or set norm_reward=False."))
+        raise ValueError(
+            RESCALED_REWARDS.format("VecNormalize", "Make it the outermost wrapper, or set norm_reward=False.")
+        )
     if type(venv) is DummyVecEnv:
         return replace(_open_side_by_side(venv.envs, venv, attribute), normalize=normalize)
     if any(venv.env_is_wrapped(gym.wrappers.NormalizeReward)):

@@ -16,7 +16,9 @@ def seeded_uniforms(seeds: np.ndarray, n_columns: int) -> np.ndarray:
     So an episode starts alike alone and in a batch, without the cost of a generator for each episode.
     The numbers are the first outputs of SplitMix64 started at the seed.
     """
-    bits = seeds.astype(np.uint64)[:, None] + np.arange(1, n_columns + 1, dtype=np.uint64) * 0x9E3779B97F4A7C15
+    bits: np.ndarray = (
+        seeds.astype(np.uint64)[:, None] + np.arange(1, n_columns + 1, dtype=np.uint64) * 0x9E3779B97F4A7C15
+    )
     bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
     bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
     return ((bits ^ (bits >> 31)) >> 11) * 2.0**-53

@@ -24,7 +24,9 @@ class Pendulum(BatchableEnv):
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
 
-    def __init__(self, sigma: float, horizon: int, dt: float, failure_threshold: float, render_mode: str | None) -> None:
+    def __init__(
+        self, sigma: float, horizon: int, dt: float, failure_threshold: float, render_mode: str | None
+    ) -> None:
         one_of("render_mode", render_mode, (None, *self.metadata["render_modes"]))
         self.render_mode = render_mode
         self.sigma = positive("sigma", sigma)

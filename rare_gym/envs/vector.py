@@ -31,7 +31,9 @@ class BatchedVectorEnv(VectorEnv):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         self.core.np_random = self.np_random
-        self._states = self._new_states(self.num_envs) if seed is None else self.core.start(seed + np.arange(self.num_envs))
+        self._states = (
+            self._new_states(self.num_envs) if seed is None else self.core.start(seed + np.arange(self.num_envs))
+        )
         self._ages = np.zeros(self.num_envs, dtype=int)
         self._ended = np.zeros(self.num_envs, dtype=bool)
         return self._states.copy(), {}

@@ -14,7 +14,10 @@ __all__ = ["ActionDistribution", "Layout", "Nominal", "parse_nominal"]
 
 
 def parse_nominal(
-    description: Any, observation_space: spaces.Space, action_space: spaces.Space, normalize: ObservationMap | None = None
+    description: Any,
+    observation_space: spaces.Space,
+    action_space: spaces.Space,
+    normalize: ObservationMap | None = None,
 ) -> Nominal:
     """Check a user's `nominal` against the spaces. `normalize` is applied to what a state-dependent one sees."""
     if is_sb3_policy(description):
