@@ -20,15 +20,16 @@ from algorithms.analysis.failures import FailureStore
 from algorithms.analysis.results import Results
 from algorithms.budget import Budget
 from algorithms.buffers import RolloutBuffer, Rollouts
-from algorithms.callbacks import ProgressBar, announce_steps
+from algorithms.callbacks import announce_steps
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from
 from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.weights import capped_weights
 from algorithms.levels import LevelSchedule
+from algorithms.progress import ProgressBar, log_last_batch
 from algorithms.proposals.policies import ProposalPolicy
 from algorithms.proposals.tilt import TiltForm
-from algorithms.sampling import BatchPlan, EpisodeSource
+from algorithms.sampling import BatchPlan
 from algorithms.settings import Settings, refuse_unknown
 from algorithms.simulation.collector import Collector, plan_waves
 from algorithms.simulation.episodes import N_EXTRA_COLUMNS, Episodes
@@ -36,6 +37,7 @@ from algorithms.simulation.problem import Identity, Problem
 from algorithms.simulation.sources import open_env
 from algorithms.simulation.workers import RayCollector
 from algorithms.threads import one_torch_thread
+from rare_gym.extras import require
 from rare_gym.validation import count, fraction, one_of
 
 # When the nominal fails this often there is nothing to learn, and plain counting has an exact interval.
@@ -112,7 +114,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         self.recipe: dict[str, Any] | None = None  # how the command line can make the environment again
         self.versions = storage.package_versions()
         self.n_envs, self.episodes_started, self.mean_length, self.stop_reason = 1, 0, 1.0, "running"
-        self._collector: EpisodeSource | None = None
+        self._collector: Collector | RayCollector | None = None
         if _init_setup_model:
             problem = self._open(env, n_envs)
             self.observation_space, self.action_space = problem.source.observation_space, problem.source.action_space
@@ -154,7 +156,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
     def _attach(self, problem: Problem) -> None:
         step_limit, source = self.settings.max_episode_steps, problem.source
         if self.n_workers:
-            collector: EpisodeSource = RayCollector(problem, step_limit, self.n_workers)
+            collector: Collector | RayCollector = RayCollector(problem, step_limit, self.n_workers)
             weakref.finalize(self, collector.close)
         else:
             collector = Collector(source.simulator, problem.nominal, source.action_space, step_limit)
@@ -203,6 +205,8 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         log_interval = None if log_interval is None else count("log_interval", log_interval)
         self._require_problem()
         if not self._custom_logger:
+            if self.tensorboard_log is not None:
+                require("tensorboard", "tensorboard")
             name = tb_log_name or type(self).__name__
             self._logger = utils.configure_logger(self.verbose, self.tensorboard_log, name, reset_num_timesteps)
         listening, callback = callback is not None, self._init_callback(callback)
@@ -236,14 +240,14 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
             self._current_progress_remaining = 1 - budget.progress()
             if self.adaptive and not self._is_common():
                 self._adapt(rollouts)
-            mean = self._log_batch(batch)
+            log_last_batch(self.logger, self.record, self.schedule.level)
             proceed = announce_steps(self, callback, episodes) if callback else True
             self._count_recorded()
             if callback:
                 callback.on_rollout_end()
             if log_interval and len(self.record.batches) % log_interval == 0:
                 self.dump_logs()
-            bar.update(f"{self.record.n_episodes:,} episodes, estimate {mean:.3g}")
+            bar.update(self.record)
             if not proceed:
                 return "callback"
         return reason
@@ -294,18 +298,6 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
 
     def _count_recorded(self) -> None:
         self.num_timesteps, self._episode_num = self.record.n_steps, self.record.n_episodes
-
-    def _log_batch(self, batch: Batch) -> float:
-        mean = self.record.mean()
-        if np.isfinite(self.schedule.level):
-            self.logger.record("rollout/level", self.schedule.level)
-        self.logger.record("rollout/failure_fraction", float(np.mean(batch.scores > self.identity.threshold)))
-        self.logger.record("rollout/ep_len_mean", self.mean_length)
-        self.logger.record("estimate/probability", mean.value)
-        self.logger.record("estimate/effective_sample_size", mean.effective_size)
-        if mean.value > 0:
-            self.logger.record("estimate/relative_error", mean.standard_error / mean.value)
-        return mean.value
 
     def dump_logs(self) -> None:
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)

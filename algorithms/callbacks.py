@@ -3,9 +3,7 @@
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
-from tqdm.auto import tqdm
 
-from algorithms.budget import Budget
 from algorithms.simulation.episodes import Episodes
 
 
@@ -28,18 +26,3 @@ def announce_steps(model: BaseAlgorithm, callback: BaseCallback, episodes: Episo
         if not callback.on_step():
             return False
     return True
-
-
-class ProgressBar:
-    """SB3's own bar counts timesteps, and a budget may be in episodes or seconds."""
-
-    def __init__(self, budget: Budget, shown: bool) -> None:
-        self._budget = budget
-        self._bar = tqdm(total=100, disable=not shown, bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}")
-
-    def update(self, status: str) -> None:
-        self._bar.set_postfix_str(status, refresh=False)
-        self._bar.update(min(100, round(100 * max(self._budget.share_used().values()))) - self._bar.n)
-
-    def close(self) -> None:
-        self._bar.close()

@@ -1,7 +1,4 @@
-"""Draws one batch: shares its episodes among the proposals, has them simulated, and weighs them."""
-
-from collections.abc import Sequence
-from typing import Protocol
+"""The plan of one batch: how its episodes are shared among the proposals, and so how they are weighed."""
 
 import numpy as np
 
@@ -10,18 +7,11 @@ from algorithms.proposals.mixture import Mixture, allocate
 from algorithms.proposals.policies import ProposalPolicy
 from algorithms.proposals.scouts import Scout, per_draw, scouts_for
 from algorithms.settings import Settings
-from algorithms.simulation.collector import Sampler, Wave
 from algorithms.simulation.episodes import Episodes
 
 STALLED_SCOUT_SHARE = 0.5
 # Random choices an episode within the learned proposals, which find the ways to fail that lie next to known ones.
 SLIPS, STALLED_SLIPS = 0.1, 1.0
-
-
-class EpisodeSource(Protocol):
-    def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes: ...
-
-    def close(self) -> None: ...
 
 
 class BatchPlan:
@@ -52,9 +42,10 @@ class BatchPlan:
         self.is_nominal = not self._adapted and not self._scouts
 
     def members(self) -> np.ndarray:
-        return (
-            np.zeros(self.counts.sum(), int) if self.is_nominal else np.repeat(np.arange(len(self.counts)), self.counts)
-        )
+        """Which member each episode follows."""
+        if self.is_nominal:
+            return np.zeros(self.counts.sum(), int)
+        return np.repeat(np.arange(len(self.counts)), self.counts)
 
     def mixture(self) -> Mixture:
         learned = self._policy.frozen_proposals() if self._adapted else [Scout(self._layout)] * self._policy.n_proposals

@@ -43,7 +43,7 @@ def write(model: "RareEventAlgorithm", path: str | os.PathLike[str], title: str 
     title = escape(title or f"Failure probability of {(model.recipe or {}).get('env', 'the problem')}")
     result = model.estimate()
     low, high = result.interval
-    verdict = "No diagnostic objects." if result.reliable else "This result is NOT reliable."
+    verdict = "Every diagnostic passed." if result.reliable else "This result is NOT reliable."
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result.warnings)
     page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

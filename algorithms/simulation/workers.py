@@ -85,6 +85,7 @@ class RayCollector:
             raise ValueError(f"The problem cannot be sent to the workers ({error}). {advice}") from error
         self._n_workers = n_workers
         self._workers: list[Any] = []
+        self._connection: str | None = None
 
     def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
         self._ray = connect(self._n_workers)
@@ -99,16 +100,24 @@ class RayCollector:
 
     def close(self) -> None:
         workers, self._workers = self._workers, []
-        for worker in workers:
-            if self._ray.is_initialized() and self._job == self._ray.get_runtime_context().get_job_id():
+        if workers and self._connection == self._current_connection():
+            for worker in workers:
                 self._ray.kill(worker)
+
+    def _current_connection(self) -> str | None:
+        """Changes when the user shuts Ray down and starts it again, which ends our workers."""
+        if not self._ray.is_initialized():
+            return None
+        context = self._ray.get_runtime_context()
+        return context.get_node_id() + context.get_job_id()
 
     def _new_worker(self) -> Any:
         # No CPU is reserved: a simulator may only wait, and a reservation that cannot be met would hang.
         return self._ray.remote(num_cpus=0, scheduling_strategy="SPREAD")(Worker).remote(self._setup)
 
     def _start_missing_workers(self) -> None:
-        self._job = self._ray.get_runtime_context().get_job_id()
+        if self._connection != (current := self._current_connection()):
+            self._connection, self._workers = current, []
         self._workers += [self._new_worker() for _ in range(self._n_workers - len(self._workers))]
 
     def _run(self, sampler: Any, tasks: list[Sequence[Wave]]) -> list[Episodes]:
