@@ -135,7 +135,9 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         refuse_unknown("policy_kwargs", self.policy_kwargs, accepted)
         policy_class: Any = self._policy_class()
         self.policy = policy_class(*own, int(self.rng.integers(2**63)), **self.policy_kwargs).to(self.device)
-        self.schedule = LevelSchedule(self.identity.threshold, settings.n_proposals, settings.elite_fraction)
+        self.schedule = LevelSchedule(
+            self.identity.threshold, settings.n_proposals, settings.elite_fraction, layout.n_normals
+        )
         self.rollout_buffer = self.buffer_class(
             settings.buffer_size, settings.replay_episodes, layout, self.policy.standardizer, self.device
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from algorithms.estimation.record import Record
 from algorithms.estimation.weights import capped_weights, log_sum
+from algorithms.proposals.tilt import MAX_FULL_RANK
 
 WINDOW = 3  # batches
 MAX_WINDOW = 40
@@ -12,12 +13,16 @@ KEPT_WEIGHT = (0.3, 0.1)
 SIZE_TO_RISE = (30.0, 8.0)  # effective episodes above the new level
 ELITE_FRACTION_FACTOR = (1.0, 0.1)
 HURRY_BETWEEN = (0.2, 0.6)  # shares of the budget
+MAX_LEAST_SIZE = 100.0
 PATIENCE = 8  # batches without a rise
 
 
 class LevelSchedule:
-    def __init__(self, threshold: float, n_proposals: int, elite_fraction: float) -> None:
+    def __init__(self, threshold: float, n_proposals: int, elite_fraction: float, n_normals: int = 0) -> None:
         self.threshold, self.elite_fraction = threshold, elite_fraction
+        # A subspace has an entry to learn for each normal. On too few episodes it settles on one mode and drops
+        # the rest unseen, so no hurry lowers this demand: better a level that falls short, and says so.
+        self._least_size = min(n_normals, MAX_LEAST_SIZE) if n_normals > MAX_FULL_RANK else 0.0
         self.levels = np.full(n_proposals, -np.inf)
         self.stalled = 0
         # Each level passed, with the log-probabilities of reaching it and of exceeding it.
@@ -45,6 +50,7 @@ class LevelSchedule:
         kept, min_size, factor = (
             float(np.interp(hurry, (0, 1), ends)) for ends in (KEPT_WEIGHT, SIZE_TO_RISE, ELITE_FRACTION_FACTOR)
         )
+        min_size = max(min_size, self._least_size)
         ceiling = np.quantile(window[-1].scores, 1 - factor * self.elite_fraction, method="lower")
         elite = scores > self.level
         rung = _highest_rung(scores[elite], log_weights[elite], self.threshold, ceiling, kept, min_size)

@@ -55,6 +55,16 @@ def test_a_sound_record_is_reliable():
     assert_agrees(result, np.exp(-12 + 0.125))
 
 
+def test_level_of_a_wide_action_is_never_hurried_on_few_episodes():
+    record = Record(9.0, False)
+    record.add(Batch(np.arange(125.0) / 100, np.zeros(125), 125, -np.inf, False))
+    narrow, wide = LevelSchedule(9.0, 1, 0.2, n_normals=1), LevelSchedule(9.0, 1, 0.2, n_normals=32)
+    for schedule in (narrow, wide):
+        schedule.follow_weight(record, progress=1.0)
+    above = [(record.batches[0].scores > schedule.level).sum() for schedule in (narrow, wide)]
+    assert above[0] < 15 < 32 <= above[1] <= 33
+
+
 def test_level_waits_for_a_mode_that_few_episodes_hold():
     rng, record, schedule = np.random.default_rng(0), Record(9.0, False), LevelSchedule(9.0, 1, 0.2)
     scores = np.concatenate([rng.uniform(1, 2, 100), rng.uniform(5, 6, 400)])
