@@ -12,6 +12,7 @@ from benchmarks.problems import PROBLEMS
 from benchmarks.runs import FIRST_SEED, Job, Setup, train
 
 ANGLES, TORQUES, MAP_STEP = np.linspace(-0.45, 0.45, 61), np.linspace(-1.0, 1.0, 41), 10
+PAIRS = {"paper preset": {"preset": "paper"}, "our defaults": {}}
 Data = dict[str, np.ndarray]
 
 
@@ -19,8 +20,21 @@ def padded_angles(paths: list[np.ndarray]) -> np.ndarray:
     return np.array([np.pad(path[:, 1], (0, 20 - len(path)), constant_values=np.nan) for path in paths]).reshape(-1, 20)
 
 
+def proposal_paths(model: Any) -> np.ndarray:
+    """The angles of 50 episodes from each of two proposals."""
+    env, paths = PROBLEMS["continuous"].make(), []
+    for member, seed in np.ndindex(2, 50):
+        path, state, ended = [env.reset(seed=seed)[0]], (np.zeros(1), np.array([member])), False
+        while not ended:
+            action, state = model.predict(path[-1], state)
+            observation, _, ended, _, _ = env.step(action)
+            path.append(observation)
+        paths.append(np.array(path))
+    return padded_angles(paths).reshape(2, 50, -1)
+
+
 def gather(episodes: int) -> Data:
-    def run(algorithm: str, **options: int) -> Any:
+    def run(algorithm: str, **options: Any) -> Any:
         return train(Job("continuous", algorithm, episodes, FIRST_SEED, options))
 
     data, models = {}, {"pg": run("PGAIS"), "mc": run("MonteCarlo")}
@@ -32,17 +46,8 @@ def gather(episodes: int) -> Data:
     data["failing"] = padded_angles([failure.observations for failure in models["pg"].failures(80, "weighted")])
     data["nominal"] = padded_angles(models["pg"].failure_store.nominal_paths)
 
-    pair, env = run("PGAIS", n_proposals=2), PROBLEMS["continuous"].make()
-    for member in range(2):
-        paths = []
-        for seed in range(50):
-            path, state, ended = [env.reset(seed=seed)[0]], (np.zeros(1), np.array([member])), False
-            while not ended:
-                action, state = pair.predict(path[-1], state)
-                observation, _, ended, _, _ = env.step(action)
-                path.append(observation)
-            paths.append(np.array(path))
-        data[f"proposal{member}"] = padded_angles(paths)
+    for name, options in PAIRS.items():
+        data[name] = proposal_paths(run("PGAIS", n_proposals=2, **options))
 
     policy = run("VBAIS", n_proposals=2).policy
     angle, torque = (axis.ravel() for axis in np.meshgrid(ANGLES, TORQUES))
@@ -78,8 +83,10 @@ def draw(data: Data, folder: Path) -> None:
     right.legend(loc="upper right")
     figure.savefig(folder / "failures_and_convergence.png", dpi=110)
 
-    figure, (axes,) = new_figure()
-    draw_paths(axes, [(f"proposal {member + 1}", COLOURS[member], data[f"proposal{member}"]) for member in range(2)])
+    figure, panels = new_figure(2, size=(10.5, 3.7))
+    for axes, name in zip(panels, PAIRS, strict=True):
+        draw_paths(axes, [(f"proposal {member + 1}", COLOURS[member], data[name][member]) for member in range(2)])
+        axes.set_title(name)
     figure.savefig(folder / "mode_specialisation.png", dpi=110)
 
     figure, panels = new_figure(2, size=(9.5, 3.7))

@@ -53,7 +53,7 @@ def main() -> None:
 
     path = setup.results / "cartpole_monte_carlo.json"
     if not path.exists():
-        n_episodes = 200_000 if setup.quick else 20_000_000
+        n_episodes = 200_000 if setup.quick else 15_000_000
         path.write_text(json.dumps({"episodes": n_episodes, "failures": cartpole_failures(n_episodes, seed=0)}))
     counted = json.loads(path.read_text())
     exact = partial(slip_probability, "CliffWalking-v1", cliff.keep_to_the_top, horizon=cliff.HORIZON)

@@ -10,7 +10,7 @@ import rare_gym
 from algorithms import PGAIS
 
 GAINS = np.array([0.1, 0.3, 3.0, 0.8])
-NOISE = 0.11
+NOISE = 0.104
 
 
 def make_problem() -> gym.Env:
