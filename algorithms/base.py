@@ -18,7 +18,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 from algorithms import storage
 from algorithms.analysis.failures import FailureStore
 from algorithms.analysis.results import Results
-from algorithms.budget import Budget
+from algorithms.budget import BATCH_SIZES, Budget
 from algorithms.buffers import RolloutBuffer, Rollouts
 from algorithms.callbacks import announce_steps
 from algorithms.estimation.estimate import Estimate
@@ -28,7 +28,7 @@ from algorithms.estimation.weights import capped_weights
 from algorithms.levels import LevelSchedule
 from algorithms.progress import ProgressBar, log_last_batch
 from algorithms.proposals.policies import ProposalPolicy
-from algorithms.proposals.tilt import TiltForm
+from algorithms.proposals.tilt import MAX_FULL_RANK, TiltForm
 from algorithms.sampling import BatchPlan
 from algorithms.settings import Settings, refuse_unknown
 from algorithms.simulation.collector import Collector, plan_waves
@@ -255,7 +255,9 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         return reason
 
     def _batch_size(self) -> int | None:
-        return self.settings.episodes_per_batch
+        """None sizes it to the budget. A wide action loses modes unseen on small batches, so it never gets them."""
+        wide = self.identity.layout.n_normals > MAX_FULL_RANK
+        return self.settings.episodes_per_batch or (BATCH_SIZES[-1] if wide else None)
 
     def _is_common(self) -> bool:
         """Also true before the first batch, which is therefore the nominal's alone."""

@@ -10,6 +10,8 @@ from scipy import stats
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
+from benchmarks import references
+from benchmarks.problems import PROBLEMS
 from rare_gym.envs import CLASS_NAMES
 from tests.problems import CONTINUOUS, DISCRETE, WALK
 
@@ -101,3 +103,10 @@ def test_rendering_shows_the_pole_and_records(tmp_path):
 def test_problems_need_neither_torch_nor_the_algorithms():
     code = "import sys, rare_gym; sys.exit(bool({'torch', 'algorithms', 'pygame'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("name", references.SIGMAS)
+def test_pendulum_references_by_dynamic_programming(name):
+    value, error = references.reference(references.SIGMAS[name], 20_000, 201)
+    assert error < 0.03 * value
+    assert abs(value - PROBLEMS[name].truth) < 4 * error
