@@ -21,6 +21,7 @@ from algorithms.analysis.results import Results
 from algorithms.budget import BATCH_SIZES, Budget
 from algorithms.buffers import RolloutBuffer, Rollouts
 from algorithms.callbacks import announce_steps
+from algorithms.estimation.diagnostics import LONE_QUANTILE
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from
 from algorithms.estimation.record import Batch, Record
@@ -313,14 +314,15 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
     def estimate(self, n_episodes: int | None = None, confidence: float = 0.95) -> Estimate:
         """From the episodes of `learn`; or from `n_episodes` new ones of the frozen proposal, which are not kept."""
         fraction("confidence", confidence)
+        caveat = LONE_QUANTILE if (self.settings.level_rule, self.settings.n_proposals) == ("quantile", 1) else None
         if n_episodes is None:
-            return estimate_from(self._require_record(), self.stop_reason, confidence)
+            return estimate_from(self._require_record(), self.stop_reason, confidence, caveat)
         n_episodes = count("n_episodes", n_episodes)
         fresh = Record(self.identity.threshold, equal_weighting=True)
         with one_torch_thread():
             while left := n_episodes - fresh.n_episodes:
                 fresh.add(self._draw_batch(min(left, FROZEN_BATCH))[2])
-        return estimate_from(fresh, "n_episodes", confidence)
+        return estimate_from(fresh, "n_episodes", confidence, caveat)
 
     def _require_problem(self) -> Problem:
         if self.problem is None:

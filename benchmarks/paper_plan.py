@@ -41,7 +41,7 @@ def cells(method: str) -> list[tuple[str, int]]:
 
 
 def n_trials_for(method: str, n_proposals: int, options: dict[str, Any]) -> int:
-    """Raise these for tighter tables; finished runs are kept."""
+    """Ten for the cheap cells, three for the rest. Raise these for tighter tables; finished runs are kept."""
     if method in ("MC", "CEM") or (not options and (method == "PG" or n_proposals == 1)):
         return 10
     return 3

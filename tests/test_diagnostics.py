@@ -65,6 +65,13 @@ def test_level_of_a_wide_action_is_never_hurried_on_few_episodes():
     assert above[0] < 15 < 32 <= above[1] <= 33
 
 
+@pytest.mark.parametrize("n_proposals", [1, 2])
+def test_a_lone_proposal_under_the_quantile_rule_is_never_vouched_for(n_proposals):
+    env = short_walk(lower_threshold=30)
+    result = CEM(env=env, level_rule="quantile", n_proposals=n_proposals, seed=0).learn(total_episodes=6_000).estimate()
+    assert result.reliable == (n_proposals == 2)
+
+
 def test_level_waits_for_a_mode_that_few_episodes_hold():
     rng, record, schedule = np.random.default_rng(0), Record(9.0, False), LevelSchedule(9.0, 1, 0.2)
     scores = np.concatenate([rng.uniform(1, 2, 100), rng.uniform(5, 6, 400)])

@@ -17,16 +17,21 @@ HARMLESS_SHARE = 0.005
 MAX_DISAGREEMENT = 4.0  # standard errors
 MIN_KEPT_WEIGHT = 0.7
 BATCHES_COMPARED = 3
+# The loss comes so early, and so gradually, that nothing in the record shows it.
+LONE_QUANTILE = (
+    "One proposal under the plain quantile level, as in the paper, often drops a failure mode unseen and reports "
+    "half the truth. Use the default level rule, or at least two proposals."
+)
 
 
-def diagnose(record: Record, mean: Mean, pareto_k: float) -> tuple[str, ...]:
-    """The warnings, each with its advice."""
+def diagnose(record: Record, mean: Mean, pareto_k: float, caveat: str | None = None) -> tuple[str, ...]:
+    """The warnings, each with its advice. A `caveat` about the method counts once the method has been used."""
     found = [_too_few_failures(record, mean)]
     if not record.is_nominal.all():
         found.append(_level_short(record))
         if mean.n_failures >= MIN_FAILURES:
             found += [_low_effective_size(mean), _heavy_tail(record, mean, pareto_k), _halves_disagree(record)]
-        found.append(_weight_lost(record))
+        found += [_weight_lost(record), caveat]
     return tuple(warning for warning in found if warning)
 
 

@@ -35,11 +35,11 @@ def interval_of(record: Record, mean: Mean, confidence: float) -> tuple[float, f
     return min(low, mean.value), high
 
 
-def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95) -> Estimate:
+def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95, caveat: str | None = None) -> Estimate:
     mean = record.mean()
     _, log_weights, _ = record.terms_above(record.threshold, record.coefficients())
     shape = pareto_k(log_weights)
-    warnings = diagnose(record, mean, shape)
+    warnings = diagnose(record, mean, shape, caveat)
     return Estimate(
         probability=record.n_failures / record.n_episodes if record.is_nominal.all() else min(mean.value, 1.0),
         standard_error=mean.standard_error,
