@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import gymnasium as gym
 import pytest
@@ -107,12 +108,16 @@ def test_save_resume_replay_and_report(capfd, tmp_path):
 def test_checkpoints_and_ctrl_c(tmp_path):
     run = tmp_path / "run.zip"
     flags = ["--episodes", "1e8", "--json", "--save", str(run), "--checkpoint-seconds", "0.1"]
-    with subprocess.Popen(
-        [sys.executable, "-m", "algorithms.cli", "estimate", *SHORT, *flags], stdout=subprocess.PIPE
-    ) as process:
-        while not run.exists() and process.poll() is None:
-            time.sleep(0.05)
-        process.send_signal(signal.SIGINT)
-        result = json.loads(process.communicate(timeout=120)[0])
+    command = [sys.executable, "-m", "algorithms.cli", "estimate", *SHORT, *flags]
+    # A shell's background job ignores SIGINT, and its children would inherit that.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=listen) as process:
+        try:
+            while not run.exists() and process.poll() is None:
+                time.sleep(0.05)
+            process.send_signal(signal.SIGINT)
+            result = json.loads(process.communicate(timeout=120)[0])
+        finally:
+            process.kill()
     assert (process.returncode, result["stop_reason"]) == (130, "interrupted")
     assert PGAIS.load(run).estimate().to_dict() == result

@@ -107,6 +107,6 @@ def test_problems_need_neither_torch_nor_the_algorithms():
 
 @pytest.mark.parametrize("name", references.SIGMAS)
 def test_pendulum_references_by_dynamic_programming(name):
-    value, error = references.reference(references.SIGMAS[name], 20_000, 201)
+    value, error = references.reference(references.SIGMAS[name], 80_000, 201)
     assert error < 0.03 * value
     assert abs(value - PROBLEMS[name].truth) < 4 * error
