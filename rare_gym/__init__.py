@@ -2,8 +2,8 @@
 
 from rare_gym import envs as _envs
 from rare_gym.checker import ProblemReport, check_problem
-from rare_gym.disturbances import ActionNoise, ActionSlip, Disturbance, ObservationNoise
-from rare_gym.wrapper import AdversarialWrapper
+from rare_gym.wrapping.disturbances import ActionNoise, ActionSlip, Disturbance, ObservationNoise
+from rare_gym.wrapping.wrapper import AdversarialWrapper
 
 __version__ = "0.1.0"
 __all__ = [

@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium import spaces
 from scipy import stats
 
-from rare_gym.disturbances import Disturbance
 from rare_gym.nominal import marginals
 from rare_gym.nominal.fixed import FixedNominal, box_parts, checked_probabilities
+from rare_gym.wrapping.disturbances import Disturbance
 
 
 class JointDisturbance:

@@ -9,11 +9,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.controllers import Controller, unshared
-from rare_gym.disturbances import Disturbance
 from rare_gym.flat import flatten_observations, observation_size
-from rare_gym.joint import JointDisturbance
 from rare_gym.validation import count, finite, one_of
+from rare_gym.wrapping.controllers import Controller, unshared
+from rare_gym.wrapping.disturbances import Disturbance
+from rare_gym.wrapping.joint import JointDisturbance
 
 Risk = Callable[[Any, float, bool, dict[str, Any]], float]
 

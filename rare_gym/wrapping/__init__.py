@@ -1,0 +1,1 @@
+"""An environment, its controller and a noise model as one problem."""
