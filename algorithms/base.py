@@ -2,10 +2,11 @@
 
 import inspect
 import time
-import weakref
+import warnings
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 
 from algorithms import storage
 from algorithms.analysis.failures import FailureStore
+from algorithms.analysis.replay import scores_otherwise
 from algorithms.analysis.results import Results
 from algorithms.budget import BATCH_SIZES, Budget
 from algorithms.buffers import RolloutBuffer, Rollouts
@@ -32,18 +34,25 @@ from algorithms.proposals.policies import ProposalPolicy
 from algorithms.proposals.tilt import MAX_FULL_RANK, TiltForm
 from algorithms.sampling import BatchPlan
 from algorithms.settings import Settings, refuse_unknown
-from algorithms.simulation.collector import Collector, plan_waves
+from algorithms.simulation.collector import plan_waves
 from algorithms.simulation.episodes import N_EXTRA_COLUMNS, Episodes
-from algorithms.simulation.problem import Identity, Problem
+from algorithms.simulation.problem import OTHER_SIMULATOR, Identity, Problem
+from algorithms.simulation.runner import Rules, Runner
 from algorithms.simulation.sources import open_env
-from algorithms.simulation.workers import RayCollector
 from algorithms.threads import one_torch_thread
 from rare_gym.extras import require
+from rare_gym.flat import same_observations
 from rare_gym.validation import count, fraction, one_of
 
 # When the nominal fails this often there is nothing to learn, and plain counting has an exact interval.
 COMMON_EVENT = 0.5
 FROZEN_BATCH = 2_000
+
+
+def _say_once(said: set[str], topic: str, text: str) -> None:
+    if topic not in said:
+        said.add(topic)
+        warnings.warn(text, stacklevel=2)
 
 
 class RareEventAlgorithm(Results, BaseAlgorithm):
@@ -111,17 +120,18 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
             seed=seed,
         )
         self.given = {"nominal": nominal, "threshold": threshold, "n_envs": n_envs}
-        self.problem: Problem | None = None
         self.recipe: dict[str, Any] | None = None  # how the command line can make the environment again
         self.versions = storage.package_versions()
         self.n_envs, self.episodes_started, self.mean_length, self.stop_reason = 1, 0, 1.0, "running"
-        self._collector: Collector | RayCollector | None = None
+        self._runner: Runner | None = None
+        self._say = partial(_say_once, set())
         if _init_setup_model:
-            problem = self._open(env, n_envs)
+            runner = self._open(env, n_envs)
+            problem = runner.problem
             self.observation_space, self.action_space = problem.source.observation_space, problem.source.action_space
             self.identity: Identity = problem.identity
             self._setup_model()
-            self._attach(problem)
+            self._attach(runner)
 
     @abstractmethod
     def train(self) -> None:
@@ -151,39 +161,70 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         self.record = Record(self.identity.threshold, self.settings.batch_weighting == "equal")
         self.failure_store = FailureStore()
 
-    def _open(self, env: Any, n_envs: int | None) -> Problem:
+    def _open(self, env: Any, n_envs: int | None) -> Runner:
         problem = Problem(open_env(env, n_envs), self.given["nominal"], self.given["threshold"])
         problem.warn_of_clipping()
-        return problem
+        rules = Rules(self.settings.max_episode_steps, self.settings.on_error == "bound", self.settings.probe)
+        return Runner(problem, rules, self.n_workers, self._say)
 
-    def _attach(self, problem: Problem) -> None:
-        step_limit, source = self.settings.max_episode_steps, problem.source
-        if self.n_workers:
-            collector: Collector | RayCollector = RayCollector(problem, step_limit, self.n_workers)
-            weakref.finalize(self, collector.close)
-        else:
-            collector = Collector(source.simulator, problem.nominal, source.action_space, step_limit)
+    def _attach(self, runner: Runner) -> None:
         self.close()
-        self.problem, self._collector, self.policy.nominal = problem, collector, problem.nominal
+        source, self._runner = runner.problem.source, runner
         self.env, self.n_envs, self.recipe = source.view, source.view.num_envs, source.recipe()
-        self.nominal = problem.description
+        self.nominal, self.policy.nominal = runner.problem.description, runner.problem.nominal
+
+    def _adopt(self, runner: Runner, keeps_record: bool) -> None:
+        """Start afresh if the problem is another than before, unless that would mix it into the record."""
+        difference = self.identity.difference(runner.problem)
+        if difference is None and runner.differs(self.identity.fingerprint):
+            difference = OTHER_SIMULATOR
+        if difference is None:
+            return
+        if keeps_record and self.record.batches:
+            raise ValueError(Identity.mixing_error(difference))
+        self.identity, runner.fingerprint = runner.problem.identity, None
+        self.recipe = runner.problem.source.recipe()
+        self._setup_model()
+
+    def _prepare(self, keeps_record: bool) -> Runner:
+        runner = self._require_runner()
+        runner.problem = runner.problem.as_it_is_now()
+        self._adopt(runner, keeps_record)
+        self.nominal, self.policy.nominal = runner.problem.description, runner.problem.nominal
+        self._take_fingerprint(runner, keeps_record)
+        return runner
+
+    def _take_fingerprint(self, runner: Runner, keeps_record: bool) -> None:
+        """A record without one, as of format version 1, has only its stored episodes to be compared by."""
+        runner.prepare()
+        env, stored = (
+            runner.problem.source.plain_env,
+            self.failure_store.most_likely(2) + self.failure_store.nominal.failures,
+        )
+        unproven = keeps_record and self.identity.fingerprint is None and runner.replays_exactly
+        if unproven and env is not None and scores_otherwise(stored, env):
+            raise ValueError(Identity.mixing_error(OTHER_SIMULATOR))
+        self.identity = replace(self.identity, fingerprint=runner.fingerprint)
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         """Go on in another copy of the same problem. Every episode starts with a reset, whatever `force_reset` is."""
         # Only an id or a function can give the n_envs environments that the model was made with.
-        problem = self._open(env, self.given["n_envs"] if isinstance(env, str) or callable(env) else None)
-        utils.check_for_correct_spaces(problem.source, self.observation_space, self.action_space)  # type: ignore[arg-type]
-        if difference := self.identity.difference(problem):
-            if self.record.batches:
-                raise ValueError(Identity.mixing_error(difference))
-            self.identity = problem.identity
-            self._setup_model()
-        self._attach(problem)
+        runner = self._open(env, self.given["n_envs"] if isinstance(env, str) or callable(env) else None)
+        source = runner.problem.source
+        if not same_observations(source.observation_space, self.observation_space):
+            raise ValueError(f"Observation spaces do not match: {self.observation_space} != {source.observation_space}")
+        if source.action_space != self.action_space:
+            raise ValueError(f"Action spaces do not match: {self.action_space} != {source.action_space}")
+        with one_torch_thread():
+            self._adopt(runner, keeps_record=True)
+            if self.record.batches and self.identity.fingerprint is None and not self.n_workers:
+                self._take_fingerprint(runner, keeps_record=True)
+        self._attach(runner)
 
     def close(self) -> None:
         """Release any Ray workers. They start again when needed."""
-        if self._collector is not None:
-            self._collector.close()
+        if self._runner is not None:
+            self._runner.close()
 
     def learn(
         self,
@@ -213,6 +254,8 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
             name = tb_log_name or type(self).__name__
             self._logger = utils.configure_logger(self.verbose, self.tensorboard_log, name, reset_num_timesteps)
         listening, callback = callback is not None, self._init_callback(callback)
+        with one_torch_thread():
+            runner = self._prepare(keeps_record=not reset_num_timesteps)
         if reset_num_timesteps:
             self._start_record()
         self._count_recorded()
@@ -225,6 +268,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
             callback.on_training_start(locals(), globals())
             with one_torch_thread():
                 self.stop_reason = self._run(budget, callback if listening else None, log_interval, bar)
+                self.record.problem_changed |= runner.changed()
         except BaseException as error:
             self.stop_reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
             raise
@@ -270,9 +314,10 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         plan = BatchPlan(self.policy, self.settings, n_episodes, self.mean_length, scouting, self.schedule.stalled > 0)
         waves = plan_waves(plan.members(), width, self.episodes_started, self.seed or 0)
         self.episodes_started += n_episodes  # first, so that even a broken batch's seeds are never used again
-        episodes = self._collector.collect(plan.mixture(), waves)  # type: ignore[union-attr]
+        episodes = self._require_runner().collect(plan.mixture(), waves)
         rollouts = plan.weigh(episodes)
-        batch = Batch(episodes.scores, rollouts.log_weights, episodes.n_steps, self.schedule.level, plan.is_nominal)
+        level, undecided = self.schedule.level, np.flatnonzero(episodes.undecided)
+        batch = Batch(episodes.scores, rollouts.log_weights, episodes.n_steps, level, plan.is_nominal, undecided)
         return episodes, rollouts, batch
 
     def _keep(self, episodes: Episodes, batch: Batch) -> None:
@@ -280,7 +325,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         self.mean_length = float(episodes.lengths.mean())
         self.failure_store.add(episodes, batch.log_weights, self.record, self.rng)
         if len(self.record.batches) == 1 and self.problem is not None:
-            self.identity = self.identity.with_probes(self.problem.nominal, episodes.states[:, :-N_EXTRA_COLUMNS])
+            self.identity = self.identity.seen_at(self.problem.nominal, episodes.states[:, :-N_EXTRA_COLUMNS])
 
     def _adapt(self, rollouts: Rollouts) -> None:
         self.rollout_buffer.add(rollouts)
@@ -318,16 +363,31 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         if n_episodes is None:
             return estimate_from(self._require_record(), self.stop_reason, confidence, caveat)
         n_episodes = count("n_episodes", n_episodes)
-        fresh = Record(self.identity.threshold, equal_weighting=True)
+        runner = self._require_runner()
         with one_torch_thread():
+            # These episodes meet no others, so they may be of a problem that has changed.
+            runner.problem = runner.problem.as_it_is_now()
+            if runner.problem.identity.layout != self.identity.layout:
+                raise ValueError(Identity.mixing_error("nominal"))
+            runner.differs(self.identity.fingerprint)
+            runner.prepare()
+            fresh = Record(runner.problem.identity.threshold, equal_weighting=True)
             while left := n_episodes - fresh.n_episodes:
                 fresh.add(self._draw_batch(min(left, FROZEN_BATCH))[2])
+            fresh.problem_changed = runner.changed()
         return estimate_from(fresh, "n_episodes", confidence, caveat)
 
-    def _require_problem(self) -> Problem:
-        if self.problem is None:
+    @property
+    def problem(self) -> Problem | None:
+        return None if self._runner is None else self._runner.problem
+
+    def _require_runner(self) -> Runner:
+        if self._runner is None:
             raise ValueError("The model has no environment to simulate. Pass env= to load(), or call set_env().")
-        return self.problem
+        return self._runner
+
+    def _require_problem(self) -> Problem:
+        return self._require_runner().problem
 
     def describe(self) -> dict[str, Any]:
         """The constructor's arguments that are plain data."""

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import BaseBuffer
 
 from algorithms.estimation.weights import levelled_weights, log_sum, mixture_log_weights
-from algorithms.proposals.networks import Standardizer
+from algorithms.proposals.standardizer import Standardizer
 from algorithms.simulation.episodes import Episodes, Ragged, running_sums
 from rare_gym.nominal import Layout
 

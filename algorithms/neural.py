@@ -72,7 +72,7 @@ class NeuralAlgorithm(RareEventAlgorithm):
         """Runs once, on the first episodes, which the nominal has drawn."""
         buffer, form = self.rollout_buffer, self.policy.form
         if form.free_standing and form.rank == form.layout.n_normals > 0:
-            nominal = self._require_problem().nominal.given(self.identity.probes[:1])
+            nominal = self._require_problem().nominal.given(self.identity.observations[:1])
             centre, shifted = (
                 nominal.actions(np.array([[z] * form.rank + [0.0] * form.layout.n_choices]))[0, : form.rank]
                 for z in (0, 1)

@@ -14,6 +14,8 @@ FULL_RANK = 2**31 - 1  # any rank above the action's size tilts every direction
 class Settings:
     episodes_per_batch: int | None = None  # None: sized to the budget
     max_episode_steps: int = 10_000
+    on_error: str = "raise"
+    probe: bool = True
 
     n_proposals: int = 1
     defensive: bool = False
@@ -57,9 +59,10 @@ class Settings:
             fraction(name, getattr(self, name), zero=True)
         for name in ("share_floor", "tau"):
             fraction(name, getattr(self, name), one=True)
-        for name in ("defensive", "tilt", "standardize", "pretrain", "baseline", "cap_weights"):
+        for name in ("probe", "defensive", "tilt", "standardize", "pretrain", "baseline", "cap_weights"):
             one_of(name, getattr(self, name), (False, True))
         fraction("elite_fraction", self.elite_fraction)
+        one_of("on_error", self.on_error, ("raise", "bound"))
         one_of("level_rule", self.level_rule, ("weighted", "quantile"))
         one_of("batch_weighting", self.batch_weighting, ("scheduled", "equal"))
         one_of("q_loss", self.q_loss, ("scale_free", "squared"))
@@ -67,7 +70,7 @@ class Settings:
             raise ValueError("target_kl is measured on the whole last batch, so it needs batch_size=None.")
 
 
-SAMPLING_OPTIONS = ("episodes_per_batch", "max_episode_steps")
+SAMPLING_OPTIONS = ("episodes_per_batch", "max_episode_steps", "on_error", "probe")
 ADAPTIVE_OPTIONS = (
     *SAMPLING_OPTIONS,
     *("n_proposals", "defensive", "share_floor", "scout_share", "nominal_share", "min_scale"),

@@ -11,8 +11,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
-from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -21,17 +20,22 @@ from stable_baselines3.common.save_util import load_from_zip_file, save_to_zip_f
 
 import algorithms
 import rare_gym
+from algorithms import keywords
+from algorithms.analysis.failures import FailureStore
 from algorithms.buffers import Rollouts
+from algorithms.files import HEADER, atomic_file, find_run, with_default_suffix
+from algorithms.simulation.fingerprint import Fingerprint
 from algorithms.simulation.problem import Identity
 from rare_gym.nominal import Layout, parse_nominal
-from rare_gym.nominal.sb3_policy import is_sb3_policy, model_normalizer
+from rare_gym.sb3 import acts_as_its_policy, is_sb3_policy, policy_of, training_normalizer
 
 if TYPE_CHECKING:
     from algorithms.base import RareEventAlgorithm
 
-FORMAT_VERSION = 1
-HEADER, ARRAYS = "rare_gym.json", "rare_gym.npz"
-COUNTERS = ("episodes_started", "mean_length", "stop_reason", "recipe", "versions", "_n_updates")
+FORMAT_VERSION = 2
+ARRAYS = "rare_gym.npz"
+STORES = ("likeliest", "sampled", "nominal", "undecided")
+COUNTERS = ("episodes_started", "mean_length", "stop_reason", "versions", "_n_updates")
 File = str | os.PathLike[str] | io.BufferedIOBase
 Model = TypeVar("Model", bound="RareEventAlgorithm")
 
@@ -43,35 +47,18 @@ def package_versions() -> dict[str, str]:
     }
 
 
-def with_default_suffix(path: str | os.PathLike[str]) -> Path:
-    return Path(path) if Path(path).suffix else Path(f"{os.fspath(path)}.zip")
-
-
-@contextmanager
-def atomic_file(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole and on the disk."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def _parts(model: "RareEventAlgorithm") -> dict[str, Any]:
-    kept = {name: getattr(model.failure_store, name) for name in ("likeliest", "sampled", "nominal")}
+    kept = {name: getattr(model.failure_store, name) for name in STORES}
     return {"record": model.record, "schedule": model.schedule} | kept
 
 
 def _pickled_nominal(model: "RareEventAlgorithm") -> np.ndarray:
     """Empty if it cannot be pickled. That must not cost the run: `load` can be given the nominal again."""
     nominal = model.nominal
-    if is_sb3_policy(nominal):
-        nominal = getattr(nominal, "policy", nominal) if model_normalizer(nominal) is None else None
+    if is_sb3_policy(nominal) and acts_as_its_policy(nominal):
+        # The run's own copy, since the user's may have been trained further.
+        frozen = getattr(model.policy.nominal, "policy", policy_of(nominal))
+        nominal = frozen if training_normalizer(nominal) is None else None
     try:
         return np.frombuffer(cloudpickle.dumps(nominal), dtype=np.uint8)
     except Exception:
@@ -89,10 +76,17 @@ def save(model: "RareEventAlgorithm", path: File, exclude: set[str], include: se
         "given": {name: model.given[name] is not None for name in ("nominal", "threshold")},
         "identity": {"threshold": identity.threshold, "layout": identity.layout, "parameters": identity.parameters},
         "counters": {name: getattr(model, name) for name in COUNTERS},
+        "recipe": keywords.encode(model.recipe),
         "generator": model.rng.bit_generator.state,
     }
     groups = {name: part.to_arrays() for name, part in _parts(model).items()}
-    groups["problem"] = {"probes": identity.probes, "signature": identity.signature, "nominal": _pickled_nominal(model)}
+    groups["problem"] = {
+        "observations": identity.observations,
+        "signature": identity.signature,
+        "nominal": _pickled_nominal(model),
+    }
+    if identity.fingerprint is not None:
+        groups["problem"]["fingerprint"] = identity.fingerprint.plays
     if model.rollout_buffer.size() and not exclude:
         groups["buffer"] = model.rollout_buffer.data.arrays()
     data = {name: getattr(model, name) for name in ("observation_space", "action_space", "tensorboard_log", "verbose")}
@@ -109,7 +103,7 @@ def save(model: "RareEventAlgorithm", path: File, exclude: set[str], include: se
         with archive.open(ARRAYS, "w", force_zip64=True) as member:
             arrays = {f"{group}.{name}": array for group, named in groups.items() for name, array in named.items()}
             packed = io.BytesIO()
-            np.savez(packed, allow_pickle=False, **arrays)
+            np.savez(packed, **arrays)
             member.write(packed.getbuffer())
     if isinstance(path, str | os.PathLike):
         with atomic_file(with_default_suffix(path)) as file:
@@ -118,14 +112,22 @@ def save(model: "RareEventAlgorithm", path: File, exclude: set[str], include: se
         path.write(content.getbuffer())
 
 
+def _upgrade_version_1(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> None:
+    """It had no undecided episodes and no fingerprint, and kept keywords as plain JSON."""
+    header["recipe"] = keywords.encode(header["counters"].pop("recipe"))
+    groups["problem"]["observations"] = groups["problem"].pop("probes")
+    groups["record"] |= {"undecided": np.empty(0, dtype=np.intp), "problem_changed": np.array(False)}
+    for name in ("likeliest", "sampled", "nominal"):
+        groups[name]["error"] = np.full(len(groups[name]["lengths"]), "")
+    groups["undecided"] = FailureStore().undecided.to_arrays()
+
+
 class SavedRun:
     def __init__(
         self, path: File, custom_objects: dict[str, Any] | None = None, print_system_info: bool = False
     ) -> None:
         if isinstance(path, str | os.PathLike):
-            found = next((name for name in (Path(path), Path(f"{os.fspath(path)}.zip")) if name.is_file()), None)
-            if found is None:
-                raise FileNotFoundError(f"There is no saved run at {os.fspath(path)}. Check the path.")
+            found = find_run(path)
             self._name, content = str(found), io.BytesIO(found.read_bytes())
         else:
             if path.seekable():
@@ -145,8 +147,12 @@ class SavedRun:
             if broken := archive.testzip():
                 raise zipfile.BadZipFile(f"wrong checksum in {broken}")
             for key, array in np.load(io.BytesIO(archive.read(ARRAYS))).items():
-                group, name = key.split(".")
+                # A version 1 file written under NumPy before 2.2 also holds an array "allow_pickle".
+                group, _, name = key.partition(".")
                 self._groups.setdefault(group, {})[name] = array
+            if self.header["format_version"] == 1:
+                _upgrade_version_1(self.header, self._groups)
+            self.recipe: dict[str, Any] | None = keywords.decode(self.header["recipe"])
             data, self._parameters, _ = load_from_zip_file(
                 content, custom_objects=custom_objects, device="cpu", print_system_info=print_system_info
             )
@@ -175,8 +181,14 @@ class SavedRun:
                 f"{self._name} holds a {header['algorithm']} run. Open it with {header['algorithm']}.load."
             )
         saved = header["identity"]
+        fingerprint = Fingerprint(problem["fingerprint"]) if "fingerprint" in problem else None
         identity = Identity(
-            saved["threshold"], Layout(*saved["layout"]), saved["parameters"], problem["probes"], problem["signature"]
+            saved["threshold"],
+            Layout(*saved["layout"]),
+            saved["parameters"],
+            problem["observations"],
+            problem["signature"],
+            fingerprint,
         )
         nominal = overrides.get("nominal")
         if nominal is None:
@@ -217,5 +229,6 @@ class SavedRun:
             model.rollout_buffer.add(Rollouts(**self._groups["buffer"]))
         for name in COUNTERS:
             setattr(model, name, self.header["counters"][name])
+        model.recipe = self.recipe
         model.rng.bit_generator.state = self.header["generator"]
         model._count_recorded()

@@ -1,4 +1,4 @@
-"""Finding a problem's `nominal` and `failure_threshold` on a plain environment."""
+"""Finding a problem's `nominal` and `failure_threshold` among the layers of an environment."""
 
 from typing import Any
 

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rare_gym.attributes import MISSING_NOMINAL, MISSING_THRESHOLD, find_attribute
+from rare_gym.attributes import MISSING_NOMINAL, MISSING_THRESHOLD, find_attribute, layers
 from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
-from rare_gym.nominal import Nominal, parse_nominal
+from rare_gym.interface import ProblemError, checked_reset, refuse_old_gym
+from rare_gym.nominal import Nominal, is_state_dependent, parse_nominal
 from rare_gym.nominal.base import clipping_notice
 from rare_gym.validation import count, finite
+from rare_gym.wrapping.outside import refuse_changed_meaning, scored_step
 
 
 @dataclass(frozen=True)
@@ -50,16 +52,18 @@ def check_problem(
     """Run a few nominal episodes, and print and return what would spoil an estimate."""
     n_episodes, max_episode_steps = count("n_episodes", n_episodes, 2), count("max_episode_steps", max_episode_steps)
     plain = gym.make(env) if isinstance(env, str) else env() if callable(env) else env
+    refuse_old_gym(plain)
     if not isinstance(plain, gym.Env):
         raise TypeError(f"check_problem takes one plain environment, its id or a function that makes it; got {env!r}.")
     findings: list[str] = []
     try:
         threshold = find_attribute(plain, "failure_threshold") if threshold is None else threshold
-        nominal = find_attribute(plain, "nominal") if nominal is None else nominal
+        if nominal is None and (nominal := find_attribute(plain, "nominal")) is not None:
+            refuse_changed_meaning(layers(plain), is_state_dependent(nominal))
         parsed = _check_description(plain, nominal, threshold, findings)
         if parsed is not None:
             _check_episodes(plain, parsed, threshold, n_episodes, max_episode_steps, findings)
-    except _TrialStopped as stop:
+    except (_TrialStopped, ProblemError) as stop:
         findings.append(str(stop))
     finally:
         if plain is not env:
@@ -105,12 +109,16 @@ def _check_episodes(
         )
 
     repeats = [(trials[seed], _run(env, nominal, seed, step_limit)) for seed in range(min(5, n_episodes))]
-    if any(not np.array_equal(first.observations[0], again.observations[0]) for first, again in repeats):
+    if any(
+        not np.array_equal(first.observations[0], again.observations[0], equal_nan=True) for first, again in repeats
+    ):
         findings.append(
             "reset ignores its seed: the same seed gave two different starts, so runs and failures cannot be "
             "repeated. Call super().reset(seed=seed), and draw from self.np_random."
         )
-    elif any(not np.array_equal(a.observations, b.observations) or a.score != b.score for a, b in repeats):
+    elif any(
+        not np.array_equal(a.observations, b.observations, equal_nan=True) or a.score != b.score for a, b in repeats
+    ):
         findings.append(
             "The same seed and disturbances gave two different episodes. Draw all randomness from self.np_random, "
             "and clear in reset() whatever the environment or the controller remembers."
@@ -120,12 +128,13 @@ def _check_episodes(
 def _run(env: gym.Env, nominal: Nominal, seed: int, step_limit: int) -> _Trial:
     rng = np.random.default_rng([seed, 1])
     low, high = action_bounds(env.action_space)
-    rows = [flatten_observations(env.observation_space, [env.reset(seed=seed)[0]])]
+    rows = [flatten_observations(env.observation_space, [checked_reset(env, seed=seed)[0]])]
     score, ended = 0.0, False
     while True:
-        if np.isnan(score) or not np.isfinite(rows[-1]).all():
-            culprit = "The score is NaN" if np.isnan(score) else "The observation is NaN or infinite"
-            raise _TrialStopped(f"{culprit} in episode {seed}, step {len(rows) - 1}. Make it a number at every step.")
+        if np.isnan(score):
+            raise _TrialStopped(
+                f"The score is NaN in episode {seed}, step {len(rows) - 1}. Make it a number at every step."
+            )
         if ended:
             return _Trial(np.concatenate(rows), score)
         if len(rows) > step_limit:
@@ -138,6 +147,6 @@ def _run(env: gym.Env, nominal: Nominal, seed: int, step_limit: int) -> _Trial:
         except ValueError as error:
             raise _TrialStopped(error) from None
         action = distribution.actions(distribution.sample(1, rng)).clip(low, high)
-        observation, reward, terminated, truncated, _ = env.step(shape_actions(env.action_space, action)[0])
+        observation, reward, ended = scored_step(env, shape_actions(env.action_space, action)[0])
         rows.append(flatten_observations(env.observation_space, [observation]))
-        score, ended = score + float(reward), terminated or truncated
+        score += reward

@@ -7,7 +7,8 @@ import numpy as np
 from gymnasium import spaces
 from scipy import stats
 
-import rare_gym  # noqa: F401
+from algorithms import PGAIS, MonteCarlo
+from rare_gym import ActionNoise, AdversarialWrapper
 
 CONTINUOUS, DISCRETE, WALK = "AdversarialPendulumContinuous-v0", "AdversarialPendulumDiscrete-v0", "AdversarialWalk-v0"
 
@@ -93,3 +94,61 @@ def enumerate_sum(vectors, horizon, threshold):
     for probs in itertools.chain.from_iterable([vectors] * horizon):
         pmf = np.convolve(pmf, probs)
     return pmf[np.arange(len(pmf)) > threshold].sum()
+
+
+class Drift(gym.Env):
+    """Pays `gain` times each of four standard normals, and shows the step and the total. P(failure) is sf(1)."""
+
+    observation_space, action_space = unbounded(2), unbounded(1)
+    nominal, failure_threshold = stats.norm(), 2.0
+    TRUTH = stats.norm.sf(1)
+
+    def __init__(self, gain=1.0, horizon=4):
+        self.gain, self.horizon, self.n_resets = gain, horizon, 0
+
+    def observe(self):
+        return np.array([self.t, self.total])
+
+    def pay(self, action):
+        return self.gain * action[0]
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t, self.total, self.n_resets = 0, 0.0, self.n_resets + 1
+        return self.observe(), {}
+
+    def step(self, action):
+        reward = self.pay(action)
+        self.t, self.total = self.t + 1, self.total + reward
+        return self.observe(), reward, self.t >= self.horizon, False, {}
+
+
+class Slider(gym.Env):
+    """x' = x + u from 0, for ever."""
+
+    def __init__(self, dtype=np.float64):
+        self.observation_space = spaces.Box(-np.inf, np.inf, (1,), dtype)
+        self.action_space = spaces.Box(-50, 50, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = np.zeros(1)
+        return self.x.astype(self.observation_space.dtype), {}
+
+    def step(self, control):
+        self.x = self.x + control
+        return self.x.astype(self.observation_space.dtype), 0.0, False, False, {}
+
+
+def pushed(env=None, controller=np.zeros_like, disturbance=None, **keywords):
+    """By default a Slider that noise alone pushes for four steps, to above 2 with probability sf(1)."""
+    keywords = {"risk": lambda obs, *_: obs[0], "reduce": "last", "threshold": 2.0, "horizon": 4} | keywords
+    return AdversarialWrapper(env or Slider(), controller, disturbance or ActionNoise(stats.norm()), **keywords)
+
+
+def counted(env, episodes=1_000, **options):
+    return MonteCarlo(env=env, seed=0, **options).learn(total_episodes=episodes).estimate()
+
+
+def learned(env, episodes=3_000, **options):
+    return PGAIS(env=env, seed=0, **options).learn(total_episodes=episodes).estimate()

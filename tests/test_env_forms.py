@@ -57,7 +57,7 @@ def test_every_form_gives_the_same_episodes(form, reference):
 @pytest.mark.parametrize("form", ["dummy", "subproc", "sync NEXT_STEP"])
 def test_plain_environments_are_stepped_only_for_episodes_that_count(form):
     env = FORMS[form]()
-    result = MonteCarlo(env=env, seed=0).learn(total_episodes=203).estimate()
+    result = MonteCarlo(env=env, seed=0, probe=False).learn(total_episodes=203).estimate()
     assert sum(env.get_attr("steps_taken")) == result.n_steps
     env.close()
 
@@ -170,12 +170,7 @@ def test_an_endless_episode_raises():
     assert PGAIS(env=normal_sum(horizon=50), max_episode_steps=50).learn(total_episodes=2).num_timesteps == 100
 
 
-@pytest.mark.parametrize("culprit", ["score", "observation"])
-def test_nan_names_its_episode_and_step(culprit):
-    env = normal_sum()
-    if culprit == "score":
-        env.value = lambda action: np.nan if env.steps_taken == 23 else 0.0
-    else:
-        env.observe = lambda: np.array([np.nan if env.steps_taken == 23 else 0.0])
-    with pytest.raises(ValueError, match=rf"{culprit} is NaN.* episode 7 .*step 2"):
-        PGAIS(env=env).learn(total_episodes=50)
+def test_nan_names_its_episode_and_step():
+    env = normal_sum(value=lambda action: np.nan if env.steps_taken == 23 else 0.0)
+    with pytest.raises(ValueError, match=r"score is NaN.* episode 7 .*step 2.*on_error"):
+        PGAIS(env=env, probe=False).learn(total_episodes=50)

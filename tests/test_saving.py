@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import threading
 import zipfile
 from pathlib import Path
@@ -97,7 +98,7 @@ def test_finished_batches_survive(error, reason, tmp_path):
         return action[0]
 
     env = normal_sum(value=value)
-    model = PGAIS(env=env, seed=0, episodes_per_batch=100)
+    model = PGAIS(env=env, seed=0, episodes_per_batch=100, probe=False)
     with pytest.raises(error):
         model.learn(total_episodes=1_000)
     model.save(tmp_path / "run")
@@ -112,7 +113,7 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
         raise OSError("No space left on device")
 
     before = saved.read_bytes()
-    monkeypatch.setattr(storage.os, "fsync", full_disk)
+    monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match="No space"):
         CEM(env=short_walk()).save(saved)
     assert saved.read_bytes() == before

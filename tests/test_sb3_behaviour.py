@@ -17,7 +17,7 @@ ALL = [PGAIS, VBAIS, CEM, MonteCarlo]
 @pytest.mark.parametrize("algorithm", ALL)
 def test_budget_of_episodes_is_exact(algorithm):
     env = normal_sum()
-    model = algorithm("MlpPolicy", env, seed=0)
+    model = algorithm("MlpPolicy", env, seed=0, probe=False)
     assert isinstance(model, BaseAlgorithm)
     assert model.learn(total_episodes=333) is model
     result = model.estimate()
@@ -41,7 +41,7 @@ def test_same_seed_same_result(algorithm):
 def test_neighbouring_seeds_share_no_stream():
     envs = [normal_sum(), normal_sum()]
     for seed, env in enumerate(envs):
-        MonteCarlo(env=env, seed=seed).learn(total_episodes=300)
+        MonteCarlo(env=env, seed=seed, probe=False).learn(total_episodes=300)
     assert len(set(envs[0].seeds + envs[1].seeds)) == 600
     assert len(np.unique(envs[0].actions + envs[1].actions)) == 1800
 

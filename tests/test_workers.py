@@ -11,6 +11,7 @@ import pytest
 import ray
 
 from algorithms import PGAIS
+from algorithms.simulation.probes import FIRST_SEED
 from tests.problems import normal_sum
 
 
@@ -49,14 +50,14 @@ def local():
 
 
 def seed_of_episode(model, episode):
-    return model.problem.source.plain_env.seeds[0] + episode
+    return min(model.problem.source.plain_env.seeds) + episode
 
 
 def test_a_dead_workers_episodes_run_again_and_the_result_is_the_local_one(local, tmp_path):
     model = run(partial(Fatal, seed_of_episode(local, 300), tmp_path / "died"), 2)
     assert (tmp_path / "died").exists()
     assert model.estimate().to_dict() == local.estimate().to_dict()
-    assert not model.problem.source.plain_env.unwrapped.seeds
+    assert min(model.problem.source.plain_env.unwrapped.seeds) >= FIRST_SEED  # only probes ran here
     assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
     assert "dashboard" not in ray._private.worker._global_node.all_processes
 

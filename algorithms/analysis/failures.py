@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from algorithms.estimation.record import Record
+from algorithms.files import refuse_replacing_a_run
 from algorithms.simulation.episodes import N_EXTRA_COLUMNS, Episodes
 
-N_SAMPLED, N_LIKELIEST, N_NOMINAL = 2_000, 100, 30
-MAX_BYTES = 16 * 2**20  # for each of the two
+N_SAMPLED, N_LIKELIEST, N_UNDECIDED, N_NOMINAL = 2_000, 100, 100, 30
+MAX_BYTES = 16 * 2**20  # for each kind that is kept
 PER_STEP = ("observations", "disturbances")
 
 
@@ -26,6 +27,11 @@ class Failure:
     log_likelihood: float  # of the disturbances, under the nominal
     log_weight: float  # log p - log q
     seed: int  # of the environment's reset
+    error: str = ""  # why the episode is undecided, if it is; its score is then infinite
+
+    @property
+    def undecided(self) -> bool:
+        return bool(self.error)
 
     @property
     def weight(self) -> float:
@@ -47,7 +53,8 @@ class Failures(list[Failure]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_arrays()` and `weight` as an .npz file, which `numpy.load` opens without pickle."""
         arrays = self.to_arrays()
-        np.savez_compressed(path, allow_pickle=False, weight=np.exp(arrays["log_weight"]), **arrays)
+        refuse_replacing_a_run(path)
+        np.savez_compressed(path, weight=np.exp(arrays["log_weight"]), **arrays)  # type: ignore[arg-type]
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Failures":
@@ -72,6 +79,10 @@ class _Best:
         self.entries: list[_Entry] = []
         self.cutoff = -math.inf
 
+    @property
+    def failures(self) -> Failures:
+        return Failures(entry.failure for entry in self.entries)
+
     def offer(
         self, episodes: Episodes, log_weights: np.ndarray, indices: np.ndarray, keys: np.ndarray, log_masses: np.ndarray
     ) -> None:
@@ -87,7 +98,7 @@ class _Best:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         ranks = np.array([entry[:2] for entry in self.entries]).reshape(-1, 2)
-        return Failures(entry.failure for entry in self.entries).to_arrays() | {
+        return self.failures.to_arrays() | {
             "ranks": ranks,
             "cutoff": np.array(self.cutoff),
         }
@@ -107,6 +118,7 @@ def _failure(episodes: Episodes, index: int, starts: np.ndarray, log_weights: np
         float(episodes.log_likelihoods[index]),
         float(log_weights[index]),
         int(episodes.seeds[index]),
+        episodes.errors[index],
     )
 
 
@@ -120,10 +132,11 @@ class FailureStore:
     def __init__(self) -> None:
         self.likeliest, self.sampled = _Best(N_LIKELIEST), _Best(N_SAMPLED)
         self.nominal = _Best(N_NOMINAL)  # the run's first nominal episodes, for plots to compare with
+        self.undecided = _Best(N_UNDECIDED)  # the likeliest of them, however little of the probability they are
 
     @property
     def nominal_paths(self) -> list[np.ndarray]:
-        return [entry.failure.observations for entry in self.nominal.entries]
+        return [failure.observations for failure in self.nominal.failures]
 
     def add(self, episodes: Episodes, log_weights: np.ndarray, record: Record, rng: np.random.Generator) -> None:
         if record.is_nominal[-1] and not self.nominal.entries:
@@ -135,12 +148,16 @@ class FailureStore:
         log_masses = log_weights[failed] + math.log(standing)
         self.sampled.offer(episodes, log_weights, failed, log_masses + rng.exponential(size=len(failed)), log_masses)
         self.likeliest.offer(episodes, log_weights, failed, episodes.log_likelihoods[failed], log_masses)
+        crashed = np.flatnonzero(episodes.undecided)
+        # A density may be 0 where a draw meets the end of its support, and each of these must be kept.
+        keys = np.nan_to_num(episodes.log_likelihoods[crashed])
+        self.undecided.offer(episodes, log_weights, crashed, keys, log_weights[crashed])
 
     def weighted(self) -> tuple[Failures, np.ndarray]:
         """The sampled failures, and each one's share of the probability."""
         log_masses = np.array([max(entry.log_mass, self.sampled.cutoff) for entry in self.sampled.entries])
         masses = np.exp(log_masses - log_masses.max(initial=-np.inf))
-        return Failures(entry.failure for entry in self.sampled.entries), masses / (masses.sum() or 1.0)
+        return self.sampled.failures, masses / (masses.sum() or 1.0)
 
     def most_likely(self, n: int) -> Failures:
         entries: Iterable[_Entry] = self.likeliest.entries + self.sampled.entries

@@ -32,7 +32,7 @@ def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> li
     # Scouts record outlandish failures too, which would make modes of no probability.
     matters = np.flatnonzero(shares >= NEGLIGIBLE * np.quantile(shares, 0.9))
     failures, shares = Failures(failures[index] for index in matters), shares[matters] / shares[matters].sum()
-    features = np.array([_describe(failure) for failure in failures])
+    features = _bounded(np.array([_describe(failure) for failure in failures]))
     groups = [np.arange(len(failures))]
     splits = [_best_split(features)]
     while len(groups) < MAX_MODES:
@@ -53,7 +53,17 @@ def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> li
 def _describe(failure: Failure) -> np.ndarray:
     """Where it ended, where it was on average, and how it was pushed."""
     pushes = failure.disturbances.reshape(len(failure.disturbances), -1).mean(axis=0, dtype=np.float64)
-    return np.concatenate([failure.observations[-1], failure.observations.mean(axis=0), pushes])
+    known = np.isfinite(failure.observations)
+    average = failure.observations.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+    return np.concatenate([failure.observations[-1], average, pushes])
+
+
+def _bounded(features: np.ndarray) -> np.ndarray:
+    """An infinite reading stands at the end of the others' range, and a missing one at their lower end."""
+    known = np.isfinite(features)
+    low = np.nan_to_num(features.min(axis=0, where=known, initial=np.inf), posinf=0.0)
+    high = np.nan_to_num(features.max(axis=0, where=known, initial=-np.inf), neginf=0.0)
+    return np.where(known, features, np.where(features > 0, high, low))
 
 
 def _best_split(features: np.ndarray) -> tuple[float, np.ndarray]:

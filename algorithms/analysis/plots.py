@@ -146,6 +146,7 @@ def trajectories(run: "Results") -> "Figure":
 
 def telling_columns(failing: list[np.ndarray], nominal: list[np.ndarray]) -> list[int]:
     """The observation's coordinates in which failures differ most from nominal episodes, clocks left out."""
+    failing, nominal = ([np.nan_to_num(path, posinf=0.0, neginf=0.0) for path in paths] for paths in (failing, nominal))
     paths = failing + nominal
     if not paths:
         return [0]

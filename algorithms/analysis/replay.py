@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,11 +11,15 @@ import gymnasium as gym
 import numpy as np
 
 from algorithms.analysis.failures import Failure
+from algorithms.files import refuse_replacing_a_run
 from rare_gym.extras import require
 from rare_gym.flat import flatten_observations
+from rare_gym.interface import checked_reset
+from rare_gym.wrapping.outside import scored_step
 
 TOLERANCE = 1e-6  # some vector environments report float32
 LAST_FRAME_MILLISECONDS = 1500
+N_COMPARED, COMPARED_TOLERANCE = 5, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +32,26 @@ class Replay:
     observations: np.ndarray = field(repr=False)
     frames: list[np.ndarray] = field(repr=False)
     frames_per_second: float = field(repr=False)
+    error: Exception | None = None  # what an undecided episode raised, with its traceback
 
     def save_gif(self, path: str | os.PathLike[str]) -> None:
         if not self.frames:
             raise ValueError('There are no frames. Replay in an environment made with render_mode="rgb_array".')
+        refuse_replacing_a_run(path)
         first, *rest = map(require("PIL.Image", "render").fromarray, self.frames)
         durations = [max(20, round(1000 / self.frames_per_second))] * len(rest) + [LAST_FRAME_MILLISECONDS]
         first.save(path, format="GIF", save_all=True, append_images=rest, duration=durations, loop=0)
 
 
 def replay(failure: Failure, env: gym.Env) -> Replay:
+    result = rerun(failure, env)
+    if not result.reproduced:
+        warnings.warn(result.message, stacklevel=3)
+    return result
+
+
+def rerun(failure: Failure, env: gym.Env) -> Replay:
+    """An undecided episode is reproduced if it raises or scores NaN again, at the same step."""
     observations, frames = [], []
 
     def look(observation: Any) -> None:
@@ -44,26 +59,47 @@ def replay(failure: Failure, env: gym.Env) -> Replay:
         if env.render_mode == "rgb_array":
             frames.append(np.array(env.render()))
 
-    look(env.reset(seed=failure.seed)[0])
-    score, ended = 0.0, False
-    for disturbance in failure.disturbances:
-        observation, reward, terminated, truncated, _ = env.step(disturbance.copy())
-        look(observation)
-        score += float(reward)
-        if ended := terminated or truncated:
-            break
+    score, ended, n_steps, error = 0.0, False, 1, None  # a reset that raises is recorded as one step
+    try:
+        look(checked_reset(env, seed=failure.seed)[0])
+        for n_steps, disturbance in enumerate(failure.disturbances, 1):  # noqa: B007
+            observation, reward, ended = scored_step(env, disturbance.copy())
+            look(observation)
+            score += reward
+            if ended or math.isnan(score):
+                break
+    except Exception as raised:
+        if not failure.undecided:
+            raise
+        score, error = math.nan, raised
 
-    score = score if ended else math.nan
-    seen, recorded = np.array(observations), failure.observations
-    same_path = np.isclose(seen, recorded[: len(seen)], rtol=TOLERANCE, atol=TOLERANCE * 1e-3).all(axis=1)
-    reproduced = math.isclose(score, failure.score, rel_tol=TOLERANCE) and len(seen) == len(recorded)
-    message = f"Reproduced: the score is {score:.6g}, as recorded."
-    if not reproduced:
+    undecided, score = math.isnan(score), score if ended else math.nan
+    seen = np.array(observations) if observations else failure.observations[:0]
+    same_end = undecided if failure.undecided else math.isclose(score, failure.score, rel_tol=TOLERANCE)
+    reproduced = same_end and n_steps == len(failure.disturbances)
+    outcome = f"the score is {score:.6g}" if error is None else f"it raises {type(error).__name__}: {error}"
+    if reproduced:
+        message = f"Reproduced: {outcome}, as recorded."
+    else:
+        recorded = failure.observations[: len(seen)]
+        same_path = np.isclose(seen, recorded, rtol=TOLERANCE, atol=TOLERANCE * 1e-3, equal_nan=True).all(axis=1)
         where = "at the end" if same_path.all() else f"at step {same_path.argmin()}"
         message = (
-            f"Not reproduced: the replay left the recorded episode {where}, and scored {score:.6g}, not "
-            f"{failure.score:.6g}. The simulator is not deterministic given its reset seed, or is not the one that "
-            "was run. Draw all its randomness from self.np_random."
+            f"Not reproduced: the replay left the recorded episode {where}, and {outcome}, not "
+            f"{failure.error or format(failure.score, '.6g')}. The simulator is not deterministic given its reset "
+            "seed, or is not the one that was run. Draw all its randomness from self.np_random."
         )
-        warnings.warn(message, stacklevel=3)
-    return Replay(score, reproduced, message, seen, frames, env.metadata.get("render_fps", 10))
+    return Replay(score, reproduced, message, seen, frames, env.metadata.get("render_fps", 10), error)
+
+
+def scores_otherwise(episodes: Sequence[Failure], env: gym.Env) -> bool:
+    """Whether most of a few recorded episodes get another score now. One may, through rounding."""
+    tried = [episode for episode in episodes if not episode.undecided][:N_COMPARED]
+
+    def same(episode: Failure) -> bool:
+        try:
+            return math.isclose(rerun(episode, env).score, episode.score, rel_tol=COMPARED_TOLERANCE, abs_tol=1e-9)
+        except Exception:
+            return False
+
+    return 2 * sum(not same(episode) for episode in tried) > len(tried)

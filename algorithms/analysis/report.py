@@ -1,6 +1,7 @@
 """One self-contained HTML page about a run."""
 
 import base64
+import functools
 import io
 import os
 from collections.abc import Iterable, Sequence
@@ -10,8 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from algorithms import storage
+from algorithms.analysis.failures import Failure
 from algorithms.analysis.plots import PLOTS
+from algorithms.files import atomic_file
+from rare_gym.nominal import families, is_state_dependent
 
 if TYPE_CHECKING:
     from algorithms.base import RareEventAlgorithm
@@ -61,7 +64,7 @@ an episode, 95% interval {low:.4g} to {high:.4g}. {verdict}{f"<ul>{warnings}</ul
 <section><h2>Settings</h2>{_pairs(_setting_rows(model))}</section></div>
 </body></html>
 """
-    with storage.atomic_file(Path(path)) as file:
+    with atomic_file(Path(path)) as file:
         file.write(page.encode(errors="replace"))
 
 
@@ -76,11 +79,15 @@ def _modes(model: "RareEventAlgorithm") -> str:
         return "<p>No failure was recorded.</p>"
     rows = [
         f"<tr><td>{number}</td><td>{mode.share:.1%}</td><td>{mode.probability:.3g}</td>"
-        f"<td>score {mode.example.score:.4g} after {len(mode.example.disturbances)} steps</td></tr>"
+        f"<td>{_outcome(mode.example)} after {len(mode.example.disturbances)} steps</td></tr>"
         for number, mode in enumerate(modes, 1)
     ]
     header = "<tr><th>Mode</th><th>Share</th><th>Probability</th><th>Likeliest example</th></tr>"
     return f"<table>{header}{''.join(rows)}</table>"
+
+
+def _outcome(failure: Failure) -> str:
+    return escape(f"undecided ({failure.error})") if failure.undecided else f"score {failure.score:.4g}"
 
 
 def _figure(model: "RareEventAlgorithm", kind: str) -> str:
@@ -100,7 +107,7 @@ def _problem_rows(model: "RareEventAlgorithm") -> list[tuple[str, Any]]:
         ("Environment", recipe["env"]),
         ("Keywords", ", ".join(f"{name}={value!r}" for name, value in recipe["kwargs"].items()) or "none"),
         ("Threshold", model.identity.threshold),
-        ("Nominal", _in_words(model.nominal)),
+        ("Nominal", _nominal_in_words(model.nominal)),
     ]
 
 
@@ -111,21 +118,33 @@ def _setting_rows(model: "RareEventAlgorithm") -> list[tuple[str, Any]]:
     return [(name, _in_words(value)) for name, value in (model.describe() | extra).items() if name != "seed"]
 
 
+def _nominal_in_words(nominal: Any) -> str:
+    if nominal is None:
+        return "not in the saved file"
+    return (
+        f"{_in_words(nominal)}, which depends on the observation" if is_state_dependent(nominal) else _in_words(nominal)
+    )
+
+
 def _in_words(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return np.array2string(value, precision=6, separator=", ")
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_in_words, value))}]"
-    if hasattr(value, "dist"):
+    if families.is_frozen(value):
         arguments: Sequence[str] = [
             *map(_in_words, value.args),
             *(f"{k}={_in_words(v)}" for k, v in value.kwds.items()),
         ]
         return f"{value.dist.name}({', '.join(arguments)})"
-    if hasattr(value, "cov"):
+    if families.is_multivariate_normal(value):
         return f"multivariate_normal({_in_words(value.mean)}, {_in_words(value.cov)})"
-    if hasattr(value, "pk"):
+    if families.is_new_style(value):
+        return " ".join(str(value).split())
+    if families.is_table(value):
         return f"values {_in_words(value.xk)} with probabilities {_in_words(value.pk)}"
     if isinstance(value, str | int | float | dict | None):
         return str(value)
-    return getattr(value, "__qualname__", type(value).__name__)
+    if isinstance(value, functools.partial):
+        return _in_words(value.func)
+    return str(getattr(value, "__qualname__", type(value).__name__))

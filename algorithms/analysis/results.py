@@ -14,6 +14,7 @@ from algorithms.analysis.modes import FailureMode, find_modes
 from algorithms.analysis.replay import Replay, replay
 from algorithms.estimation.record import Record
 from algorithms.estimation.risk import ExceedanceCurve, Tail
+from algorithms.files import refuse_replacing_a_run
 from algorithms.simulation.problem import Problem
 from rare_gym.validation import count, one_of
 
@@ -35,10 +36,13 @@ class Results(ABC):
 
     def failures(self, n: int = 10, kind: str = "most_likely", seed: int = 0) -> Failures:
         """Up to `n` recorded failures, the likeliest first. With `kind="weighted"`, exactly `n` (if there are any),
-        drawn so that they follow the true distribution of failures; these may repeat."""
+        drawn so that they follow the true distribution of failures; these may repeat. With `kind="undecided"`,
+        up to `n` of the episodes that raised or scored NaN under `on_error="bound"`."""
         n = count("n", n)
-        one_of("kind", kind, ("most_likely", "weighted"))
+        one_of("kind", kind, ("most_likely", "weighted", "undecided"))
         self._require_record()
+        if kind == "undecided":
+            return Failures(self.failure_store.undecided.failures[:n])
         if kind == "weighted":
             return self.failure_store.draw(n, np.random.default_rng(seed))
         return self.failure_store.most_likely(n)
@@ -82,4 +86,5 @@ class Results(ABC):
         """Write one self-contained HTML page: the result, its warnings, the plots, and how to repeat the run."""
         model: Any = self
         self._require_record()
+        refuse_replacing_a_run(path)
         report.write(model, path, title)

@@ -25,5 +25,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         expected = isinstance(error, ValueError | TypeError | OSError | ImportError)
         text = str(error) if expected else f"{type(error).__name__}: {error} (--debug shows where)"
+        text = " ".join([text, *getattr(error, "__notes__", ())])
         print(f"rare-gym: error: {' '.join(text.split())}", file=sys.stderr)
         return EXIT_ERROR

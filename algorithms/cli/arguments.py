@@ -32,9 +32,10 @@ def _keyword(text: str) -> tuple[str, Any]:
     if not equals or not name.strip().isidentifier():
         raise argparse.ArgumentTypeError(f"write NAME=VALUE, such as sigma=0.2, not {text!r}")
     try:
-        return name.strip(), ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
-    except (ValueError, SyntaxError):
+        parsed = ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
+    except (ValueError, SyntaxError, TypeError):
         return name.strip(), value
+    return name.strip(), value if parsed is ... else parsed
 
 
 def _count(text: str) -> int:
@@ -74,6 +75,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--preset", choices=["paper"], help="run the method as published")
     add("--workers", type=_count, metavar="N", help="simulate on N Ray workers")
     add("--n-envs", type=_count, metavar="N", help="episodes run side by side in one process")
+    add(
+        "--on-error",
+        choices=["raise", "bound"],
+        help="stop when an episode raises or scores NaN (the default), or count it as a failure and go on",
+    )
+    add("--no-probe", action="store_true", help="skip the probe episodes that check the simulator")
     add("--json", action="store_true", help="print the result as JSON, alone on standard output")
     add("--save", metavar="FILE", help="save the run: at checkpoints, at the end, and after Ctrl-C or an error")
     add("--checkpoint-seconds", type=float, metavar="T", help="time between checkpoints (default 60)")
@@ -85,7 +92,9 @@ def build_parser() -> argparse.ArgumentParser:
     for command in (replay, report):
         command.add_argument("run", metavar="RUN", help="a file written by --save or model.save()")
     replay.add_argument("--out", metavar="FILE", help="write the replay as a GIF")
-    replay.add_argument(
+    which = replay.add_mutually_exclusive_group()
+    which.add_argument("--undecided", action="store_true", help="the likeliest episode that raised or scored NaN")
+    which.add_argument(
         "--mode", type=_count, metavar="K", help="the K-th failure mode's example, not the likeliest failure"
     )
     replay.add_argument("--env", metavar="ENV", help=f"{ENV_HELP} (default: the run's own)")

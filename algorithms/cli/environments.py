@@ -25,7 +25,23 @@ def absolute(name: str) -> str:
     return f"{Path(location).resolve()}:{function}" if location.endswith(".py") else name
 
 
-def env_factory(name: str, kwargs: dict[str, Any], render: bool = False) -> Callable[[], gym.Env]:
+def source_file(name: str) -> Path | None:
+    location = name.rpartition(":")[0]
+    if not location or location.endswith(".py"):
+        return Path(location) if location else None
+    file = getattr(_import(location), "__file__", None)
+    return None if file is None else Path(file)
+
+
+def default_keywords(name: str) -> dict[str, Any]:
+    """What the environment gets for the keywords that are not given."""
+    _, creator, registered = _resolve(name)
+    parameters = inspect.signature(creator).parameters.values()
+    return {one.name: one.default for one in parameters if one.default is not one.empty} | registered
+
+
+def _resolve(name: str) -> tuple[Callable[..., gym.Env], Callable[..., Any], dict[str, Any]]:
+    """The function to call, the one whose signature names the keywords, and the keywords of a registration."""
     location, _, member = name.rpartition(":")
     module = _import(location) if location else None
     if module is not None and member.isidentifier() and member not in gym.registry:
@@ -37,12 +53,14 @@ def env_factory(name: str, kwargs: dict[str, Any], render: bool = False) -> Call
                 if callable(value) and getattr(value, "__module__", None) == module.__name__
             ]
             raise ValueError(f"{location} has no function {member!r}. It defines: {', '.join(own) or 'none'}.")
-        make, creator, extra = function, function, []
-    else:
-        spec = _spec(member)
-        make, extra = partial(gym.make, spec), ["max_episode_steps"]
-        creator = spec.entry_point if callable(spec.entry_point) else load_env_creator(spec.entry_point or "")
+        return function, function, {}
+    spec = _spec(member)
+    creator = spec.entry_point if callable(spec.entry_point) else load_env_creator(spec.entry_point or "")
+    return partial(gym.make, spec), creator, spec.kwargs | {"max_episode_steps": spec.max_episode_steps}
 
+
+def env_factory(name: str, kwargs: dict[str, Any], render: bool = False) -> Callable[[], gym.Env]:
+    make, creator, extra = _resolve(name)
     parameters = inspect.signature(creator).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for keyword in kwargs.keys() - {*parameters, *extra}:

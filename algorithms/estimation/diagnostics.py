@@ -17,6 +17,11 @@ HARMLESS_SHARE = 0.005
 MAX_DISAGREEMENT = 4.0  # standard errors
 MIN_KEPT_WEIGHT = 0.7
 BATCHES_COMPARED = 3
+MAX_UNDECIDED_SHARE = 0.5
+PROBLEM_CHANGED = (
+    "The problem changed during the run: the same seeds and disturbances gave other episodes at its end than at its "
+    "start. Freeze whatever keeps learning or adapting (a controller, running statistics, the nominal), and run again."
+)
 # The loss comes so early, and so gradually, that nothing in the record shows it.
 LONE_QUANTILE = (
     "One proposal under the plain quantile level, as in the paper, often drops a failure mode unseen and reports "
@@ -24,9 +29,15 @@ LONE_QUANTILE = (
 )
 
 
-def diagnose(record: Record, mean: Mean, pareto_k: float, caveat: str | None = None) -> tuple[str, ...]:
+def diagnose(
+    record: Record, mean: Mean, pareto_k: float, caveat: str | None = None, undecided_share: float = 0.0
+) -> tuple[str, ...]:
     """The warnings, each with its advice. A `caveat` about the method counts once the method has been used."""
-    found = [_too_few_failures(record, mean)]
+    found = [
+        PROBLEM_CHANGED if record.problem_changed else None,
+        _too_few_failures(record, mean),
+        _mostly_undecided(undecided_share),
+    ]
     if not record.is_nominal.all():
         found.append(_level_short(record))
         if mean.n_failures >= MIN_FAILURES:
@@ -44,6 +55,15 @@ def _too_few_failures(record: Record, mean: Mean) -> str | None:
     if mean.n_failures < MIN_FAILURES:
         return f"Too few failures count towards the estimate ({mean.n_failures}). Run more episodes."
     return None
+
+
+def _mostly_undecided(share: float) -> str | None:
+    if share <= MAX_UNDECIDED_SHARE:
+        return None
+    return (
+        f"Undecided episodes make up {share:.0%} of the estimate, so it says more of the simulator's crashes than of "
+        'failures, and is only an upper bound. Replay one of failures(kind="undecided"), and mend the cause.'
+    )
 
 
 def _level_short(record: Record) -> str | None:

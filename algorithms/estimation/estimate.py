@@ -12,6 +12,8 @@ class Estimate:
 
     `n_episodes`, `n_steps` and `n_failures` count everything simulated, learning included.
     `standard_error` is infinite when no failure counts, and `pareto_k` is NaN when the weights have no tail.
+    With `on_error="bound"`, `n_undecided` episodes raised or scored NaN. They count as failures, and make up
+    `undecided_probability` of `probability`; the interval's lower end leaves them out.
     """
 
     probability: float
@@ -26,6 +28,8 @@ class Estimate:
     warnings: tuple[str, ...]
     stop_reason: str
     confidence: float = 0.95
+    n_undecided: int = 0
+    undecided_probability: float = 0.0
 
     @property
     def relative_error(self) -> float:
@@ -47,11 +51,13 @@ class Estimate:
         error = "unknown"
         if math.isfinite(self.relative_error):
             error = f"{self.standard_error:.2g} ({self.relative_error:.2%})"
+        undecided = f"{self.undecided_probability:.4g} of the probability ({self.n_undecided:,} episodes)"
         return [
             ("Failure probability", f"{self.probability:.4g}"),
             (f"{100 * self.confidence:g}% interval", f"{self.interval[0]:.4g} to {self.interval[1]:.4g}"),
             ("Standard error", error),
             ("Episodes", f"{self.n_episodes:,} ({self.n_steps:,} steps, {self.n_failures:,} failures)"),
+            *([("Undecided", undecided)] if self.n_undecided else []),
             ("Effective sample size", f"{self.effective_sample_size:,.0f}"),
             ("Pareto k", "no tail" if math.isnan(self.pareto_k) else f"{self.pareto_k:.2f}"),
             ("Stopped by", self.stop_reason),

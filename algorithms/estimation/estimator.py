@@ -27,6 +27,15 @@ def weighted_interval(mean: Mean, confidence: float) -> tuple[float, float]:
 
 
 def interval_of(record: Record, mean: Mean, confidence: float) -> tuple[float, float]:
+    """Undecided episodes are failures for the upper end, and safe for the lower."""
+    low, high = _interval(record, mean, confidence)
+    if record.n_undecided:
+        decided = record.decided()
+        low = min(low, _interval(decided, decided.mean(), confidence)[0])
+    return low, high
+
+
+def _interval(record: Record, mean: Mean, confidence: float) -> tuple[float, float]:
     if mean.value > 0 and not record.is_nominal.all():
         return weighted_interval(mean, confidence)
     # Without a counted failure only the nominal episodes bound the probability; a proposal may look anywhere.
@@ -39,9 +48,11 @@ def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95, ca
     mean = record.mean()
     _, log_weights, _ = record.terms_above(record.threshold, record.coefficients())
     shape = pareto_k(log_weights)
-    warnings = diagnose(record, mean, shape, caveat)
+    probability = record.n_failures / record.n_episodes if record.is_nominal.all() else min(mean.value, 1.0)
+    undecided_share = 1 - record.decided().mean().value / mean.value if record.n_undecided and mean.value else 0.0
+    warnings = diagnose(record, mean, shape, caveat, undecided_share)
     return Estimate(
-        probability=record.n_failures / record.n_episodes if record.is_nominal.all() else min(mean.value, 1.0),
+        probability=probability,
         standard_error=mean.standard_error,
         interval=interval_of(record, mean, confidence),
         n_episodes=record.n_episodes,
@@ -53,4 +64,6 @@ def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95, ca
         warnings=warnings,
         stop_reason=stop_reason,
         confidence=confidence,
+        n_undecided=record.n_undecided,
+        undecided_probability=probability * max(undecided_share, 0.0),
     )

@@ -7,6 +7,7 @@ import numpy as np
 from algorithms.estimation.weights import Mean, moments_above, pooled_mean
 
 SETTLING_SHARE = 0.1
+NONE_UNDECIDED = np.empty(0, dtype=np.intp)
 
 
 class Batch(NamedTuple):
@@ -15,6 +16,7 @@ class Batch(NamedTuple):
     n_steps: int
     level: float  # what its proposal had been trained for
     nominal: bool  # drawn from the nominal itself
+    undecided: np.ndarray = NONE_UNDECIDED  # indices of the episodes that crashed; their scores are infinite
 
 
 class Record:
@@ -22,9 +24,15 @@ class Record:
         self.threshold, self.equal_weighting = threshold, equal_weighting
         self.batches: list[Batch] = []
         self._table = np.empty((0, 7))  # a batch's moments, then its steps, level and nominal flag
+        self.problem_changed = False  # while these episodes were simulated
 
     def add(self, batch: Batch) -> None:
-        row = [*moments_above(self.threshold, batch.scores, batch.log_weights), *batch[2:]]
+        row = [
+            *moments_above(self.threshold, batch.scores, batch.log_weights),
+            batch.n_steps,
+            batch.level,
+            batch.nominal,
+        ]
         # One statement, so that Ctrl-C leaves both as they were or both grown.
         self.batches, self._table = [*self.batches, batch], np.vstack([self._table, row])
 
@@ -33,6 +41,22 @@ class Record:
         earlier = Record(self.threshold, self.equal_weighting)
         earlier.batches, earlier._table = self.batches[:n_batches], self._table[:n_batches]
         return earlier
+
+    def decided(self) -> "Record":
+        """The record with every undecided episode taken as safe."""
+        other = self.first(len(self.batches))
+        other._table = other._table.copy()
+        for index, batch in enumerate(self.batches):
+            if len(batch.undecided):
+                scores = batch.scores.copy()
+                scores[batch.undecided] = -np.inf
+                other.batches[index] = batch._replace(scores=scores, undecided=NONE_UNDECIDED)
+                other._table[index, :4] = moments_above(self.threshold, scores, batch.log_weights)
+        return other
+
+    @property
+    def n_undecided(self) -> int:
+        return sum(len(batch.undecided) for batch in self.batches)
 
     @property
     def moments(self) -> np.ndarray:
@@ -101,15 +125,21 @@ class Record:
         return scores, log_weights, log_coefficients
 
     def to_arrays(self) -> dict[str, np.ndarray]:
+        firsts = (self.sizes.cumsum() - self.sizes).astype(np.intp)
+        undecided = [first + batch.undecided for first, batch in zip(firsts, self.batches, strict=True)]
         return {
+            "undecided": np.concatenate([NONE_UNDECIDED, *undecided]),
+            "problem_changed": np.array(self.problem_changed),
             "scores": np.concatenate([np.empty(0), *(batch.scores for batch in self.batches)]),
             "log_weights": np.concatenate([np.empty(0), *(batch.log_weights for batch in self.batches)]),
             "batches": self._table[:, [0, 4, 5, 6]],
         }
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        first = 0
+        first, self.problem_changed = 0, bool(arrays["problem_changed"])
         for size, n_steps, level, nominal in arrays["batches"]:
             rows = slice(first, first + int(size))
-            self.add(Batch(arrays["scores"][rows], arrays["log_weights"][rows], int(n_steps), level, bool(nominal)))
+            undecided = arrays["undecided"][slice(*arrays["undecided"].searchsorted([first, rows.stop]))] - first
+            scores, log_weights = arrays["scores"][rows], arrays["log_weights"][rows]
+            self.add(Batch(scores, log_weights, int(n_steps), level, bool(nominal), undecided))
             first = rows.stop

@@ -58,15 +58,21 @@ class Tail:
         grid = np.linspace(*self._supported_range(), count("n_points", n_points, 2)) if scores is None else scores
         grid = np.atleast_1d(np.asarray(grid, dtype=np.float64))
         rows = np.full((len(grid), 3), np.nan)
+        decided = self._record.decided() if self._record.n_undecided else None
         for index, score in enumerate(grid):
             if mean := self.above(score):
                 rows[index] = min(mean.value, 1.0), *weighted_interval(mean, confidence)
+                if decided is not None:
+                    known = decided.mean_above(score, self._coefficients(score))
+                    rows[index, 1] = min(
+                        rows[index, 1], weighted_interval(known, confidence)[0] if known.value else 0.0
+                    )
         # Neighbouring points may rest on different batches. Raising, never lowering, makes the curve fall.
         descending = np.argsort(-grid)
-        known = ~np.isnan(rows)
+        supported = ~np.isnan(rows)
         rows[descending, 0::2] = np.fmax.accumulate(rows[descending, 0::2])
-        rows[~known] = np.nan
-        shown = known[:, 0] if scores is None else slice(None)
+        rows[~supported] = np.nan
+        shown = supported[:, 0] if scores is None else slice(None)
         return ExceedanceCurve(grid[shown], *rows[shown].T)
 
     def value_at_risk(self, tail_probability: float) -> float:

@@ -1,4 +1,4 @@
-"""Small networks, and the scaling of their inputs. Tensors have the batch axis last, which makes narrow sums fast."""
+"""Small networks. Tensors have the batch axis last, which makes narrow sums fast."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,6 @@ from itertools import pairwise
 import numpy as np
 import torch as th
 from torch import nn
-
-from algorithms.simulation.episodes import N_EXTRA_COLUMNS, STEP_COLUMN
 
 
 class Ensemble(nn.Module):
@@ -54,60 +52,3 @@ class FrozenMember:
         for index, (weight, bias) in enumerate(self._layers):
             values = th.addmm(bias, weight, self._activation.forward(values) if index else values)
         return values.detach().numpy()
-
-
-class Standardizer(nn.Module):
-    """Centres and scales states by the running statistics of all those seen."""
-
-    count: th.Tensor
-    statistics: th.Tensor  # mean, variance, minimum, maximum
-    transform: th.Tensor  # centre, gain
-
-    MAX_ROWS = 2048
-    GAIN = 1.5  # the ideal proposal turns sharply between modes, within a fraction of the states' spread
-
-    def __init__(self, n_columns: int, enabled: bool) -> None:
-        super().__init__()
-        self._enabled = enabled
-        self.register_buffer("count", th.zeros((), dtype=th.float64))
-        self.register_buffer("statistics", th.zeros(4, n_columns, dtype=th.float64))
-        self.register_buffer("transform", th.zeros(2, n_columns, dtype=th.float64))
-        if not enabled:
-            self.transform[1, :-N_EXTRA_COLUMNS] = 1.0
-
-    def update(self, states: np.ndarray, rng: np.random.Generator) -> None:
-        if not self._enabled:
-            return
-        rows = states[rng.integers(len(states), size=self.MAX_ROWS)] if len(states) > self.MAX_ROWS else states
-        mean, variance, low, high = self.statistics.cpu().numpy() if self.count else np.repeat(rows[:1], 4, axis=0)
-        self.count += 1
-        share, shift = 1 / float(self.count), rows.mean(axis=0) - mean
-        variance = (1 - share) * (variance + share * shift**2) + share * rows.var(axis=0)
-        mean = mean + share * shift
-        low, high = np.minimum(low, rows.min(axis=0)), np.maximum(high, rows.max(axis=0))
-        # The range keeps a rarely set flag from becoming a huge input.
-        spread = np.maximum(np.sqrt(variance), (high - low) / 8)
-        gain = np.divide(self.GAIN, spread, out=np.zeros_like(spread), where=high > low)
-        if _observation_tells_time(rows):
-            gain[STEP_COLUMN] = 0.0  # so that predict() needs no step count
-        self.statistics.copy_(th.from_numpy(np.array([mean, variance, low, high])))
-        self.transform.copy_(th.from_numpy(np.array([mean, gain])))
-
-    def frozen(self) -> "FrozenStandardizer":
-        return FrozenStandardizer(*self.transform.cpu().numpy().copy())
-
-
-class FrozenStandardizer:
-    def __init__(self, centre: np.ndarray, gain: np.ndarray) -> None:
-        self._centre, self._gain = centre[:, None], gain[:, None]
-
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        """(..., n, columns) in float64 to (..., columns, n) in float32, centred before any digit is dropped."""
-        centred = np.subtract(states.swapaxes(-1, -2), self._centre, order="C")
-        return (centred * self._gain).astype(np.float32)
-
-
-def _observation_tells_time(rows: np.ndarray) -> bool:
-    centred = rows - rows.mean(axis=0)
-    steps, observations = centred[:, STEP_COLUMN], centred[:, :-N_EXTRA_COLUMNS]
-    return bool(((steps @ observations) ** 2 > (1 - 1e-6) * (steps @ steps) * (observations**2).sum(axis=0)).any())

@@ -11,11 +11,12 @@ from gymnasium.vector.utils import batch_space, iterate
 from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 
-from algorithms.proposals.networks import Ensemble, Standardizer
+from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.proposal import FrozenProposal, Proposal
+from algorithms.proposals.standardizer import Standardizer
 from algorithms.proposals.tilt import Tilt, TiltForm
 from algorithms.simulation.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
-from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
+from rare_gym.flat import action_bounds, flatten_observations, numeric_entries, observation_size, shape_actions
 from rare_gym.nominal import Nominal
 from rare_gym.validation import count
 
@@ -152,8 +153,8 @@ class ProposalPolicy(BasePolicy):
         while isinstance(leaf_space, spaces.Dict | spaces.Tuple):
             if isinstance(leaf, np.ndarray):  # get_env() flattens nested observations
                 return np.atleast_2d(observation).astype(np.float64), observation.ndim > 1
-            key = next(iter(leaf_space.keys())) if isinstance(leaf_space, spaces.Dict) else 0
-            leaf_space, leaf = leaf_space[key], leaf[key]  # type: ignore[index]
+            key, leaf_space = numeric_entries(leaf_space)[0]
+            leaf = leaf[key]
         if np.shape(leaf) == (leaf_space.shape or ()):
             return flatten_observations(space, [observation]), False
         if np.shape(leaf)[1:] != (leaf_space.shape or ()):

@@ -4,7 +4,8 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.proposals.networks import Ensemble, FrozenMember, FrozenStandardizer
+from algorithms.proposals.networks import Ensemble, FrozenMember
+from algorithms.proposals.standardizer import FrozenStandardizer
 from algorithms.proposals.tilt import Tilt, TiltSampler
 from rare_gym.nominal import ActionDistribution
 

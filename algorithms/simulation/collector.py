@@ -11,6 +11,8 @@ from algorithms.simulation.simulators import Simulator
 from rare_gym.flat import action_bounds, shape_actions
 from rare_gym.nominal import ActionDistribution, Nominal
 
+MAX_ERROR_LENGTH = 200
+BOUND_ADVICE = 'With on_error="bound" (--on-error bound) such an episode counts as a failure, and the run goes on.'
 Draw = Callable[[np.ndarray, np.ndarray, ActionDistribution], np.ndarray]  # slots, states, nominal -> draws
 
 
@@ -23,7 +25,7 @@ class Wave(NamedTuple):
     """Episodes that start together. Its outcome depends on nothing else, so it can run anywhere, and again."""
 
     first_episode: int
-    first_seed: int
+    seeds: np.ndarray
     noise: np.random.SeedSequence
     members: np.ndarray
 
@@ -34,7 +36,7 @@ def plan_waves(members: np.ndarray, width: int, first_episode: int, entropy: int
     waves = []
     for part in np.array_split(members, -(-len(members) // width)):
         noise = np.random.SeedSequence(entropy, spawn_key=(0, first_episode))
-        waves.append(Wave(first_episode, base_seed + first_episode, noise, part))
+        waves.append(Wave(first_episode, base_seed + first_episode + np.arange(len(part)), noise, part))
         first_episode += len(part)
     return waves
 
@@ -49,7 +51,18 @@ class _Tick(NamedTuple):
 
 
 class Collector:
-    def __init__(self, simulator: Simulator, nominal: Nominal, action_space: spaces.Space, step_limit: int) -> None:
+    """With `bound_errors`, an episode that raises or scores NaN is undecided. When `probing`, an endless one too."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        nominal: Nominal,
+        action_space: spaces.Space,
+        step_limit: int,
+        bound_errors: bool = False,
+        probing: bool = False,
+    ) -> None:
+        self._bound_errors, self._probing = bound_errors or probing, probing
         self._simulator, self._nominal = simulator, nominal
         self._action_space, self._step_limit = action_space, step_limit
         self._low, self._high = action_bounds(action_space)
@@ -58,8 +71,8 @@ class Collector:
         ticks: list[_Tick] = []
         conditionals: list[tuple[np.ndarray, np.ndarray]] = []
         endings = [self._run_wave(sampler, wave, ticks, conditionals) for wave in waves]
-        scores, final_observations = map(np.concatenate, zip(*endings, strict=True))
-        seeds = np.concatenate([wave.first_seed + np.arange(len(wave.members)) for wave in waves])
+        scores, final_observations, errors = map(np.concatenate, zip(*endings, strict=True))
+        seeds = np.concatenate([wave.seeds for wave in waves])
 
         episodes, states, draws, actions = map(np.concatenate, zip(*ticks, strict=True))
         episodes -= waves[0].first_episode
@@ -84,20 +97,20 @@ class Collector:
             seeds=seeds,
             log_likelihoods=np.bincount(episodes, log_densities),
             final_observations=final_observations,
+            errors=errors,
         )
-
-    def close(self) -> None:
-        """Nothing to release: the environments are the user's, or are reused."""
 
     def _run_wave(
         self, sampler: Sampler, wave: Wave, ticks: list[_Tick], conditionals: list[tuple[np.ndarray, np.ndarray]]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         draw = sampler.start_wave(wave.members, np.random.default_rng(wave.noise))
         slots = np.arange(len(wave.members))
-        observations = self._simulator.begin(wave.first_seed + slots)
+        observations = self._simulator.begin(wave.seeds)
         returns = np.zeros(len(slots))
         scores, final_observations = np.empty(len(slots)), np.empty(observations.shape)
-        _check_numbers(wave, slots, 0, observations, returns)
+        errors = np.full(len(slots), "", dtype=object)
+        if self._simulator.errors and not self._bound_errors:
+            self._undecided(wave, min(self._simulator.errors), 0)
         for step in range(self._step_limit):
             states = np.empty((len(slots), observations.shape[1] + N_EXTRA_COLUMNS))
             states[:, :-N_EXTRA_COLUMNS] = observations
@@ -113,33 +126,40 @@ class Collector:
 
             # A copy, since an environment may change its action in place.
             observations, rewards, ended = self._simulator.step(slots, actions.copy())
-            returns = returns + rewards
-            _check_numbers(wave, slots, step + 1, observations, returns)
+            with np.errstate(invalid="ignore"):
+                returns = returns + rewards
+            if (broken := np.isnan(returns)).any():
+                errors[slots[broken]] = [self._undecided(wave, slot, step + 1) for slot in slots[broken].tolist()]
+                returns[broken], ended = np.inf, ended | broken
             if ended.any():
                 scores[slots[ended]], final_observations[slots[ended]] = returns[ended], observations[ended]
                 running = ~ended
                 slots, observations, returns = slots[running], observations[running], returns[running]
                 if not len(slots):
-                    return scores, final_observations
+                    return scores, final_observations, errors
+        if self._probing:
+            scores[slots], final_observations[slots], errors[slots] = np.inf, observations, "It does not end"
+            return scores, final_observations, errors
         raise RuntimeError(
             f"{_name(wave, slots[0])} had not ended after max_episode_steps={self._step_limit} steps, so it is neither "
             "safe nor failed. Give the problem a horizon (AdversarialWrapper's horizon=, or TimeLimit), "
             "or raise max_episode_steps=."
         )
 
+    def _undecided(self, wave: Wave, slot: int, step: int) -> str:
+        """Why an episode has no score, where that is allowed."""
+        error = self._simulator.errors.get(slot)
+        self._simulator.distrust(slot)
+        if self._bound_errors and (error is None or self._simulator.survives_errors):
+            return "The score is NaN" if error is None else f"{type(error).__name__}: {error}"[:MAX_ERROR_LENGTH]
+        if error is None:
+            raise ValueError(
+                f"The score is NaN in {_name(wave, slot)}, step {step}. It cannot count as safe: make the environment "
+                f"give a number there, above the threshold if a diverged simulation is a failure. {BOUND_ADVICE}"
+            )
+        error.add_note(f"Raised in {_name(wave, slot)}, step {step}. {BOUND_ADVICE}")
+        raise error
+
 
 def _name(wave: Wave, slot: int) -> str:
-    return f"episode {wave.first_episode + slot} (reset seed {wave.first_seed + slot})"
-
-
-def _check_numbers(wave: Wave, slots: np.ndarray, step: int, observations: np.ndarray, returns: np.ndarray) -> None:
-    if np.isfinite(observations).all() and not np.isnan(returns).any():
-        return
-    if np.isnan(returns).any():
-        culprit, row = "score is NaN", np.isnan(returns).argmax()
-    else:
-        culprit, row = "observation is NaN or infinite", np.isfinite(observations).all(axis=1).argmin()
-    raise ValueError(
-        f"The {culprit} in {_name(wave, slots[row])}, step {step}. It cannot count as safe: make the environment "
-        "give numbers there, with a score above the threshold if a diverged simulation is a failure."
-    )
+    return f"episode {wave.first_episode + slot} (reset seed {wave.seeds[slot]})"

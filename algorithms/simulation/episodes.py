@@ -1,7 +1,7 @@
 """Whole episodes as flat arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import ClassVar, Self
 
 import numpy as np
@@ -29,7 +29,7 @@ class Ragged:
         return self.lengths.cumsum() - self.lengths
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {one.name: getattr(self, one.name) for one in fields(self)}
 
     def last(self, n_episodes: int) -> Self:
         first = max(0, len(self) - n_episodes)
@@ -53,6 +53,12 @@ class Episodes(Ragged):
     seeds: np.ndarray
     log_likelihoods: np.ndarray  # under the nominal
     final_observations: np.ndarray
+    # Why each episode is undecided; "" if it is not. An undecided episode's score is infinite.
+    errors: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=object))
+
+    @property
+    def undecided(self) -> np.ndarray:
+        return self.errors != ""
 
 
 def running_sums(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -4,73 +4,177 @@ Episodes run in *waves*: up to `width` of them start together, and the wave last
 So no episode is cut off or preferred for being short, and autoreset never touches one that counts.
 """
 
+import sys
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode
-from gymnasium.vector.utils import iterate
 from stable_baselines3.common.vec_env import VecEnv
 
 from rare_gym.envs.batchable import BatchableEnv
-from rare_gym.flat import flatten_observations
+from rare_gym.flat import flatten_observations, observation_size
+from rare_gym.interface import ProblemError, checked_reset
+from rare_gym.wrapping.outside import scored_step
 
 Step = tuple[np.ndarray, np.ndarray, np.ndarray]  # flat observations, rewards, and which episodes ended
 
 
 class Simulator(ABC):
+    """An episode that raises ends with a reward of NaN, and `errors` holds its exception until the next wave."""
+
     width: int
+    errors: dict[int, Exception]
+    survives_errors = False  # whether the other episodes, and later ones, can go on after an exception
+    steps_one_by_one = False  # whether a wave of one episode costs only that episode's steps
+    takes_any_seeds = True  # else only consecutive ones
+    seeds_each_slot = False  # whether an episode's randomness comes from its own seed alone, in whichever slot
+
+    @property
+    def widest(self) -> int:
+        """The most episodes that `begin` can take."""
+        return self.width
 
     @abstractmethod
     def begin(self, seeds: np.ndarray) -> np.ndarray:
-        """Start an episode in each of the first slots, one for each of the consecutive seeds."""
+        """Start an episode in each of the first slots, one for each seed."""
 
     @abstractmethod
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         """Step the slots still running. An ended episode gives its own last observation."""
 
+    def distrust(self, slot: int) -> None:  # noqa: B027
+        """The slot's episode was undecided, and may have left its environment broken."""
+
 
 class BatchedSimulator(Simulator):
+    survives_errors = True
+    widest = sys.maxsize
+
     def __init__(self, core: BatchableEnv, width: int) -> None:
         self._core, self.width = core, width
 
     def begin(self, seeds: np.ndarray) -> np.ndarray:
         self._core.reset(seed=int(seeds[0]))  # seeds any noise that the dynamics draw
-        self._states = self._core.start(seeds)
+        self.errors, self._slots, self._states = {}, np.arange(len(seeds)), self._core.start(seeds)
         return self._states
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
-        states, rewards, ended = self._core.advance(self._states, actions)
-        self._states = states[~ended] if ended.any() else states
+        states = self._states if len(slots) == len(self._slots) else self._states[self._slots.searchsorted(slots)]
+        self._slots = slots
+        self._states, rewards, ended = self._advance(slots, states, actions)
+        return self._states, rewards, ended
+
+    def _advance(self, slots: np.ndarray, states: np.ndarray, actions: np.ndarray) -> Step:
+        """A batch that raises is halved until the episodes at fault are found."""
+        try:
+            return self._core.advance(states.copy(), actions.copy())
+        except Exception as error:
+            if len(slots) == 1:
+                self.errors[int(slots[0])] = error
+                return states, np.full(1, np.nan), np.ones(1, dtype=bool)
+        halves = slice(len(slots) // 2), slice(len(slots) // 2, None)
+        parts = [self._advance(slots[half], states[half], actions[half]) for half in halves]
+        states, rewards, ended = map(np.concatenate, zip(*parts, strict=True))
         return states, rewards, ended
 
 
 class PlainSimulator(Simulator):
-    """Plain environments side by side. Any beyond those given are made when first needed."""
+    """Plain environments side by side. With `make_env`, one that may be broken is made again before its next episode.
 
-    def __init__(self, envs: list[Any], width: int, make_env: Callable[[], gym.Env] | None = None) -> None:
-        self._envs, self.width, self._make_env = list(envs), width, make_env
+    :param width_chosen: the user asked for this many.
+    :param mirror: another list of the first environments, which is kept up to date.
+    """
+
+    survives_errors = steps_one_by_one = seeds_each_slot = True
+    _wrapper_names: list[str] | None = None
+
+    def __init__(
+        self,
+        envs: list[Any],
+        make_env: Callable[[], gym.Env] | None = None,
+        width_chosen: bool = True,
+        mirror: list[Any] | None = None,
+    ) -> None:
+        self.envs, self.width, self.width_chosen = list(envs), len(envs), width_chosen
+        self._make_env, self._mirror = make_env, [] if mirror is None else mirror
         self._space = envs[0].observation_space
         self._map: Callable[..., Iterable[Any]] = map
+        self._distrusted: set[int] = set()
+        self._stand_in = np.zeros(observation_size(self._space))  # the observation of an episode that never started
+        self.n_rebuilt = 0
+
+    @property
+    def has_factory(self) -> bool:
+        return self._make_env is not None
+
+    def narrow(self) -> None:
+        """Go on with the first environment. The others stay open, since closing one might close what they share."""
+        self.width = 1
+
+    def alone(self, slot: int) -> "PlainSimulator":
+        simulator = PlainSimulator([self.envs[slot]])
+        simulator._wrapper_names = self._wrapper_names
+        return simulator
+
+    def distrust(self, slot: int) -> None:
+        self._distrusted.add(slot)
 
     def begin(self, seeds: np.ndarray) -> np.ndarray:
-        while self._make_env is not None and len(self._envs) < len(seeds):
-            self._envs.append(self._make_env())
-        first = self._map(lambda env, seed: env.reset(seed=seed)[0], self._envs, seeds.tolist())
-        return flatten_observations(self._space, list(first))
+        self.errors = {}
+        for slot in sorted(self._distrusted.intersection(range(len(seeds)))):
+            self._rebuild(slot)
+        first = list(self._map(self._reset, range(len(seeds)), seeds.tolist()))
+        self._latest = np.empty((len(seeds), len(self._stand_in)))
+        if started := [slot for slot in range(len(seeds)) if slot not in self.errors]:
+            self._latest[started] = flatten_observations(self._space, [first[slot] for slot in started])
+            self._stand_in = self._latest[started[0]].copy()
+        self._latest[list(self.errors)] = self._stand_in
+        return self._latest.copy()
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
-        envs = self._envs
-        results = self._map(lambda slot, action: envs[slot].step(action), slots.tolist(), actions)
-        observations, rewards, terminated, truncated, _ = zip(*results, strict=True)
-        return (
-            flatten_observations(self._space, observations),
-            np.array(rewards, dtype=np.float64).reshape(len(slots)),
-            np.logical_or(terminated, truncated).reshape(len(slots)),
-        )
+        observations, rewards, ended = zip(*self._map(self._step, slots.tolist(), actions), strict=True)
+        stepped = slots
+        if self.errors:
+            rows = [row for row, slot in enumerate(slots.tolist()) if slot not in self.errors]
+            stepped, observations = slots[rows], tuple(observations[row] for row in rows)
+        if observations:
+            self._latest[stepped] = flatten_observations(self._space, observations)
+        return self._latest[slots], np.array(rewards), np.array(ended)
+
+    def _reset(self, slot: int, seed: int) -> Any:
+        try:
+            return checked_reset(self.envs[slot], seed=seed)[0]
+        except ProblemError:
+            raise
+        except Exception as error:
+            self.errors[slot] = error
+
+    def _step(self, slot: int, action: Any) -> tuple[Any, float, bool]:
+        try:
+            if slot not in self.errors:
+                return scored_step(self.envs[slot], action, self._wrapper_names)
+        except ProblemError:
+            raise
+        except Exception as error:
+            self.errors[slot] = error
+        return None, np.nan, True
+
+    def _rebuild(self, slot: int) -> None:
+        if self._make_env is not None:
+            old = self.envs[slot]
+            with suppress(Exception):
+                old.close()  # first, since it may hold a port or a licence
+            with warnings.catch_warnings(action="ignore"):  # whatever they say was said at the start
+                self.envs[slot] = self._make_env()
+            if slot < len(self._mirror) and self._mirror[slot] is old:
+                self._mirror[slot] = self.envs[slot]
+            self.n_rebuilt += 1
+        self._distrusted.discard(slot)
 
 
 class _SubprocessEnv:
@@ -87,70 +191,9 @@ class _SubprocessEnv:
 class SubprocessSimulator(PlainSimulator):
     """A SubprocVecEnv, whose own `step` would step every process, needed or not. A thread waits on each instead."""
 
-    def __init__(self, venv: VecEnv) -> None:
-        super().__init__([_SubprocessEnv(venv, index) for index in range(venv.num_envs)], venv.num_envs)
+    survives_errors = False
+
+    def __init__(self, venv: VecEnv, wrapper_names: list[str]) -> None:
+        super().__init__([_SubprocessEnv(venv, index) for index in range(venv.num_envs)])
         self._threads = ThreadPoolExecutor(venv.num_envs)
-        self._map = self._threads.map
-
-
-class _LockstepSimulator(Simulator):
-    """A vector environment that can only step all its slots. Idle slots repeat an action, and are ignored."""
-
-    def __init__(self, width: int, observation_space: gym.Space) -> None:
-        self.width, self._space = width, observation_space
-        self._batched_space = gym.vector.utils.batch_space(observation_space, width)
-
-    def _for_all_slots(self, slots: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        filled = np.repeat(actions[:1], self.width, axis=0)
-        filled[slots] = actions
-        return filled
-
-    def _flatten(self, batch: Any) -> np.ndarray:
-        items = batch if isinstance(batch, np.ndarray) else list(iterate(self._batched_space, batch))
-        return flatten_observations(self._space, items)
-
-
-class VecEnvSimulator(_LockstepSimulator):
-    def __init__(self, venv: VecEnv) -> None:
-        super().__init__(venv.num_envs, venv.observation_space)
-        self._venv = venv
-
-    def begin(self, seeds: np.ndarray) -> np.ndarray:
-        self._venv.seed(int(seeds[0]))
-        return self._flatten(self._venv.reset())[: len(seeds)]
-
-    def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
-        batch, rewards, ended, infos = self._venv.step(self._for_all_slots(slots, actions))
-        observations = self._flatten(batch)
-        for slot in slots[ended[slots]]:
-            if "terminal_observation" in infos[slot]:
-                observations[slot] = flatten_observations(self._space, [infos[slot]["terminal_observation"]])
-        return observations[slots], rewards[slots].astype(np.float64), ended[slots]
-
-
-class VectorEnvSimulator(_LockstepSimulator):
-    def __init__(self, env: gym.vector.VectorEnv) -> None:
-        super().__init__(env.num_envs, env.single_observation_space)
-        self._env = env
-        self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
-        self._ended = np.zeros(self.width, dtype=bool)
-        if self._mode is AutoresetMode.NEXT_STEP and not getattr(env.unwrapped, "shared_memory", True):
-            raise ValueError(
-                "Without shared memory, an AsyncVectorEnv keeps an autoreset pending through reset(), and would ignore "
-                'an episode\'s first action. Make it with shared_memory=True or autoreset_mode="SameStep".'
-            )
-
-    def begin(self, seeds: np.ndarray) -> np.ndarray:
-        self._ended[:] = False
-        return self._flatten(self._env.reset(seed=int(seeds[0]))[0])[: len(seeds)]
-
-    def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
-        if self._mode is AutoresetMode.DISABLED and self._ended.any():
-            self._env.reset(options={"reset_mask": self._ended})
-        batch, rewards, terminated, truncated, info = self._env.step(self._for_all_slots(slots, actions))
-        self._ended = np.logical_or(terminated, truncated)
-        observations = self._flatten(batch)
-        if "final_obs" in info:
-            for slot in slots[self._ended[slots]]:
-                observations[slot] = flatten_observations(self._space, [info["final_obs"][slot]])
-        return observations[slots], np.asarray(rewards, dtype=np.float64)[slots], self._ended[slots]
+        self._map, self._wrapper_names = self._threads.map, wrapper_names

@@ -5,17 +5,22 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.preprocessing import check_for_nested_spaces
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from rare_gym.attributes import find_attribute, layers
+from rare_gym.flat import flatten_observations, observation_size
 
 
-def plain_view(envs: list[gym.Env]) -> VecEnv:
-    try:
-        check_for_nested_spaces(envs[0].observation_space)
-    except NotImplementedError:
-        envs = [gym.wrappers.FlattenObservation(env) for env in envs]
+def plain_view(envs: list[gym.Env]) -> DummyVecEnv:
+    space = envs[0].observation_space
+    entries = space.spaces.values() if isinstance(space, gym.spaces.Dict) else getattr(space, "spaces", [space])
+    # SB3 holds only arrays, or one level of them.
+    if any(entry.shape is None for entry in entries):
+        flat = gym.spaces.Box(-np.inf, np.inf, (observation_size(space),), np.float64)
+        envs = [
+            gym.wrappers.TransformObservation(env, lambda one: flatten_observations(space, [one])[0], flat)
+            for env in envs
+        ]
     return DummyVecEnv([lambda env=env: env for env in envs])  # type: ignore[misc]
 
 

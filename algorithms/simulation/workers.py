@@ -1,102 +1,173 @@
 """Whole episodes on Ray workers."""
 
-import os
-import sys
 from collections import Counter, deque
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
-from types import ModuleType
 from typing import Any
-from unittest import mock
 
 import cloudpickle
+import gymnasium as gym
+import numpy as np
 import torch as th
 
+from algorithms.simulation.cluster import connect
 from algorithms.simulation.collector import Collector, Sampler, Wave
 from algorithms.simulation.episodes import Episodes
+from algorithms.simulation.fingerprint import Fingerprint
+from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
+from algorithms.simulation.simulators import PlainSimulator, Simulator, Step
 from algorithms.simulation.sources import open_env
 from rare_gym.extras import require
 
 MAX_ATTEMPTS = 3
 TASKS_PER_WORKER = 8
-# Ray reads the second to mean "no other machines": it then listens on loopback only.
-LOCAL_RAY = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-
-
-def connect(n_workers: int) -> ModuleType:
-    """Join the cluster that the user has initialised, or named in RAY_ADDRESS. Otherwise start a private one."""
-    ray = require("ray", "ray")
-    if ray.is_initialized():
-        return ray
-    if os.environ.get("RAY_ADDRESS", "local") not in ("", "local"):
-        ray.init(address=os.environ["RAY_ADDRESS"])
-        return ray
-    with ExitStack() as changes:
-        # The workers must import whatever this process can.
-        import_paths = os.pathsep.join(map(os.path.abspath, sys.path))
-        changes.enter_context(mock.patch.dict(os.environ, LOCAL_RAY, PYTHONPATH=import_paths))
-        changes.enter_context(mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
-        # Without a dashboard this server only gathers usage statistics, and it asks the cloud providers'
-        # metadata addresses even when they are switched off. Ray has no option to leave it out.
-        changes.enter_context(mock.patch("ray._private.node.Node.start_api_server"))
-        ray.init(
-            address="local",
-            num_cpus=max(n_workers, os.cpu_count() or 1),
-            include_dashboard=False,
-            object_store_memory=512 * 2**20,
-            logging_level="ERROR",
-            log_to_driver=False,
-        )
-    return ray
+SENDING_ADVICE = "Give env as an id, or as a function that makes the environment and can be pickled."
+OTHER_PROBLEM = (
+    "A worker has another simulator or controller than this process: the same seeds and disturbances gave different "
+    "episodes there. A worker imports your modules and reads your files anew, and sees nothing that this process has "
+    "changed in them. Set everything inside the function that makes the environment, or leave n_workers out."
+)
+DISTURBED = (
+    "The workers' environments disturb each other, as clients of one simulator server do. Give each its own, or run "
+    "with n_envs=1 and without n_workers."
+)
 
 
 class Worker:
     """Keeps its environments from batch to batch."""
 
-    def __init__(self, setup: bytes) -> None:
-        self._setup = setup
+    def __init__(self, env: bytes, setup: bytes) -> None:
+        self._env, self._setup, self._checked = env, setup, False
         th.set_num_threads(1)
 
-    def collect(self, sampler: bytes, waves: Sequence[Wave]) -> Episodes:
-        return self._collector.collect(cloudpickle.loads(sampler), waves)
-
     @cached_property
-    def _collector(self) -> Collector:
+    def _parts(self) -> tuple[Simulator, Collector, Prober, Fingerprint | None]:
         """Not made in the constructor, where a user's exception would look like a dead worker."""
-        env, nominal, step_limit = cloudpickle.loads(self._setup)
-        source = open_env(env)
-        return Collector(source.simulator, nominal, source.action_space, step_limit)
+        nominal, n_envs, step_limit, bound_errors, fingerprint = cloudpickle.loads(self._setup)
+        source = open_env(cloudpickle.loads(self._env), n_envs)
+        parts = source.simulator, nominal, source.action_space, step_limit
+        return source.simulator, Collector(*parts, bound_errors), Prober(*parts), fingerprint
+
+    def differs(self) -> bool:
+        _, _, prober, fingerprint = self._parts
+        self._checked = fingerprint is None or not prober.differs(fingerprint)
+        return not self._checked
+
+    def collect(self, sampler: bytes, waves: Sequence[Wave]) -> Episodes:
+        if not self._checked and self.differs():  # it has replaced one that died
+            raise ValueError(OTHER_PROBLEM)
+        return self._parts[1].collect(cloudpickle.loads(sampler), waves)
+
+    def begin(self, seed: int) -> np.ndarray:
+        return self._parts[0].begin(np.array([seed]))
+
+    def step(self, actions: np.ndarray) -> Step:
+        simulator = self._parts[0]
+        observations, rewards, ended = simulator.step(np.zeros(1, dtype=int), actions.copy())
+        if np.isnan(rewards[0]):
+            simulator.distrust(0)
+        return observations, rewards, ended
+
+
+class _AcrossWorkers(Simulator):
+    """One episode on each worker, stepped in turn, so that any simulator that they share shows for certain."""
+
+    steps_one_by_one = survives_errors = True
+
+    def __init__(self, ray: Any, workers: list[Any]) -> None:
+        self._get, self._workers, self.width, self.errors = ray.get, workers, len(workers), {}
+
+    def begin(self, seeds: np.ndarray) -> np.ndarray:
+        return np.concatenate([self._get(self._workers[i].begin.remote(seed)) for i, seed in enumerate(seeds.tolist())])
+
+    def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
+        steps = [self._get(self._workers[slot].step.remote(actions[[i]])) for i, slot in enumerate(slots.tolist())]
+        observations, rewards, ended = map(np.concatenate, zip(*steps, strict=True))
+        return observations, rewards, ended
+
+
+def _pickled(part: Any) -> bytes:
+    try:
+        return cloudpickle.dumps(part)
+    except Exception as error:
+        raise ValueError(f"The problem cannot be sent to the workers ({error}). {SENDING_ADVICE}") from error
 
 
 class RayCollector:
     """Hands waves to whichever worker is free. A wave seeds itself, so who runs it never changes the result."""
 
-    def __init__(self, problem: Problem, step_limit: int, n_workers: int) -> None:
+    def __init__(self, problem: Problem, step_limit: int, bound_errors: bool, n_workers: int) -> None:
         require("ray", "ray")
-        source = problem.source
-        advice = "Give env as an id, or as a function that makes the environment and can be pickled."
-        if source.portable is None:
-            raise ValueError(f"Workers make their own environments, and this one cannot be copied to them. {advice}")
-        try:
-            self._setup = cloudpickle.dumps((source.portable, problem.nominal, step_limit))
-        except Exception as error:
-            raise ValueError(f"The problem cannot be sent to the workers ({error}). {advice}") from error
-        self._n_workers = n_workers
+        if problem.source.portable is None:
+            raise ValueError(
+                f"Workers make their own environments, and this one cannot be copied to them. {SENDING_ADVICE}"
+            )
+        self._env = _pickled(problem.source.portable)  # now, while a function made in a loop is still this problem's
+        _pickled(problem.nominal)
+        self._step_limit, self._bound_errors, self._n_workers = step_limit, bound_errors, n_workers
         self._workers: list[Any] = []
         self._connection: str | None = None
+        self._sent: Problem | None = None
+        self._fingerprint: Fingerprint | None = None
 
-    def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
+    def prepare(self, problem: Problem, fingerprint: Fingerprint | None) -> None:
+        """Give the workers the problem as it is now, and compare each one's probes with `fingerprint`."""
+        source, simulator = problem.source, problem.source.simulator
+        anew = self._sent is None or fingerprint is not self._fingerprint or self._sent.identity.difference(problem)
+        if anew:
+            self.close()
+            self._env = _pickled(source.portable) if isinstance(source.portable, gym.Env) else self._env
+            n_envs = simulator.width if isinstance(simulator, PlainSimulator) else None
+            self._setup = _pickled((problem.nominal, n_envs, self._step_limit, self._bound_errors, fingerprint))
+            self._sent, self._fingerprint = problem, fingerprint
+        if fingerprint is None:
+            return
+        if self.changed():
+            self.close()
+            raise ValueError(OTHER_PROBLEM)
+        if anew and self._n_workers > 1 and simulator.steps_one_by_one:
+            with self._checking():
+                across = _AcrossWorkers(self._ray, self._workers)
+                if Prober(across, problem.nominal, source.action_space, self._step_limit).differs_in_any_slot(
+                    fingerprint, 1
+                ):
+                    self._sent = None
+                    raise ValueError(DISTURBED)
+
+    def changed(self) -> bool:
+        """A worker that differs is asked again while the others rest, in case they disturbed it."""
+        with self._checking():
+            answers = self._ray.get([worker.differs.remote() for worker in self._workers])
+            suspects = [worker for worker, differs in zip(self._workers, answers, strict=True) if differs]
+            return any(self._ray.get(worker.differs.remote()) for worker in suspects)
+        return False
+
+    @contextmanager
+    def _checking(self) -> Iterator[None]:
+        """A worker that dies here is replaced when it is next needed, and the new one checks itself."""
+        with self._working(), suppress(self._ray.exceptions.RayActorError):
+            try:
+                yield
+            except self._ray.exceptions.RayTaskError as error:
+                raise error.cause from error
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
         self._ray = connect(self._n_workers)
         try:
             self._start_missing_workers()
+            yield
+        except BaseException:
+            self.close()  # others may still be busy with what was abandoned
+            raise
+
+    def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
+        with self._working():
             size = -(-len(waves) // (TASKS_PER_WORKER * self._n_workers))
             tasks = [waves[first : first + size] for first in range(0, len(waves), size)]
             return Episodes.join(self._run(self._ray.put(cloudpickle.dumps(sampler)), tasks))
-        except BaseException:
-            self.close()  # others may still be busy with the abandoned batch
-            raise
 
     def close(self) -> None:
         workers, self._workers = self._workers, []
@@ -113,7 +184,7 @@ class RayCollector:
 
     def _new_worker(self) -> Any:
         # No CPU is reserved: a simulator may only wait, and a reservation that cannot be met would hang.
-        return self._ray.remote(num_cpus=0, scheduling_strategy="SPREAD")(Worker).remote(self._setup)
+        return self._ray.remote(num_cpus=0, scheduling_strategy="SPREAD")(Worker).remote(self._env, self._setup)
 
     def _start_missing_workers(self) -> None:
         if self._connection != (current := self._current_connection()):
@@ -147,7 +218,7 @@ class RayCollector:
 
 
 def _gave_up(waves: Sequence[Wave]) -> str:
-    first, last = waves[0].first_seed, waves[-1].first_seed + len(waves[-1].members) - 1
+    first, last = waves[0].seeds[0], waves[-1].seeds[-1]
     return (
         f"A worker died {MAX_ATTEMPTS} times on the episodes with reset seeds {first} to {last}. They cannot be left "
         "out, since a crash may go with a failure: mend the simulator, or have it score a crash as one. "

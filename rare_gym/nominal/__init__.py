@@ -5,12 +5,13 @@ from typing import Any
 from gymnasium import spaces
 
 from rare_gym.nominal.base import ActionDistribution, Layout, Nominal
+from rare_gym.nominal.families import is_distribution
 from rare_gym.nominal.fixed import FixedNominal
-from rare_gym.nominal.marginals import is_distribution
-from rare_gym.nominal.sb3_policy import PolicyNominal, is_sb3_policy
+from rare_gym.nominal.sb3_policy import PolicyNominal
 from rare_gym.nominal.state_dependent import FunctionNominal, ObservationMap
+from rare_gym.sb3 import acts_as_its_policy, is_sb3_policy
 
-__all__ = ["ActionDistribution", "Layout", "Nominal", "parse_nominal"]
+__all__ = ["ActionDistribution", "Layout", "Nominal", "is_state_dependent", "parse_nominal"]
 
 
 def parse_nominal(
@@ -20,8 +21,14 @@ def parse_nominal(
     normalize: ObservationMap | None = None,
 ) -> Nominal:
     """Check a user's `nominal` against the spaces. `normalize` is applied to what a state-dependent one sees."""
-    if is_sb3_policy(description):
+    if not is_state_dependent(description):
+        return FixedNominal(description, action_space)
+    if is_sb3_policy(description) and (acts_as_its_policy(description) or not callable(description)):
         return PolicyNominal(description, observation_space, action_space, normalize)
-    if callable(description) and not is_distribution(description) and not hasattr(description, "rvs"):
-        return FunctionNominal(description, observation_space, action_space, normalize)
-    return FixedNominal(description, action_space)
+    return FunctionNominal(description, observation_space, action_space, normalize)
+
+
+def is_state_dependent(description: Any) -> bool:
+    """A SciPy family that has not been given its parameters can be called too, but is no function of the state."""
+    is_family = hasattr(description, "rvs") or hasattr(description, "iccdf")
+    return is_sb3_policy(description) or (callable(description) and not is_distribution(description) and not is_family)

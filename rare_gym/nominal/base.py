@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+NEGLIGIBLE_MASS = 1e-20  # far below any probability that we could estimate
+
 
 class Layout(NamedTuple):
     n_normals: int
@@ -49,6 +51,10 @@ class Nominal(ABC):
     def given(self, observations: np.ndarray) -> ActionDistribution:
         """The distribution of the next action at each flattened observation."""
 
+    def uncached(self) -> "Nominal":
+        """The same nominal, asked anew at every observation."""
+        return self
+
 
 def choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """An index along the last axis in proportion to the weights. A weight of zero is never chosen."""
@@ -65,7 +71,7 @@ def chosen_log_probs(log_probs: np.ndarray, choices: np.ndarray) -> np.ndarray:
 def clipping_notice(distribution: ActionDistribution) -> str | None:
     """What to tell a user whose nominal reaches outside the action space."""
     mass = distribution.mass_outside()
-    if mass < 1e-20:  # far below any probability that we could estimate
+    if mass < NEGLIGIBLE_MASS:
         return None
     return (
         f"The nominal puts {mass:.3g} of its mass outside the action space. The environment gets such draws clipped "

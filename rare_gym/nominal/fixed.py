@@ -7,10 +7,9 @@ import numpy as np
 from gymnasium import spaces
 
 from rare_gym.flat import action_bounds
-from rare_gym.nominal import marginals
-from rare_gym.nominal.base import ActionDistribution, Layout, Nominal, chosen_log_probs
-
-Table = tuple[np.ndarray, np.ndarray]  # the values of one coordinate, and their probabilities
+from rare_gym.nominal import families, marginals
+from rare_gym.nominal.base import NEGLIGIBLE_MASS, ActionDistribution, Layout, Nominal, chosen_log_probs
+from rare_gym.nominal.families import Table
 
 
 class FixedNominal(Nominal, ActionDistribution):
@@ -20,8 +19,10 @@ class FixedNominal(Nominal, ActionDistribution):
         self._low, self._high = action_bounds(action_space)
         if isinstance(action_space, spaces.Box):
             tables, groups = _split_box(box_parts(description, action_space.shape))
-            if np.issubdtype(action_space.dtype, np.integer) and not all(hasattr(part, "pmf") for part, _ in groups):
-                raise ValueError("A Box of integers needs a discrete nominal, such as scipy.stats.poisson(2).")
+            if np.issubdtype(action_space.dtype, np.integer) and not _gives_integers(tables, groups):
+                raise ValueError(
+                    "A Box of integers needs a discrete nominal on integers, such as scipy.stats.poisson(2)."
+                )
         else:
             vectors = probability_vectors(description, action_space)
             tables = {i: (self._low[i] + np.arange(len(probs)), probs) for i, probs in enumerate(vectors)}
@@ -73,15 +74,15 @@ class FixedNominal(Nominal, ActionDistribution):
 
 def box_parts(description: Any, shape: tuple[int, ...]) -> list[Any]:
     """SciPy distributions that, side by side, cover the flattened coordinates of a Box."""
-    if marginals.is_distribution(description):
-        return marginals.broadcast_to(description, shape)
+    if families.is_distribution(description):
+        return families.broadcast_to(description, shape)
     parts = list(np.ravel(np.array(description, dtype=object)))
-    if not parts or not all(map(marginals.is_distribution, parts)):
+    if not parts or not all(map(families.is_distribution, parts)):
         raise ValueError(
             "The nominal of a Box must be a frozen scipy.stats distribution such as scipy.stats.norm(0, 0.1), "
             f"a list with one for each coordinate, or a multivariate_normal; got {description!r}."
         )
-    covered = sum(math.prod(marginals.parameter_shape(part)) for part in parts)
+    covered = sum(math.prod(families.parameter_shape(part)) for part in parts)
     if covered != math.prod(shape):
         raise ValueError(
             f"The nominal covers {covered} coordinates, but the shape {shape} has {math.prod(shape)}. "
@@ -96,10 +97,10 @@ def _split_box(parts: list[Any]) -> tuple[dict[int, Table], list[tuple[Any, list
     groups: dict[int, tuple[Any, list[int]]] = {}
     column = 0
     for position, part in enumerate(parts):
-        shape = marginals.parameter_shape(part)
+        shape = families.parameter_shape(part)
         columns = range(column, column + math.prod(shape))
         column = columns.stop
-        if found := marginals.category_tables(part):
+        if found := families.category_tables(part):
             for i, (values, probs) in zip(columns, found, strict=True):
                 tables[i] = values, checked_probabilities(probs, len(values))
         else:
@@ -112,13 +113,8 @@ def probability_vectors(description: Any, space: spaces.Space) -> list[np.ndarra
     """The probabilities of each coordinate of a Discrete, MultiDiscrete or MultiBinary space."""
     low, high = action_bounds(space)
     sizes = (high - low + 1).astype(int)
-    if marginals.is_distribution(description) or _has_distributions(description):
-        tables, groups = _split_box(box_parts(description, space.shape or (1,)))
-        if groups:
-            raise ValueError(f"The nominal of {space} must be probabilities, one for each value, not a density.")
-        description = [
-            [probs[values == low[i] + k].sum() for k in range(sizes[i])] for i, (values, probs) in tables.items()
-        ]
+    if families.is_distribution(description) or _has_distributions(description):
+        description = _probabilities_on(space, box_parts(description, space.shape or (1,)))
     elif isinstance(space, spaces.Discrete):
         description = [description]
     elif isinstance(space, spaces.MultiBinary) and np.shape(description) in ((), space.shape):
@@ -134,8 +130,41 @@ def probability_vectors(description: Any, space: spaces.Space) -> list[np.ndarra
     return [checked_probabilities(probs, size) for probs, size in zip(description, sizes, strict=True)]
 
 
+def _gives_integers(tables: dict[int, Table], groups: list[tuple[Any, list[int]]]) -> bool:
+    if not all(families.is_discrete(part) for part, _ in groups):
+        return False
+    values = [values for values, _ in tables.values()] + [families.on_integers(part)[1] for part, _ in groups]
+    return all(np.all(np.mod(part, 1) == 0) for part in values)
+
+
+def _probabilities_on(space: spaces.Space, parts: list[Any]) -> list[np.ndarray]:
+    """What the distributions give each value of a discrete space. Any mass elsewhere would be lost unseen."""
+    low, high = action_bounds(space)
+    allowed = [np.arange(first, last + 1) for first, last in zip(low, high, strict=True)]
+    tables, groups = _split_box(parts)
+    vectors, outside = {}, {}
+    for i, (values, probs) in tables.items():
+        vectors[i] = (allowed[i][:, None] == values) @ probs
+        outside[i] = probs[~np.isin(values, allowed[i])].sum()
+    for part, columns in groups:
+        if not families.is_discrete(part):
+            raise ValueError(f"The nominal of {space} must be probabilities, one for each value, not a density.")
+        counts = marginals.Counts(part)
+        grid = counts.probabilities(low[columns] + np.arange(max(len(allowed[i]) for i in columns))[:, None])
+        masses = counts.mass_outside(low[columns], high[columns])
+        for position, i in enumerate(columns):
+            vectors[i] = grid[: len(allowed[i]), position]
+            outside[i] = masses[position] if vectors[i].any() else 1.0
+    if (mass := max(outside.values())) >= NEGLIGIBLE_MASS:
+        raise ValueError(
+            f"The nominal puts {mass:.3g} of its mass outside {space}, on actions that the environment cannot take. "
+            "Widen the space, or give one probability for each of its values."
+        )
+    return [vectors[i] for i in range(len(allowed))]
+
+
 def _has_distributions(description: Any) -> bool:
-    return isinstance(description, list | tuple) and any(map(marginals.is_distribution, description))
+    return isinstance(description, list | tuple) and any(map(families.is_distribution, description))
 
 
 def _innermost_sequences(nested: Any) -> list[Any]:

@@ -6,112 +6,101 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-MAX_CATEGORIES = 256
+from rare_gym.nominal import families
+from rare_gym.nominal.mixtures import Tabulated, is_mixture
+from rare_gym.nominal.tails import MAX_NORMAL, TRUSTED, FarTail, integer_quantiles
+
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-# Beyond this the normal tail underflows, and an inverse distribution function would give infinity.
-MAX_NORMAL = 37.0
+INVALID = "The nominal has an invalid parameter: NaN, or a scale that is not above 0."
 
 
-def is_univariate(candidate: Any) -> bool:
-    frozen = isinstance(getattr(candidate, "dist", None), stats.rv_continuous | stats.rv_discrete)
-    return frozen or isinstance(candidate, stats.rv_histogram) or _is_table(candidate)
+def _scipy_quantiles(distribution: Any, deviates: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Each side goes through its own tail, where small probabilities keep their digits."""
+    tail = special.ndtr(-deviates)
+    if deviates.ndim > 1:
+        return np.where(
+            upper, distribution.isf(np.where(upper, tail, 0.5)), distribution.ppf(np.where(upper, 0.5, tail))
+        )
+    values = np.empty(deviates.shape)
+    for side, inverse in ((upper, distribution.isf), (~upper, distribution.ppf)):
+        if side.any():
+            values[side] = inverse(tail[side])
+    return values
 
 
-def is_multivariate_normal(candidate: Any) -> bool:
-    return type(candidate).__name__ == "multivariate_normal_frozen"
-
-
-def is_distribution(candidate: Any) -> bool:
-    return is_univariate(candidate) or is_multivariate_normal(candidate)
-
-
-def _is_table(candidate: Any) -> bool:
-    return isinstance(candidate, stats.rv_discrete) and hasattr(candidate, "xk")
-
-
-def parameter_shape(distribution: Any) -> tuple[int, ...]:
-    """The shape of one sample."""
-    if is_multivariate_normal(distribution):
-        return (distribution.dim,)
-    parameters = [*getattr(distribution, "args", ()), *getattr(distribution, "kwds", {}).values()]
-    return np.broadcast_shapes(*map(np.shape, parameters))
-
-
-def broadcast_to(distribution: Any, shape: tuple[int, ...]) -> list[Any]:
-    """Distributions that, side by side, cover the flattened coordinates of `shape`."""
-    own_shape, size = parameter_shape(distribution), math.prod(shape)
-    if is_univariate(distribution) and not own_shape:
-        return [distribution] * size
-    if own_shape in (shape, (size,)):
-        return [distribution]
-    if is_univariate(distribution):
-        try:
-            args = [np.broadcast_to(value, shape) for value in distribution.args]
-            kwds = {name: np.broadcast_to(value, shape) for name, value in distribution.kwds.items()}
-            return [distribution.dist(*args, **kwds)]
-        except ValueError:
-            pass
-    raise ValueError(
-        f"The distribution has shape {own_shape}, which does not fit the shape {shape} it must cover. "
-        "Give it scalar parameters, or parameters of that shape."
-    )
-
-
-def category_tables(distribution: Any) -> list[tuple[np.ndarray, np.ndarray]] | None:
-    """Values and probabilities of each coordinate, for a discrete distribution with few values; else None."""
-    if not is_univariate(distribution) or not hasattr(distribution, "pmf"):
-        return None
-    if _is_table(distribution):
-        return [(distribution.xk, distribution.pk)]
-    if _is_table(distribution.dist):
-        return [(distribution.dist.xk - distribution.dist.xk[0] + distribution.support()[0], distribution.dist.pk)]
-    shape = parameter_shape(distribution)
-    low, high = (np.broadcast_to(end, shape) for end in distribution.support())
-    if not np.max(high - low) < MAX_CATEGORIES:
-        return None
-    values = np.add.outer(np.arange(int(np.max(high - low)) + 1), low)
-    probs = distribution.pmf(values).reshape(len(values), -1)
-    values = np.minimum(values, high).reshape(len(values), -1)
-    return list(zip(values.T, probs.T, strict=True))
-
-
-class Marginal:
+class Continuous:
     """Independent coordinates of one SciPy family, by the inverse distribution function."""
 
     def __init__(self, distribution: Any) -> None:
-        self._distribution = distribution
-        self._shape = parameter_shape(distribution)
-        if not np.isfinite(distribution.median()).all():
-            raise ValueError("The nominal has an invalid parameter: NaN, or a scale that is not above 0.")
-
-    def _shaped(self, rows: np.ndarray) -> np.ndarray:
-        return rows.reshape(-1, *self._shape)
+        self._distribution = families.as_frozen(distribution)
+        self._shape = families.parameter_shape(distribution)
+        self._tails: dict[int, FarTail] = {}  # by twice the coordinate, plus one for the upper tail
+        if not np.isfinite(self._distribution.median()).all():
+            raise ValueError(INVALID)
 
     def actions(self, normals: np.ndarray) -> np.ndarray:
-        shaped = self._shaped(normals)
-        # Each side goes through its own tail, where small probabilities keep their digits.
-        tail = special.ndtr(-np.minimum(np.abs(shaped), MAX_NORMAL))
-        upper = shaped > 0
-        if self._shape:
-            values = np.where(upper, self._distribution.isf(tail), self._distribution.ppf(tail))
-        else:
-            values = np.empty(shaped.shape)
-            for side, inverse in ((upper, self._distribution.isf), (~upper, self._distribution.ppf)):
-                if side.any():
-                    values[side] = inverse(tail[side])
-        if not np.isfinite(values).all():
-            # Some families lose the far tail to rounding; the last quantile they can tell stands in.
-            last = np.where(upper, self._distribution.isf(1e-15), self._distribution.ppf(1e-15))
-            values = np.where(np.isfinite(values), values, last)
+        shaped = normals.reshape(-1, *self._shape)
+        deviates, upper = np.minimum(np.abs(shaped), MAX_NORMAL), shaped > 0
+        far = deviates > TRUSTED
+        if not far.any():
+            return _scipy_quantiles(self._distribution, deviates, upper).reshape(normals.shape)
+        keys = 2 * np.arange(math.prod(self._shape)).reshape(self._shape) + upper
+        groups = [(self._tail(int(key)), far & (keys == key)) for key in np.unique(keys[far])]
+        asked = deviates.copy()
+        for tail, members in groups:
+            asked[members] = np.minimum(deviates[members], tail.limit(deviates[members].max()))
+        values = _scipy_quantiles(self._distribution, asked, upper)
+        for tail, members in groups:
+            values[members] = tail.mended(deviates[members], values[members])
         return values.reshape(normals.shape)
 
+    def _tail(self, key: int) -> FarTail:
+        if key not in self._tails:
+            self._tails[key] = FarTail(self._distribution, self._shape, key // 2, bool(key % 2))
+        return self._tails[key]
+
     def log_density(self, normals: np.ndarray) -> np.ndarray:
-        density = getattr(self._distribution, "logpmf" if hasattr(self._distribution, "pmf") else "logpdf")
-        return density(self._shaped(self.actions(normals))).reshape(normals.shape).sum(axis=1)
+        values = self.actions(normals).reshape(-1, *self._shape)
+        return self._distribution.logpdf(values).reshape(normals.shape).sum(axis=1)
 
     def mass_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        below = self._distribution.cdf(self._shaped(np.nextafter(low, -np.inf)))
-        return (below + self._distribution.sf(self._shaped(high))).ravel()
+        below, above = (ends.reshape(-1, *self._shape) for ends in (low, high))
+        return (self._distribution.cdf(below) + self._distribution.sf(above)).ravel()
+
+
+class Counts:
+    """A discrete family with too many values to be categories."""
+
+    def __init__(self, distribution: Any) -> None:
+        self._distribution, self.loc = families.on_integers(distribution)
+        self._shape = families.parameter_shape(distribution)
+        self._has_inverse = families.is_frozen(distribution)  # the newer discrete families' inverse may raise
+        if np.isnan(self._distribution.cdf(0) + self.loc).any():
+            raise ValueError(INVALID)
+
+    def _integers(self, normals: np.ndarray) -> np.ndarray:
+        shaped = normals.reshape(-1, *self._shape)
+        if not self._has_inverse:
+            return integer_quantiles(self._distribution, shaped)
+        values = _scipy_quantiles(self._distribution, np.minimum(np.abs(shaped), TRUSTED), shaped > 0)
+        far = (np.abs(shaped) > TRUSTED).reshape(len(shaped), -1).any(axis=1)
+        if far.any():
+            values[far] = integer_quantiles(self._distribution, shaped[far])
+        return values
+
+    def actions(self, normals: np.ndarray) -> np.ndarray:
+        return (self._integers(normals) + self.loc).reshape(normals.shape)
+
+    def log_density(self, normals: np.ndarray) -> np.ndarray:
+        return self._distribution.logpmf(self._integers(normals)).reshape(normals.shape).sum(axis=1)
+
+    def mass_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        below, above = (ends.reshape(-1, *self._shape) - self.loc for ends in (low, high))
+        return (self._distribution.cdf(np.ceil(below) - 1) + self._distribution.sf(np.floor(above))).ravel()
+
+    def probabilities(self, values: np.ndarray) -> np.ndarray:
+        """Of values (n, coordinates)."""
+        return self._distribution.pmf(values.reshape(-1, *self._shape) - self.loc).reshape(values.shape)
 
 
 class Normal:
@@ -139,12 +128,22 @@ class Normal:
         return np.nan_to_num(tails).sum(axis=0)
 
 
-def transform_for(distribution: Any) -> Marginal | Normal:
-    if is_multivariate_normal(distribution):
+Transform = Continuous | Counts | Normal | Tabulated
+
+
+def transform_for(distribution: Any) -> Transform:
+    if families.is_multivariate_normal(distribution):
         variances, axes = np.linalg.eigh(distribution.cov)
         return Normal(distribution.mean, axes * np.sqrt(variances.clip(0)))
-    if getattr(getattr(distribution, "dist", None), "name", None) == "norm":
+    if families.is_frozen(distribution) and distribution.dist.name == "norm":
         given = dict(zip(("loc", "scale"), distribution.args, strict=False)) | distribution.kwds
-        mean, scale = np.broadcast_arrays(given.get("loc", 0.0), given.get("scale", 1.0))
-        return Normal(mean.astype(np.float64).ravel(), scale.astype(np.float64).ravel())
-    return Marginal(distribution)
+        return _independent_normals(given.get("loc", 0.0), given.get("scale", 1.0))
+    if type(distribution) is getattr(stats, "Normal", None):
+        return _independent_normals(distribution.mu, distribution.sigma)
+    if is_mixture(distribution):
+        return Tabulated(distribution)
+    return Counts(distribution) if families.is_discrete(distribution) else Continuous(distribution)
+
+
+def _independent_normals(mean: Any, scale: Any) -> Normal:
+    return Normal(*(part.astype(np.float64).ravel() for part in np.broadcast_arrays(mean, scale)))

@@ -1,30 +1,26 @@
 """A stochastic Stable-Baselines3 policy as the nominal. Only its methods are used, so torch is not imported."""
 
 import copy
+import inspect
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from scipy import special
 
-from rare_gym.flat import action_bounds
+from rare_gym.flat import action_bounds, unflatten_observation
 from rare_gym.nominal.base import ActionDistribution, Layout, Nominal, chosen_log_probs
 from rare_gym.nominal.marginals import LOG_SQRT_2PI
 from rare_gym.nominal.state_dependent import ObservationMap
-
-
-def is_sb3_policy(candidate: Any) -> bool:
-    """True for a model as well as for its policy."""
-    return hasattr(getattr(candidate, "policy", candidate), "obs_to_tensor")
-
-
-def frozen_normalizer(vec_normalize: Any) -> ObservationMap | None:
-    """A VecNormalize's observation map with today's statistics, whatever happens to it later."""
-    return None if vec_normalize is None else copy.deepcopy(vec_normalize).normalize_obs
-
-
-def model_normalizer(model: Any) -> ObservationMap | None:
-    return frozen_normalizer(model.get_vec_normalize_env()) if hasattr(model, "get_vec_normalize_env") else None
+from rare_gym.sb3 import (
+    FrozenNormalizer,
+    acts_as_its_policy,
+    is_stock,
+    policy_of,
+    sizes,
+    training_normalizer,
+    warn_of_lost_statistics,
+)
 
 
 class PolicyNominal(Nominal):
@@ -33,7 +29,16 @@ class PolicyNominal(Nominal):
     def __init__(
         self, model: Any, observation_space: spaces.Space, action_space: spaces.Space, normalize: ObservationMap | None
     ) -> None:
-        self._policy = policy = getattr(model, "policy", model)
+        policy = policy_of(model)
+        if (
+            not (acts_as_its_policy(model) and is_stock(policy.predict))
+            or "action_masks" in inspect.signature(policy.predict).parameters
+        ):
+            raise ValueError(
+                f"This {type(model).__name__} does not simply draw from its policy: it has action masks, or a predict "
+                "of its own. Make it the controller of a rare_gym.AdversarialWrapper, or give as the nominal a "
+                "function of the observation that returns the distribution of its actions."
+            )
         self._squashed = hasattr(getattr(policy, "actor", None), "get_action_dist_params")
         if not (self._squashed or hasattr(policy, "get_distribution")) or hasattr(policy, "lstm_actor"):
             raise ValueError(
@@ -47,29 +52,46 @@ class PolicyNominal(Nominal):
                 f"The nominal policy acts in {policy.action_space}, but the environment in {action_space}. "
                 "Give the environment that the policy was trained in."
             )
+        if sizes(policy.observation_space) != sizes(observation_space):
+            raise ValueError(
+                f"The nominal policy takes observations of {policy.observation_space}, but the environment gives "
+                f"{observation_space}. Give the environment that it was trained in, with any VecFrameStack."
+            )
+        self.policy = _frozen(policy)
         self._observation_space = observation_space
         self._low, self._high = action_bounds(action_space)
-        self._normalize = model_normalizer(model) or normalize
+        own = training_normalizer(model)
+        self._normalize = normalize if own is None else FrozenNormalizer(own)
+        if self._normalize is None:
+            warn_of_lost_statistics(model)
 
     def given(self, observations: np.ndarray) -> ActionDistribution:
-        items = [spaces.unflatten(self._observation_space, row) for row in observations]
+        items = [unflatten_observation(self._observation_space, row) for row in observations]
         if isinstance(items[0], dict):
             batch: Any = {key: np.array([item[key] for item in items]) for key in items[0]}
         else:
             batch = np.array(items)
-        self._policy.set_training_mode(False)
-        tensor, _ = self._policy.obs_to_tensor(self._normalize(batch) if self._normalize else batch)
+        self.policy.set_training_mode(False)
+        tensor, _ = self.policy.obs_to_tensor(self._normalize(batch) if self._normalize else batch)
         if self._squashed:
-            mean, log_scale, _ = self._policy.actor.get_action_dist_params(tensor)
+            mean, log_scale, _ = self.policy.actor.get_action_dist_params(tensor)
             return _Gaussians(_numpy(mean), np.exp(_numpy(log_scale)), self._low, self._high, squashed=True)
-        found = self._policy.get_distribution(tensor).distribution
+        found = self.policy.get_distribution(tensor).distribution
         if hasattr(found, "scale"):
             return _Gaussians(_numpy(found.loc), _numpy(found.scale), self._low, self._high, squashed=False)
-        if isinstance(self._policy.action_space, spaces.MultiBinary):
+        if isinstance(self.policy.action_space, spaces.MultiBinary):
             logits = [np.column_stack([np.zeros_like(column), column]) for column in _numpy(found.logits).T]
         else:
             logits = [_numpy(part.logits) for part in (found if isinstance(found, list) else [found])]
         return _Categoricals(logits, self._low)
+
+
+def _frozen(policy: Any) -> Any:
+    """A copy with today's weights, so that training it during a run cannot change the problem."""
+    # SB3 keeps its last distribution, whose tensors may belong to a graph and then cannot be copied.
+    holders = [getattr(part, "action_dist", None) for part in (policy, getattr(policy, "actor", None))]
+    left_out = [getattr(holder, name, None) for holder in holders for name in ("distribution", "gaussian_actions")]
+    return copy.deepcopy(policy, {id(part): None for part in left_out if part is not None})
 
 
 def _numpy(tensor: Any) -> np.ndarray:

@@ -1,12 +1,14 @@
 """A nominal given as a function of the observation."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.flat import action_bounds
+from rare_gym.flat import action_bounds, unflatten_observation
+from rare_gym.interface import ProblemError
 from rare_gym.nominal.base import ActionDistribution, Layout, Nominal
 from rare_gym.nominal.fixed import FixedNominal
 
@@ -31,24 +33,30 @@ class FunctionNominal(Nominal):
         self._layout: Layout | None = None
         # Building a SciPy distribution takes longer than most simulator steps, and grid worlds revisit states.
         self._cache: dict[bytes, FixedNominal] = {}
+        self._capacity = CACHED_STATES
 
     def given(self, observations: np.ndarray) -> ActionDistribution:
         return _RowByRow([self._cache.get(row.tobytes()) or self._parse(row) for row in observations])
 
+    def uncached(self) -> Nominal:
+        fresh = copy.copy(self)
+        fresh._cache, fresh._capacity = {}, 0
+        return fresh
+
     def _parse(self, row: np.ndarray) -> FixedNominal:
-        observation = spaces.unflatten(self._observation_space, row)
+        observation = unflatten_observation(self._observation_space, row)
         description = self._function(self._normalize(observation) if self._normalize else observation)
         try:
             parsed = FixedNominal(description, self._action_space)
         except ValueError as error:
-            raise ValueError(f"At the observation {observation!r}: {error}") from None
+            raise ProblemError(f"At the observation {observation!r}: {error}") from None
         self._layout = self._layout or parsed.layout
         if parsed.layout != self._layout:
-            raise ValueError(
+            raise ProblemError(
                 f"At the observation {observation!r} the nominal has another form than before. Each coordinate must "
                 "be continuous at every state, or have the same categories (some may have probability 0)."
             )
-        if len(self._cache) < CACHED_STATES:
+        if len(self._cache) < self._capacity:
             self._cache[row.tobytes()] = parsed
         return parsed
 

@@ -1,15 +1,24 @@
-"""Functions, SB3 models and stateful objects behind one controller interface."""
+"""Functions, SB3 models, torch modules and stateful objects behind one controller interface."""
 
 import copy
+import inspect
+import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import gymnasium as gym
+import numpy as np
 from gymnasium import spaces
 
-from rare_gym.nominal.sb3_policy import frozen_normalizer, is_sb3_policy, model_normalizer
+from rare_gym.attributes import find_attribute
+from rare_gym.interface import copied
+from rare_gym.sb3 import acts_as_its_policy, is_a, is_sb3_policy, is_stock, policy_of, warn_of_lost_statistics
+from rare_gym.wrapping.modules import ModuleCaller, is_torch_module
+from rare_gym.wrapping.preprocessing import Preprocessing, refuse_other_observations
 
 T = TypeVar("T")
+TRAINING_PARTS = ("env", "_vec_normalize_env", "rollout_buffer", "replay_buffer", "_logger")
 _owners: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
@@ -21,7 +30,7 @@ def unshared(stateful: T, owner: Any) -> T:
     if _owners.setdefault(id(stateful), owner) is owner:
         return stateful
     try:
-        return copy.deepcopy(stateful)
+        return copy.deepcopy(_without_training(stateful))
     except Exception as error:
         raise ValueError(
             f"This {type(stateful).__name__} already belongs to another environment and cannot be copied ({error}). "
@@ -29,41 +38,134 @@ def unshared(stateful: T, owner: Any) -> T:
         ) from error
 
 
+def _without_training(holder: T) -> T:
+    """An SB3 model drags its training environment and buffers into every copy and pickle."""
+    if not is_a(holder, "BaseAlgorithm"):
+        return holder
+    light = copy.copy(holder)
+    vars(light).update({name: None for name in TRAINING_PARTS if name in vars(light)})
+    return light
+
+
 class Controller:
-    def __init__(self, controller: Any, action_space: spaces.Space, vec_normalize: Any = None) -> None:
-        if is_sb3_policy(getattr(controller, "__self__", None)):
-            controller = controller.__self__  # model.predict, which returns a pair
-        self._model = controller if is_sb3_policy(controller) else None
-        self._discrete = isinstance(action_space, spaces.Discrete)
-        self._normalize = frozen_normalizer(vec_normalize) or model_normalizer(controller)
+    """Calls the controller as its deployment would.
+
+    :param reshaped: a disturbance of the user's may give the controller observations of another shape.
+    """
+
+    def __init__(self, controller: Any, env: gym.Env, vec_normalize: Any = None, reshaped: bool = False) -> None:
+        holder, self._method = _holder_and_method(controller)
+        predicts = self._method == "predict"
+        model = holder if is_a(holder, "BaseAlgorithm") or (predicts and is_sb3_policy(holder)) else None
+        self._env, self._discrete = env, isinstance(env.action_space, spaces.Discrete)
+        self._preprocess = Preprocessing(model, vec_normalize, env.observation_space)
+        self._keywords = _predict_keywords(holder) if predicts else set()
+        if model is not None and not self._preprocess.normalizes:
+            warn_of_lost_statistics(model)
+        if model is not None and predicts and acts_as_its_policy(model):
+            holder = policy_of(model)
+            if is_stock(holder.predict) and not reshaped:
+                refuse_other_observations(holder.observation_space, self._preprocess.space)
+                _warn_of_other_actions(holder.action_space, env.action_space)
+        if "action_masks" in self._keywords and not _has_masks(env, model):
+            self._keywords.remove("action_masks")
+
+        # An environment's reset is its own, and has been called.
+        self._stateful = hasattr(holder, "reset") and not isinstance(holder, gym.Env)
+        self._given = holder  # alive for as long as its id is claimed
+        self._holder = unshared(holder, self) if self._stateful else holder
+        self._module = ModuleCaller(env.action_space) if self._method is None and is_torch_module(holder) else None
         self._memory: Any = None
-        self._given = controller  # alive for as long as its id is claimed
-        self._stateful = None
-        if self._model is not None:
-            # The policy alone: a model drags its training environment into every copy and pickle.
-            self._model = self._given = getattr(controller, "policy", controller)
-            return
-        holder = getattr(controller, "__self__", controller)
-        if hasattr(holder, "reset"):
-            self._stateful = unshared(holder, self)
-            controller = self._stateful if holder is controller else getattr(self._stateful, controller.__name__)
-        act = controller if callable(controller) else getattr(controller, "act", getattr(controller, "predict", None))
-        if act is None:
-            raise TypeError(
-                "controller must be a function of the observation, an SB3 model, or an object with __call__(obs) "
-                f"or act(obs), and reset() if it keeps state; got {controller!r}."
-            )
-        self._act: Callable[[Any], Any] = act
+        self._starting = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_holder": _without_training(self._holder), "_given": None}
 
     def reset(self) -> None:
-        self._memory = None
-        if self._stateful is not None:
-            self._stateful.reset()
+        self._memory, self._starting = None, True
+        self._preprocess.reset()
+        if self._stateful:
+            self._holder.reset()
 
     def __call__(self, observation: Any) -> Any:
-        if self._normalize is not None:
-            observation = self._normalize(observation)
-        if self._model is None:
-            return self._act(observation)
-        action, self._memory = self._model.predict(observation, state=self._memory, deterministic=True)
-        return int(action) if self._discrete else action
+        observation = self._preprocess(observation)
+        if self._module is not None:
+            return self._module(self._holder, observation)
+        act = self._holder if self._method is None else getattr(self._holder, self._method)
+        return copied(self._predict(act, observation) if self._method == "predict" else act(observation))
+
+    def _predict(self, predict: Callable[..., Any], observation: Any) -> Any:
+        offered = {"state": self._memory, "episode_start": np.array([self._starting]), "deterministic": True}
+        if "action_masks" in self._keywords:
+            offered["action_masks"] = np.asarray(self._env.get_wrapper_attr("action_masks")())
+        self._starting = False
+        action = predict(observation, **{name: offered[name] for name in self._keywords})
+        if isinstance(action, tuple) and len(action) == 2 and ("state" in self._keywords or not np.isscalar(action[1])):
+            action, self._memory = action
+            return int(np.asarray(action).item()) if self._discrete else action
+        return action
+
+
+def _holder_and_method(controller: Any) -> tuple[Any, str | None]:
+    """The object that acts, and the name of its method; no name if it is itself called."""
+    if inspect.ismethod(controller):
+        holder: Any = controller.__self__
+        name = controller.__name__
+        if is_sb3_policy(holder) and is_stock(controller):
+            return (holder, "predict") if holder.predict == controller else (policy_of(holder), "predict")
+        if getattr(holder, name, None) == controller:
+            return holder, name
+        # Its name is not the one that it is found under, as with a private or a decorated method.
+        found = (name for name in dir(holder) if inspect.getattr_static(holder, name, None) is controller.__func__)
+        return (holder, name) if (name := next(found, "")) else (controller, None)
+    if is_a(controller, "BaseAlgorithm") or (is_sb3_policy(controller) and acts_as_its_policy(controller)):
+        return (controller if hasattr(controller, "predict") else policy_of(controller)), "predict"
+    named = next((name for name in ("act", "predict") if callable(getattr(controller, name, None))), None)
+    if is_torch_module(controller) and named and not ModuleCaller.has_forward(controller):
+        return controller, named
+    if callable(controller) or named:
+        return controller, None if callable(controller) else named
+    raise TypeError(
+        "controller must be a function of the observation, an SB3 model, a torch module, or an object with "
+        f"__call__(obs), act(obs) or predict(obs), and reset() if it keeps state; got {controller!r}."
+    )
+
+
+def _predict_keywords(holder: Any) -> set[str]:
+    """Which of SB3's keywords this object's `predict` takes."""
+    try:
+        parameters = inspect.signature(holder.predict).parameters
+    except ValueError:  # compiled code has no signature
+        return set()
+    names = set(parameters)
+    if is_sb3_policy(holder) and any(one.kind is one.VAR_KEYWORD for one in parameters.values()):
+        # It passes them on to its policy, and may name others itself.
+        names |= {"state", "deterministic", "action_masks"} & set(
+            inspect.signature(policy_of(holder).predict).parameters
+        )
+    if not (is_sb3_policy(holder) or "deterministic" in names):
+        return set()
+    return names & {"state", "episode_start", "deterministic", "action_masks"}
+
+
+def _has_masks(env: gym.Env, model: Any) -> bool:
+    if find_attribute(env, "action_masks") is not None:
+        return True
+    training_env = model.get_env() if hasattr(model, "get_env") else None
+    if model is None or (training_env is not None and not training_env.has_attr("action_masks")):
+        return False
+    raise ValueError(
+        "The controller takes action masks, but the environment has no action_masks(). Wrap it in ActionMasker as "
+        "in training. To deploy without masks, give controller=lambda obs: model.predict(obs, deterministic=True)[0]."
+    )
+
+
+def _warn_of_other_actions(trained_in: spaces.Space, given: spaces.Space) -> None:
+    if not (isinstance(trained_in, spaces.Box) and isinstance(given, spaces.Box) and given.is_bounded()):
+        return
+    if trained_in.shape == given.shape and not np.allclose([trained_in.low, trained_in.high], [given.low, given.high]):
+        warnings.warn(
+            f"The controller was trained to act in {trained_in}, but the environment takes {given}. If it was trained "
+            "under RescaleAction, put that wrapper inside the AdversarialWrapper too.",
+            stacklevel=2,
+        )

@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium import spaces
 
 from rare_gym.flat import action_bounds, shape_actions
-from rare_gym.nominal import marginals
+from rare_gym.interface import without_tensor
+from rare_gym.nominal import families
 from rare_gym.validation import fraction
 
 
@@ -18,7 +19,7 @@ class Disturbance:
     Each step runs `disturb_environment`, `disturb_observation`, the controller, `disturb_action`, and then
     the environment's `step`.
 
-    :param distribution: a frozen `scipy.stats` distribution, a list of them, or a `multivariate_normal`
+    :param distribution: a `scipy.stats` distribution, a list of them, or a `multivariate_normal`
         (the value is then a float array), or a sequence of probabilities (the value is then an index).
     :param once_per_episode: keep the first step's value for the whole episode.
     """
@@ -40,7 +41,7 @@ class Disturbance:
         """Change the simulator: set a wind, a mass, a friction."""
 
     def disturb_observation(self, observation: Any, value: Any) -> Any:
-        """What the controller sees. Return a new object; the true observation must stay as it is."""
+        """What the controller sees. `observation` is a copy, and may be changed in place."""
         return observation
 
     def disturb_action(self, action: Any, value: Any) -> Any:
@@ -87,7 +88,7 @@ class ActionNoise(Disturbance):
         return self.distribution, self._space.shape
 
     def disturb_action(self, action: Any, value: np.ndarray) -> np.ndarray:
-        return (action + value).clip(self._space.low, self._space.high).astype(self._space.dtype)
+        return (without_tensor(action) + value).clip(self._space.low, self._space.high).astype(self._space.dtype)
 
 
 class ActionSlip(Disturbance):
@@ -107,9 +108,9 @@ class ActionSlip(Disturbance):
         low, high = action_bounds(space)
         sizes = [int(size) for size in high - low + 1]
         n_controls = math.prod(sizes)
-        if n_controls >= marginals.MAX_CATEGORIES:
+        if n_controls >= families.MAX_CATEGORIES:
             raise ValueError(
-                f"ActionSlip handles fewer than {marginals.MAX_CATEGORIES} controls, and {space} has {n_controls}. "
+                f"ActionSlip handles fewer than {families.MAX_CATEGORIES} controls, and {space} has {n_controls}. "
                 "Subclass rare_gym.Disturbance to slip each coordinate on its own."
             )
         self._controls = shape_actions(space, low + np.array(list(np.ndindex(*sizes))))

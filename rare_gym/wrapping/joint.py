@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from scipy import stats
 
-from rare_gym.nominal import marginals
+from rare_gym.nominal import families
 from rare_gym.nominal.fixed import FixedNominal, box_parts, checked_probabilities
 from rare_gym.wrapping.disturbances import Disturbance
 
@@ -63,6 +63,6 @@ def _is_probabilities(distribution: Any) -> bool:
 
 
 def _own_shape(distribution: Any) -> tuple[int, ...]:
-    if marginals.is_distribution(distribution):
-        return marginals.parameter_shape(distribution)
+    if families.is_distribution(distribution):
+        return families.parameter_shape(distribution)
     return np.array(distribution, dtype=object).shape

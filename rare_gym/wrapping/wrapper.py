@@ -10,12 +10,18 @@ import numpy as np
 from gymnasium import spaces
 
 from rare_gym.flat import flatten_observations, observation_size
+from rare_gym.interface import as_number, checked_reset, checked_step, copied, refuse_old_gym
 from rare_gym.validation import count, finite, one_of
 from rare_gym.wrapping.controllers import Controller, unshared
-from rare_gym.wrapping.disturbances import Disturbance
+from rare_gym.wrapping.disturbances import Disturbance, ObservationNoise
 from rare_gym.wrapping.joint import JointDisturbance
 
 Risk = Callable[[Any, float, bool, dict[str, Any]], float]
+
+# A wrapper further out may end the episode first. The info then says what is owed, and this very object as the
+# reward shows that nothing on the way out would have changed the payment.
+UNPAID_SCORE = "rare_gym_unpaid_score"
+NOT_YET_PAID = float("0")
 
 
 def _last(previous: float, risk: float) -> float:
@@ -31,8 +37,8 @@ class AdversarialWrapper(gym.Wrapper):
     The observation is the true one, flattened, then any values held for the episode, the number of steps
     taken and the score so far. The score is paid as the last reward.
 
-    :param controller: a function of the observation, an SB3 model, or an object with `reset()` and
-        `__call__(obs)` or `act(obs)`. It sees the disturbed observation.
+    :param controller: a function of the observation, an SB3 model, a torch module, or an object with `reset()` and
+        `__call__(obs)`, `act(obs)` or `predict(obs)`. It sees the disturbed observation.
     :param disturbance: a `Disturbance`, or several, applied in order.
     :param risk: `risk(obs, reward, terminated, info)`, called after each step with the true observation.
     :param threshold: an episode fails when its score is above this.
@@ -52,6 +58,9 @@ class AdversarialWrapper(gym.Wrapper):
         horizon: int | None = None,
         vec_normalize: Any = None,
     ) -> None:
+        refuse_old_gym(env)
+        if not isinstance(env, gym.Env):
+            raise TypeError(f"AdversarialWrapper wraps one gymnasium.Env, such as gymnasium.make(id); got {env!r}.")
         super().__init__(env)
         one_of("reduce", reduce, tuple(REDUCERS))
         if not callable(risk):
@@ -65,7 +74,7 @@ class AdversarialWrapper(gym.Wrapper):
         self.failure_threshold = None if threshold is None else finite("threshold", threshold)
         self.horizon = None if horizon is None else count("horizon", horizon)
         self._risk, self._reduce = risk, REDUCERS[reduce]
-        self._controller = Controller(controller, env.action_space, vec_normalize)
+        self._controller = Controller(controller, env, vec_normalize, any(map(_may_reshape, self._given)))
         self._disturbances = [unshared(item, self) for item in self._given]
         self._joint = JointDisturbance(self._disturbances, env)
         self.nominal = self._joint.nominal
@@ -75,34 +84,41 @@ class AdversarialWrapper(gym.Wrapper):
         self._true_size = observation_size(self._true_space)
         self._size = self._true_size + len(self._held_columns) + 2
         self.observation_space = spaces.Box(-np.inf, np.inf, (self._size,), np.float64)
+        self.unpaid_score: float | None = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
-        self._true_observation, info = self.env.reset(seed=seed, options=options)
+        observation, info = checked_reset(self.env, seed=seed, options=options)
+        self._true_observation = copied(observation)
         self._controller.reset()
         for disturbance in self._disturbances:
             disturbance.reset(self.env)
-        self._steps, self._score = 0, 0.0
+        self._steps, self._score, self.unpaid_score = 0, 0.0, None
         self._held = np.zeros(len(self._held_columns))
         return self._observe(), info
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
         pairs = list(zip(self._disturbances, self._joint.split(self._hold(action)), strict=True))
-        seen = self._true_observation
+        seen = copied(self._true_observation)
         for disturbance, value in pairs:
             disturbance.disturb_environment(self.env, value)
             seen = disturbance.disturb_observation(seen, value)
-        control = self._controller(seen)
+        control = self._controller(_with_dtypes_of(self._true_observation, seen))
         for disturbance, value in pairs:
             control = disturbance.disturb_action(control, value)
-        self._true_observation, reward, terminated, truncated, info = self.env.step(control)
+        observation, reward, terminated, truncated, info = checked_step(self.env, copied(control))
+        self._true_observation = copied(observation)
 
-        risk = float(self._risk(self._true_observation, float(reward), terminated, info))
+        risk = as_number(self._risk(copied(observation), as_number(reward, "reward"), terminated, info), "risk")
         # max() would swallow a NaN. Paying it at once lets the estimator name the episode and the step.
         broken = math.isnan(risk)
         self._score = risk if broken or self._steps == 0 else self._reduce(self._score, risk)
         self._steps += 1
         truncated = bool(truncated or broken or self._steps == self.horizon)
-        return self._observe(), self._score if terminated or truncated else 0.0, bool(terminated), truncated, info
+        if terminated or truncated:
+            self.unpaid_score = None
+            return self._observe(), self._score, bool(terminated), truncated, info
+        self.unpaid_score = self._score
+        return self._observe(), NOT_YET_PAID, False, False, {**(info or {}), UNPAID_SCORE: self._score}
 
     def _hold(self, action: Any) -> np.ndarray:
         flat = np.array(action, dtype=np.float64).ravel()
@@ -119,3 +135,19 @@ class AdversarialWrapper(gym.Wrapper):
         observation[-2] = self._steps
         observation[-1] = self._score if math.isfinite(self._score) else 0.0
         return observation
+
+
+def _may_reshape(disturbance: Disturbance) -> bool:
+    hook = type(disturbance).disturb_observation
+    return hook not in (Disturbance.disturb_observation, ObservationNoise.disturb_observation)
+
+
+def _with_dtypes_of(true: Any, seen: Any) -> Any:
+    """Noise is float64, and would make a float32 observation one that the deployed controller never gets."""
+    if isinstance(true, np.ndarray) and isinstance(seen, np.ndarray):
+        return seen.astype(true.dtype, copy=False) if true.dtype.kind == seen.dtype.kind == "f" else seen
+    if isinstance(true, dict) and isinstance(seen, dict):
+        seen.update({key: _with_dtypes_of(true.get(key), part) for key, part in seen.items()})
+    elif isinstance(true, tuple) and type(seen) is tuple and len(true) == len(seen):
+        return tuple(map(_with_dtypes_of, true, seen))
+    return seen

@@ -1,0 +1,108 @@
+"""Vector environments that can only step all their slots at once."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
+from gymnasium.vector.utils import iterate
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
+
+from algorithms.simulation.simulators import Simulator, Step
+from algorithms.simulation.wrappers import Wrappers
+from rare_gym.flat import flatten_observations
+from rare_gym.wrapping.outside import last_reward_by_names
+from rare_gym.wrapping.wrapper import UNPAID_SCORE
+
+
+class _LockstepSimulator(Simulator):
+    """Idle slots repeat an action, and are ignored."""
+
+    takes_any_seeds = False
+
+    def __init__(self, width: int, observation_space: gym.Space, wrappers: Wrappers) -> None:
+        self.width, self._space, self.errors = width, observation_space, {}
+        self._core, self._wrapper_names = wrappers.vector[-1], wrappers.names
+        self.seeds_each_slot = isinstance(self._core, DummyVecEnv | SubprocVecEnv | SyncVectorEnv | AsyncVectorEnv)
+        self._batched_space = gym.vector.utils.batch_space(observation_space, width)
+
+    def _for_all_slots(self, slots: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        filled = np.repeat(actions[:1], self.width, axis=0)
+        filled[slots] = actions
+        return filled
+
+    def _flatten(self, batch: Any) -> np.ndarray:
+        items = batch if isinstance(batch, np.ndarray) else list(iterate(self._batched_space, batch))
+        return flatten_observations(self._space, items)
+
+
+class VecEnvSimulator(_LockstepSimulator):
+    def __init__(self, venv: VecEnv, wrappers: Wrappers) -> None:
+        super().__init__(venv.num_envs, venv.observation_space, wrappers)
+        self._venv = venv
+
+    def begin(self, seeds: np.ndarray) -> np.ndarray:
+        self._venv.seed(int(seeds[0]))
+        return self._flatten(self._venv.reset())[: len(seeds)]
+
+    def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
+        with self._unrounded_rewards():
+            batch, rewards, ended, infos = self._venv.step(self._for_all_slots(slots, actions))
+        observations, rewards = self._flatten(batch), rewards.astype(np.float64).reshape(self.width)
+        for slot in slots[ended[slots]]:
+            rewards[slot] = last_reward_by_names(self._wrapper_names, rewards[slot], infos[slot])
+            if "terminal_observation" in infos[slot]:
+                observations[slot] = flatten_observations(self._space, [infos[slot]["terminal_observation"]])
+        return observations[slots], rewards[slots], ended[slots]
+
+    @contextmanager
+    def _unrounded_rewards(self) -> Iterator[None]:
+        """A DummyVecEnv passes rewards through a float32 buffer."""
+        if not isinstance(self._core, DummyVecEnv):
+            yield
+            return
+        own = self._core.buf_rews
+        self._core.buf_rews = own.astype(np.float64)
+        try:
+            yield
+        finally:
+            self._core.buf_rews = own
+
+
+class VectorEnvSimulator(_LockstepSimulator):
+    def __init__(self, env: gym.vector.VectorEnv, wrappers: Wrappers) -> None:
+        super().__init__(env.num_envs, env.single_observation_space, wrappers)
+        self._env = env
+        self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        self._ended = np.zeros(self.width, dtype=bool)
+        if self._mode is AutoresetMode.NEXT_STEP and not getattr(env.unwrapped, "shared_memory", True):
+            raise ValueError(
+                "Without shared memory, an AsyncVectorEnv keeps an autoreset pending through reset(), and would ignore "
+                'an episode\'s first action. Make it with shared_memory=True or autoreset_mode="SameStep".'
+            )
+
+    def begin(self, seeds: np.ndarray) -> np.ndarray:
+        self._ended[:] = False
+        return self._flatten(self._env.reset(seed=int(seeds[0]))[0])[: len(seeds)]
+
+    def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
+        if self._mode is AutoresetMode.DISABLED and self._ended.any():
+            self._env.reset(options={"reset_mask": self._ended})
+        batch, rewards, terminated, truncated, info = self._env.step(self._for_all_slots(slots, actions))
+        self._ended = np.logical_or(terminated, truncated)
+        observations, rewards = self._flatten(batch), np.array(rewards, dtype=np.float64)
+        for slot in slots[self._ended[slots]]:
+            rewards[slot] = last_reward_by_names(self._wrapper_names, rewards[slot], _last_info(info, slot))
+            if "final_obs" in info:
+                observations[slot] = flatten_observations(self._space, [info["final_obs"][slot]])
+        return observations[slots], rewards[slots], self._ended[slots]
+
+
+def _last_info(info: Any, slot: int) -> dict[str, Any]:
+    """What an ended slot's info says of an unpaid score."""
+    if isinstance(info, list):
+        return info[slot].get("final_info", info[slot])
+    info = info.get("final_info", info)
+    return {UNPAID_SCORE: info[UNPAID_SCORE][slot]} if UNPAID_SCORE in info and info[f"_{UNPAID_SCORE}"][slot] else {}

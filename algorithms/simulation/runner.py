@@ -1,0 +1,148 @@
+"""An opened problem that gives episodes, here or on workers, once its probes have shown that it can be trusted to."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from algorithms.simulation.collector import Collector, Sampler, Wave
+from algorithms.simulation.episodes import Episodes
+from algorithms.simulation.fingerprint import Fingerprint
+from algorithms.simulation.probes import Prober
+from algorithms.simulation.problem import Problem
+from algorithms.simulation.simulators import PlainSimulator, Simulator
+from algorithms.simulation.ties import settle_ties
+from algorithms.simulation.workers import RayCollector
+
+UNCHECKED = (
+    "The same seed and disturbances gave different episodes: the simulator ignores its seed, has noise of its own, or "
+    "remembers earlier episodes. So it could not be checked that it stays the same problem, or that its copies leave "
+    "each other alone. Noise is harmless, but reset() must clear any memory. "
+)
+UNCHECKED_ADVICE = {
+    "narrowed": "Going on with one environment, which is slower; pass n_envs=32 if they are independent.",
+    "kept": "If copies share anything, use n_envs=1.",
+}
+DISTURBED = (
+    "The environments disturb each other: an episode comes out otherwise when others run beside it. They share a "
+    "simulator, state on a class, a global generator or a controller's memory. "
+)
+UNLIKE = "The environments are not one problem: the same seed and disturbances give different episodes in two of them. "
+GOING_ON = "Going on with one environment, as with n_envs=1."
+USE_ONE = "Give env as a function that makes one environment, with n_envs=1."
+NAN_OBSERVATION = (
+    "An observation holds NaN, and is taken as a missing reading. If it means that the simulation diverged, make the "
+    "score NaN or a failure there, or the episode may count as safe."
+)
+FIRST_UNDECIDED = (
+    "An episode is undecided and counts as a failure, as will any other like it (reset seed {seed}): {error}. "
+    'failures(kind="undecided") lists them for replay.'
+)
+
+
+class Rules(NamedTuple):
+    step_limit: int
+    bound_errors: bool
+    probe: bool
+
+
+class Runner:
+    """`say` tells the user something, once for each topic."""
+
+    def __init__(self, problem: Problem, rules: Rules, n_workers: int, say: Callable[[str, str], None]) -> None:
+        if rules.bound_errors and not problem.source.simulator.survives_errors:
+            raise ValueError(
+                'on_error="bound" needs environments that can fail one at a time, and an error would end this vector '
+                "environment as a whole. Give env as an id or a function, with n_workers= for several processes."
+            )
+        self.problem, self._rules, self._say = problem, rules, say
+        self.fingerprint: Fingerprint | None = None  # of the simulator as it is now
+        self._surveyed = False
+        self._workers = RayCollector(problem, rules.step_limit, rules.bound_errors, n_workers) if n_workers else None
+        if self._workers is not None:
+            weakref.finalize(self, self._workers.close)
+
+    @property
+    def _simulator(self) -> Simulator:
+        return self.problem.source.simulator
+
+    def _prober(self, simulator: Simulator | None = None) -> Prober:
+        problem = self.problem
+        return Prober(
+            simulator or self._simulator, problem.nominal, problem.source.action_space, self._rules.step_limit
+        )
+
+    def differs(self, fingerprint: Fingerprint | None) -> bool:
+        """Whether the simulator is another than the one that gave this fingerprint. False where nothing tells."""
+        different = self._rules.probe and fingerprint is not None and self._prober().differs(fingerprint)
+        self.fingerprint = None if different else fingerprint
+        return different
+
+    def prepare(self) -> None:
+        """Before episodes are collected."""
+        if self._rules.probe and not (self._surveyed and self.fingerprint):
+            found = self._survey()
+            self.fingerprint = self.fingerprint or (found if len(found.probes) else None)
+        if self._workers is not None:
+            self._workers.prepare(self.problem, self.fingerprint if self._rules.probe else None)
+
+    @property
+    def replays_exactly(self) -> bool:
+        """Whether any episode of this simulator, however it was run, can be had again from its seed and actions."""
+        return self._surveyed and self._exact and self._simulator.steps_one_by_one
+
+    def _survey(self) -> Fingerprint:
+        simulator = self._simulator
+        fingerprint, slots = self._prober().survey()
+        if len(slots):
+            self._separate(fingerprint, slots)
+        if not fingerprint.repeatable:
+            # One environment after another is the plain loop itself, whatever the copies may share.
+            narrowed = isinstance(simulator, PlainSimulator) and simulator.width > 1 and not simulator.width_chosen
+            if isinstance(simulator, PlainSimulator) and narrowed:
+                simulator.narrow()
+            if len(fingerprint.probes):
+                advice = UNCHECKED_ADVICE["narrowed" if narrowed else "kept"] if narrowed or simulator.width > 1 else ""
+                self._say("unchecked", (UNCHECKED + advice).strip())
+        self._surveyed, self._exact = True, fingerprint.repeatable and not len(slots)
+        return fingerprint
+
+    def _separate(self, fingerprint: Fingerprint, slots: np.ndarray) -> None:
+        simulator = self._simulator
+        if not isinstance(simulator, PlainSimulator):
+            raise ValueError(f"{DISTURBED}Or they are not all the same problem. {USE_ONE}")
+        unlike = self._prober(simulator.alone(int(slots[-1]))).differs(fingerprint)
+        if unlike and not simulator.has_factory:
+            raise ValueError(UNLIKE + USE_ONE)
+        simulator.narrow()
+        self._say("separated", (UNLIKE if unlike else DISTURBED) + GOING_ON)
+
+    def changed(self) -> bool:
+        """After episodes were collected: whether the simulator or a nominal function has become another."""
+        if not self._rules.probe or self.fingerprint is None:
+            return False
+        if self._workers is not None:
+            return self._workers.changed()
+        if not self.problem.identity.has_nominal(self.problem.nominal.uncached()):
+            return True
+        prober, simulator = self._prober(), self._simulator
+        rebuilt = isinstance(simulator, PlainSimulator) and simulator.n_rebuilt > 0
+        return (prober.differs_in_any_slot if rebuilt else prober.differs)(self.fingerprint)
+
+    def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
+        problem, rules = self.problem, self._rules
+        collector = self._workers or Collector(
+            self._simulator, problem.nominal, problem.source.action_space, rules.step_limit, rules.bound_errors
+        )
+        episodes = settle_ties(collector.collect(sampler, waves), problem.identity.threshold)
+        if (undecided := episodes.undecided).any():
+            first = undecided.argmax()
+            self._say("undecided", FIRST_UNDECIDED.format(seed=episodes.seeds[first], error=episodes.errors[first]))
+        elif np.isnan(episodes.final_observations).any() or np.isnan(episodes.states).any():
+            self._say("nan", NAN_OBSERVATION)
+        return episodes
+
+    def close(self) -> None:
+        if self._workers is not None:
+            self._workers.close()
