@@ -18,8 +18,8 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 
 from algorithms import storage
 from algorithms.analysis.failures import FailureStore
-from algorithms.analysis.replay import scores_otherwise
 from algorithms.analysis.results import Results
+from algorithms.analysis.witnesses import MAX_TRIED, Witnesses, mostly_contradict
 from algorithms.budget import BATCH_SIZES, Budget
 from algorithms.buffers import RolloutBuffer, Rollouts
 from algorithms.callbacks import announce_steps
@@ -159,7 +159,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
 
     def _start_record(self) -> None:
         self.record = Record(self.identity.threshold, self.settings.batch_weighting == "equal")
-        self.failure_store = FailureStore()
+        self.failure_store, self.witnesses = FailureStore(), Witnesses(self.identity.threshold)
 
     def _open(self, env: Any, n_envs: int | None) -> Runner:
         problem = Problem(open_env(env, n_envs), self.given["nominal"], self.given["threshold"])
@@ -176,7 +176,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
     def _adopt(self, runner: Runner, keeps_record: bool) -> None:
         """Start afresh if the problem is another than before, unless that would mix it into the record."""
         difference = self.identity.difference(runner.problem)
-        if difference is None and runner.differs(self.identity.fingerprint):
+        if difference is None and (runner.differs(self.identity.fingerprint) or self._fails_otherwise(runner)):
             difference = OTHER_SIMULATOR
         if difference is None:
             return
@@ -185,6 +185,10 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         self.identity, runner.fingerprint = runner.problem.identity, None
         self.recipe = runner.problem.source.recipe()
         self._setup_model()
+
+    def _fails_otherwise(self, runner: Runner) -> bool:
+        env = runner.problem.source.plain_env
+        return self.settings.probe and env is not None and self.witnesses.contradict(env)
 
     def _prepare(self, keeps_record: bool) -> Runner:
         runner = self._require_runner()
@@ -202,7 +206,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
             self.failure_store.most_likely(2) + self.failure_store.nominal.failures,
         )
         unproven = keeps_record and self.identity.fingerprint is None and runner.replays_exactly
-        if unproven and env is not None and scores_otherwise(stored, env):
+        if unproven and env is not None and mostly_contradict(stored, env, self.identity.threshold):
             raise ValueError(Identity.mixing_error(OTHER_SIMULATOR))
         self.identity = replace(self.identity, fingerprint=runner.fingerprint)
 
@@ -324,6 +328,11 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         self.record.add(batch)
         self.mean_length = float(episodes.lengths.mean())
         self.failure_store.add(episodes, batch.log_weights, self.record, self.rng)
+        fingerprint, env = self.identity.fingerprint, self._require_problem().source.plain_env
+        if self.settings.probe and fingerprint and fingerprint.repeatable and env is not None:
+            most = len(fingerprint.probes) // 2  # fewer where episodes take long
+            if self.witnesses.wanted(most):
+                self.witnesses.offer(self.failure_store.likeliest.failures[:MAX_TRIED], env, most)
         if len(self.record.batches) == 1 and self.problem is not None:
             self.identity = self.identity.seen_at(self.problem.nominal, episodes.states[:, :-N_EXTRA_COLUMNS])
 

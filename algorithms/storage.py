@@ -22,6 +22,7 @@ import algorithms
 import rare_gym
 from algorithms import keywords
 from algorithms.analysis.failures import FailureStore
+from algorithms.analysis.witnesses import Witnesses
 from algorithms.buffers import Rollouts
 from algorithms.files import HEADER, atomic_file, find_run, with_default_suffix
 from algorithms.simulation.fingerprint import Fingerprint
@@ -49,7 +50,7 @@ def package_versions() -> dict[str, str]:
 
 def _parts(model: "RareEventAlgorithm") -> dict[str, Any]:
     kept = {name: getattr(model.failure_store, name) for name in STORES}
-    return {"record": model.record, "schedule": model.schedule} | kept
+    return {"record": model.record, "schedule": model.schedule, "witnesses": model.witnesses} | kept
 
 
 def _pickled_nominal(model: "RareEventAlgorithm") -> np.ndarray:
@@ -119,6 +120,7 @@ def _upgrade_version_1(header: dict[str, Any], groups: dict[str, dict[str, np.nd
     groups["record"] |= {"undecided": np.empty(0, dtype=np.intp), "problem_changed": np.array(False)}
     for name in ("likeliest", "sampled", "nominal"):
         groups[name]["error"] = np.full(len(groups[name]["lengths"]), "")
+    groups["witnesses"] = Witnesses(header["identity"]["threshold"]).to_arrays()
     groups["undecided"] = FailureStore().undecided.to_arrays()
 
 

@@ -2,12 +2,15 @@ import io
 import json
 import os
 import threading
+import tomllib
 import zipfile
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo, storage
@@ -160,3 +163,36 @@ def test_released_files_open_whole(name, algorithm, env):
     assert (
         model.learn(total_episodes=50, reset_num_timesteps=False).estimate().n_episodes == expected["n_episodes"] + 50
     )
+
+
+def test_a_version_1_file_written_under_an_old_numpy_opens(tmp_path):
+    """Before NumPy 2.2, `savez` took the keyword allow_pickle for one more array."""
+    with zipfile.ZipFile(FIXTURES / "pg_v1.zip") as old, zipfile.ZipFile(tmp_path / "run.zip", "w") as new:
+        for name in old.namelist():
+            content = io.BytesIO(old.read(name))
+            if name == storage.ARRAYS:
+                with zipfile.ZipFile(content, "a") as arrays, arrays.open("allow_pickle.npy", "w") as member:
+                    np.save(member, False)
+            new.writestr(name, content.getvalue())
+    assert PGAIS.load(tmp_path / "run.zip").estimate().n_episodes == 600
+
+
+def test_a_version_1_run_resumes_only_in_its_own_simulator_and_is_saved_anew(tmp_path):
+    def pendulum(scale):
+        return gym.wrappers.TransformAction(
+            gym.make(CONTINUOUS, failure_threshold=0.25, horizon=5), lambda a: scale * a, None
+        )
+
+    with pytest.raises(ValueError, match="another simulator"):
+        PGAIS.load(FIXTURES / "pg_v1.zip", env=pendulum(1.5))
+    model = PGAIS.load(FIXTURES / "pg_v1.zip", env=pendulum(1))
+    model.learn(total_episodes=20, reset_num_timesteps=False).save(tmp_path / "run")
+    assert PGAIS.load(tmp_path / "run", env=pendulum(1)).estimate().to_dict() == model.estimate().to_dict()
+
+
+def test_the_oldest_versions_that_are_tested_are_the_lowest_allowed():
+    root = Path(__file__).parent.parent
+    required = map(Requirement, tomllib.loads((root / "pyproject.toml").read_text())["project"]["dependencies"])
+    floors = {one.name: next(Version(end.version) for end in one.specifier if end.operator == ">=") for one in required}
+    pins = [line.split("==") for line in (root / "constraints-oldest.txt").read_text().splitlines() if "==" in line]
+    assert {name: Version(version) for name, version in pins} == floors

@@ -7,12 +7,16 @@ import sys
 from functools import partial
 
 import gymnasium as gym
+import numpy as np
 import pytest
 import ray
 
 from algorithms import PGAIS
+from algorithms.analysis.witnesses import MAX_TRIED
+from algorithms.simulation.cluster import connect
 from algorithms.simulation.probes import FIRST_SEED
-from tests.problems import normal_sum
+from tests.problems import Drift, counted, normal_sum
+from tests.test_crashes import Fragile
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -57,7 +61,7 @@ def test_a_dead_workers_episodes_run_again_and_the_result_is_the_local_one(local
     model = run(partial(Fatal, seed_of_episode(local, 300), tmp_path / "died"), 2)
     assert (tmp_path / "died").exists()
     assert model.estimate().to_dict() == local.estimate().to_dict()
-    assert min(model.problem.source.plain_env.unwrapped.seeds) >= FIRST_SEED  # only probes ran here
+    assert sum(seed < FIRST_SEED for seed in model.problem.source.plain_env.unwrapped.seeds) <= MAX_TRIED
     assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
     assert "dashboard" not in ray._private.worker._global_node.all_processes
 
@@ -85,3 +89,45 @@ def test_without_workers_ray_is_never_imported():
         "import sys, algorithms; algorithms.PGAIS(env='AdversarialWalk-v0').learn(500); sys.exit('ray' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_starting_ray_leaves_the_termination_handler():
+    ray.shutdown()
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        connect(1)
+        assert signal.getsignal(signal.SIGTERM) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def test_a_worker_with_another_simulator_is_refused(monkeypatch):
+    monkeypatch.setattr(Drift, "pay", lambda env, action: 2 * action[0])  # which no worker sees
+    with pytest.raises(ValueError, match="A worker has another simulator"):
+        run(Drift, 1)
+
+
+class FileClient(Drift):
+    """Its total lives in a file that all processes share."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.path = path
+
+    def pay(self, action):
+        total = (np.fromfile(self.path)[0] if self.t else 0.0) + action[0]
+        own = self.path.with_suffix(f".{os.getpid()}")
+        np.array([total]).tofile(own)
+        own.replace(self.path)
+        return total if self.t == 3 else 0.0
+
+
+def test_workers_that_share_a_simulator_are_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"disturb each other.*without n_workers"):
+        PGAIS(env=partial(FileClient, tmp_path / "world"), n_envs=1, n_workers=2).learn(total_episodes=10)
+
+
+@pytest.mark.filterwarnings("ignore:An episode is undecided")
+def test_undecided_episodes_come_back_from_a_worker():
+    here, there = (counted(partial(Fragile, 3.0), 300, on_error="bound", n_workers=n) for n in (0, 1))
+    assert here.n_undecided and there.to_dict() == here.to_dict()

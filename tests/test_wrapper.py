@@ -169,7 +169,9 @@ def test_sb3_controller_keeps_frozen_statistics():
 def test_a_nan_risk_is_not_swallowed_by_max():
     risks = iter([1.0, np.nan, 1.0])
     with pytest.raises(ValueError, match=r"score is NaN in episode 0 .*step 2"):
-        MonteCarlo(env=cart(ActionNoise(stats.norm()), risk=lambda *_: next(risks)), probe=False).learn(total_episodes=1)
+        MonteCarlo(env=cart(ActionNoise(stats.norm()), risk=lambda *_: next(risks)), probe=False).learn(
+            total_episodes=1
+        )
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -12,6 +12,7 @@ NEGLIGIBLE = 0.01  # of a typical failure's share
 MIN_SEPARATION = 3.0
 N_PRINCIPAL_AXES = 3
 FLAG_BLUR = 0.1
+MAX_READING = 1e150
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +54,19 @@ def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> li
 def _describe(failure: Failure) -> np.ndarray:
     """Where it ended, where it was on average, and how it was pushed."""
     pushes = failure.disturbances.reshape(len(failure.disturbances), -1).mean(axis=0, dtype=np.float64)
-    known = np.isfinite(failure.observations)
+    known = is_reading(failure.observations)
     average = failure.observations.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
     return np.concatenate([failure.observations[-1], average, pushes])
 
 
+def is_reading(values: np.ndarray) -> np.ndarray:
+    """Neither NaN nor infinite, nor so large that it stands for infinity and would overflow when squared."""
+    return np.abs(values) < MAX_READING
+
+
 def _bounded(features: np.ndarray) -> np.ndarray:
     """An infinite reading stands at the end of the others' range, and a missing one at their lower end."""
-    known = np.isfinite(features)
+    known = is_reading(features)
     low = np.nan_to_num(features.min(axis=0, where=known, initial=np.inf), posinf=0.0)
     high = np.nan_to_num(features.max(axis=0, where=known, initial=-np.inf), neginf=0.0)
     return np.where(known, features, np.where(features > 0, high, low))

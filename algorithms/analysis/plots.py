@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from algorithms.analysis.modes import is_reading
 from algorithms.estimation.estimator import interval_of
 from rare_gym.extras import require
 
@@ -133,7 +134,7 @@ def trajectories(run: "Results") -> "Figure":
     for axes, column in zip(panels, columns, strict=False):
         for _, colour, paths in groups:
             for path in paths:
-                axes.plot(path[:, column], color=colour, alpha=0.4, linewidth=0.9)
+                axes.plot(np.where(is_reading(path), path, np.nan)[:, column], color=colour, alpha=0.4, linewidth=0.9)
         axes.set(xlabel="step", ylabel=f"observation[{column}]")
         axes.locator_params(axis="x", integer=True)
     for unused in panels[len(columns) :]:
@@ -146,7 +147,7 @@ def trajectories(run: "Results") -> "Figure":
 
 def telling_columns(failing: list[np.ndarray], nominal: list[np.ndarray]) -> list[int]:
     """The observation's coordinates in which failures differ most from nominal episodes, clocks left out."""
-    failing, nominal = ([np.nan_to_num(path, posinf=0.0, neginf=0.0) for path in paths] for paths in (failing, nominal))
+    failing, nominal = ([np.where(is_reading(path), path, 0.0) for path in paths] for paths in (failing, nominal))
     paths = failing + nominal
     if not paths:
         return [0]

@@ -3,7 +3,6 @@
 import math
 import os
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +18,6 @@ from rare_gym.wrapping.outside import scored_step
 
 TOLERANCE = 1e-6  # some vector environments report float32
 LAST_FRAME_MILLISECONDS = 1500
-N_COMPARED, COMPARED_TOLERANCE = 5, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +48,13 @@ def replay(failure: Failure, env: gym.Env) -> Replay:
     return result
 
 
-def rerun(failure: Failure, env: gym.Env) -> Replay:
+def rerun(failure: Failure, env: gym.Env, with_frames: bool = True) -> Replay:
     """An undecided episode is reproduced if it raises or scores NaN again, at the same step."""
     observations, frames = [], []
 
     def look(observation: Any) -> None:
         observations.append(flatten_observations(env.observation_space, [observation])[0])
-        if env.render_mode == "rgb_array":
+        if with_frames and env.render_mode == "rgb_array":
             frames.append(np.array(env.render()))
 
     score, ended, n_steps, error = 0.0, False, 1, None  # a reset that raises is recorded as one step
@@ -90,16 +88,3 @@ def rerun(failure: Failure, env: gym.Env) -> Replay:
             "seed, or is not the one that was run. Draw all its randomness from self.np_random."
         )
     return Replay(score, reproduced, message, seen, frames, env.metadata.get("render_fps", 10), error)
-
-
-def scores_otherwise(episodes: Sequence[Failure], env: gym.Env) -> bool:
-    """Whether most of a few recorded episodes get another score now. One may, through rounding."""
-    tried = [episode for episode in episodes if not episode.undecided][:N_COMPARED]
-
-    def same(episode: Failure) -> bool:
-        try:
-            return math.isclose(rerun(episode, env).score, episode.score, rel_tol=COMPARED_TOLERANCE, abs_tol=1e-9)
-        except Exception:
-            return False
-
-    return 2 * sum(not same(episode) for episode in tried) > len(tried)

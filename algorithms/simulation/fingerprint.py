@@ -62,7 +62,7 @@ class Fingerprint:
         stable[:-N_EXTRA_COLUMNS] = stable[:-N_EXTRA_COLUMNS].all()
         return stable
 
-    @property
+    @cached_property
     def repeatable(self) -> bool:
         """Whether a seed and draws fix the episode. Scores that repeat show it only if they are not all alike."""
         scores = self.plays[0, self.probes, -1, RETURN_COLUMN]

@@ -24,8 +24,8 @@ from rare_gym.nominal import ActionDistribution, Nominal
 # Saved fingerprints depend on all of these but the two that set how many probes are played.
 FIRST_SEED = 2_000_000_000  # far above a run's own, and within an int32
 # The first probe is nominal. The others reach further, since simulators may differ only near failure.
-SCALES = np.array([1.0, 1.5, 1.5, 1.0, 2.0, 1.0, 1.0, 2.0, 1.0, 1.0])  # of the normals
-DRIFTS = np.array([0.0, 1.0, -1.0, 0.0, 0.0, 2.0, -2.0, 0.0, 1.0, -1.0])  # added to them, fading with the steps
+SCALES = np.array([1.0, 1.5, 1.5, 1.0, 2.5, 1.0, 1.0, 2.0, 1.0, 1.0])  # of the normals
+DRIFTS = np.array([0.0, 1.0, -1.0, 0.0, 0.0, 4.0, -4.0, 0.0, 2.0, -2.0])  # added to them, fading with the steps
 SCRAMBLES = np.array([0.0, 0.5, 0.2, 0.0, 1.0, 0.1, 0.5, 0.2, 1.0, 0.1])  # the chance that a choice is uniform
 MAX_DEVIATE, STEPS_A_BLOCK = 5.0, 32
 N_PROBES = len(SCALES)

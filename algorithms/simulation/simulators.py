@@ -20,6 +20,7 @@ from rare_gym.envs.batchable import BatchableEnv
 from rare_gym.flat import flatten_observations, observation_size
 from rare_gym.interface import ProblemError, checked_reset
 from rare_gym.wrapping.outside import scored_step
+from rare_gym.wrapping.wrapper import UNPAID_SCORE
 
 Step = tuple[np.ndarray, np.ndarray, np.ndarray]  # flat observations, rewards, and which episodes ended
 
@@ -178,14 +179,18 @@ class PlainSimulator(Simulator):
 
 
 class _SubprocessEnv:
-    def __init__(self, venv: VecEnv, index: int) -> None:
-        self._venv, self._index, self.observation_space = venv, index, venv.observation_space
+    def __init__(self, venv: VecEnv, index: int, owes_scores: bool) -> None:
+        self._venv, self._index, self._owes_scores = venv, index, owes_scores
+        self.observation_space = venv.observation_space
 
     def reset(self, seed: int) -> Any:
         return self._venv.env_method("reset", seed=seed, indices=self._index)[0]
 
     def step(self, action: Any) -> Any:
-        return self._venv.env_method("step", action, indices=self._index)[0]
+        observation, reward, terminated, truncated, info = self._venv.env_method("step", action, indices=self._index)[0]
+        if self._owes_scores and (terminated or truncated) and UNPAID_SCORE not in (info or {}):
+            info = {UNPAID_SCORE: self._venv.get_attr("unpaid_score", self._index)[0]}
+        return observation, reward, terminated, truncated, info
 
 
 class SubprocessSimulator(PlainSimulator):
@@ -194,6 +199,7 @@ class SubprocessSimulator(PlainSimulator):
     survives_errors = False
 
     def __init__(self, venv: VecEnv, wrapper_names: list[str]) -> None:
-        super().__init__([_SubprocessEnv(venv, index) for index in range(venv.num_envs)])
+        owes_scores = venv.has_attr("unpaid_score")
+        super().__init__([_SubprocessEnv(venv, index, owes_scores) for index in range(venv.num_envs)])
         self._threads = ThreadPoolExecutor(venv.num_envs)
         self._map, self._wrapper_names = self._threads.map, wrapper_names

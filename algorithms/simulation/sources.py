@@ -77,8 +77,10 @@ def open_env(env: Any, n_envs: int | None = None) -> EnvSource:
         return _open_plain(env, None, n_envs)
     if isinstance(env, str):
         first = gym.make(env)
-        # A spec, unlike an id, needs no registration in a worker process.
-        return _open_plain(first, partial(gym.make, first.spec or env), n_envs)
+        # A spec, unlike an id, needs no registration in a worker process. The environment's own spec would not do:
+        # it lists the wrappers that the entry point adds, and Gymnasium cannot make those again.
+        spec = first.unwrapped.spec
+        return _open_plain(first, partial(gym.make, gym.registry.get(spec.id, env) if spec else env), n_envs)
     refuse_old_gym(env)
     if not callable(env):
         raise TypeError(

@@ -1,5 +1,6 @@
 """Wrappers that lie outside a problem: those that end its episodes, and those that change what its nominal means."""
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise, takewhile
 from typing import Any
@@ -20,6 +21,10 @@ STEPS_THAT_KEEP_REWARDS = (gym.Wrapper.step, gym.ObservationWrapper.step, gym.Ac
 CUT_SHORT = (
     "A wrapper outside the AdversarialWrapper, such as TimeLimit, ended the episode before the score was paid, and "
     "{} may change rewards on their way out. Give the limit to AdversarialWrapper as horizon=, or put it inside."
+)
+INFO_DROPPED = (
+    "A wrapper outside the AdversarialWrapper replaces its info, which hides whether an episode was ended before its "
+    "score was paid. Pass the info on, or give env as a function, and any step limit to AdversarialWrapper as horizon=."
 )
 OTHER_MEANING = (
     "{wrapper} lies outside the environment that declares the nominal, so the nominal's {what} are not the outer "
@@ -57,6 +62,9 @@ def _last_reward(env: gym.Env, reward: Any, info: Any) -> Any:
 
 
 def last_reward_by_names(wrapper_names: Sequence[str], reward: float, info: Any) -> float:
+    unreported = not (isinstance(info, Mapping) and UNPAID_SCORE in info)
+    if unreported and reward == 0 and AdversarialWrapper.__name__ in wrapper_names:
+        raise ProblemError(INFO_DROPPED)
     if (score := _unpaid_in(info)) is None:
         return reward
     for name in _outside_the_problem(wrapper_names):
@@ -66,7 +74,8 @@ def last_reward_by_names(wrapper_names: Sequence[str], reward: float, info: Any)
 
 
 def _unpaid_in(info: Any) -> float | None:
-    return info.get(UNPAID_SCORE) if isinstance(info, Mapping) else None
+    score = info.get(UNPAID_SCORE) if isinstance(info, Mapping) else None
+    return None if score is None or math.isnan(score) else score
 
 
 def _outside_the_problem(wrapper_names: Sequence[str]) -> list[str]:

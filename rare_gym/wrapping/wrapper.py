@@ -18,8 +18,8 @@ from rare_gym.wrapping.joint import JointDisturbance
 
 Risk = Callable[[Any, float, bool, dict[str, Any]], float]
 
-# A wrapper further out may end the episode first. The info then says what is owed, and this very object as the
-# reward shows that nothing on the way out would have changed the payment.
+# A wrapper further out may end the episode first. The info says what is owed (NaN once it is paid), and this very
+# object as the reward shows that nothing on the way out would have changed the payment.
 UNPAID_SCORE = "rare_gym_unpaid_score"
 NOT_YET_PAID = float("0")
 
@@ -116,7 +116,7 @@ class AdversarialWrapper(gym.Wrapper):
         truncated = bool(truncated or broken or self._steps == self.horizon)
         if terminated or truncated:
             self.unpaid_score = None
-            return self._observe(), self._score, bool(terminated), truncated, info
+            return self._observe(), self._score, bool(terminated), truncated, {**(info or {}), UNPAID_SCORE: math.nan}
         self.unpaid_score = self._score
         return self._observe(), NOT_YET_PAID, False, False, {**(info or {}), UNPAID_SCORE: self._score}
 
