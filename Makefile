@@ -22,7 +22,7 @@ lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references accuracy validation third_party paper peers throughput; do \
+	for name in references accuracy validation third_party paper peers throughput probes; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
 

@@ -328,13 +328,16 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
         self.record.add(batch)
         self.mean_length = float(episodes.lengths.mean())
         self.failure_store.add(episodes, batch.log_weights, self.record, self.rng)
+        self._keep_witnesses()
+        if len(self.record.batches) == 1 and self.problem is not None:
+            self.identity = self.identity.seen_at(self.problem.nominal, episodes.states[:, :-N_EXTRA_COLUMNS])
+
+    def _keep_witnesses(self) -> None:
         fingerprint, env = self.identity.fingerprint, self._require_problem().source.plain_env
         if self.settings.probe and fingerprint and fingerprint.repeatable and env is not None:
             most = len(fingerprint.probes) // 2  # fewer where episodes take long
             if self.witnesses.wanted(most):
                 self.witnesses.offer(self.failure_store.likeliest.failures[:MAX_TRIED], env, most)
-        if len(self.record.batches) == 1 and self.problem is not None:
-            self.identity = self.identity.seen_at(self.problem.nominal, episodes.states[:, :-N_EXTRA_COLUMNS])
 
     def _adapt(self, rollouts: Rollouts) -> None:
         self.rollout_buffer.add(rollouts)

@@ -7,6 +7,7 @@ import gymnasium as gym
 import rare_gym
 from algorithms import VBAIS
 
+ENV_ID = "CliffWalking-v1" if "CliffWalking-v1" in gym.registry else "CliffWalking-v0"  # the same, in Gymnasium 1.1
 UP, RIGHT, DOWN = 0, 1, 2
 SLIP, HORIZON = 0.001, 30
 
@@ -23,7 +24,7 @@ def rows_towards_the_cliff(cell: int, *_: object) -> float:
 
 def make_problem() -> gym.Env:
     return rare_gym.AdversarialWrapper(
-        gym.make("CliffWalking-v1"),
+        gym.make(ENV_ID),
         controller=keep_to_the_top,
         disturbance=rare_gym.ActionSlip(SLIP),
         risk=rows_towards_the_cliff,

@@ -9,6 +9,7 @@ import numpy as np
 
 from rare_gym.attributes import layers
 
+NUMBERS = (float, int, np.number, np.bool_)
 OLD_GYM = (
     "The environment has the old Gym interface: {}. Gymnasium's reset(*, seed, options) returns (obs, info), and "
     "its step returns (obs, reward, terminated, truncated, info). Port it, or wrap it in "
@@ -60,7 +61,7 @@ def checked_step(env: Any, action: Any) -> tuple[Any, Any, Any, Any, Any]:
 
 def as_number(value: Any, name: str) -> float:
     """A float from a number, or from an array or tensor that holds one."""
-    if isinstance(value, float | int | np.generic):
+    if isinstance(value, NUMBERS):
         return float(value)
     try:
         return float(value.item() if hasattr(value, "item") else np.asarray(value).item())
@@ -72,6 +73,8 @@ def copied(value: Any) -> Any:
     """An observation or a control that shares no array with `value`, so that user code may write into either."""
     if isinstance(value, np.ndarray):
         return value.copy()
+    if isinstance(value, NUMBERS):
+        return value
     if isinstance(value, dict):
         duplicate = value.copy()
         duplicate.update((key, copied(part)) for key, part in value.items())

@@ -143,6 +143,6 @@ def test_stopping_on_the_error_keeps_coverage():
 def test_stopping_on_time(monkeypatch):
     env = normal_sum()
     monkeypatch.setattr(time, "monotonic", lambda: 0.01 * env.episodes_ended)
-    result = PGAIS(env=env, seed=0).learn(total_episodes=10**6, max_seconds=3).estimate()
+    result = PGAIS(env=env, seed=0, probe=False).learn(total_episodes=10**6, max_seconds=3).estimate()
     assert result.stop_reason == "max_seconds"
     assert 300 <= result.n_episodes <= 301

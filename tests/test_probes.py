@@ -16,6 +16,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecChec
 
 from algorithms import CEM, PGAIS, MonteCarlo
 from algorithms.simulation import probes
+from examples import cliff_walking
 from rare_gym import ActionSlip, AdversarialWrapper
 from tests.problems import CONTINUOUS, Drift, Slider, Sum, assert_agrees, counted, pushed, short_walk
 
@@ -170,7 +171,7 @@ class Saturating(Drift):
 
 def walker(turn):
     return AdversarialWrapper(
-        gym.make("CliffWalking-v1"), lambda cell: turn, ActionSlip(1e-6), lambda *_: 0, 1, horizon=9
+        gym.make(cliff_walking.ENV_ID), lambda cell: turn, ActionSlip(1e-6), lambda *_: 0, 1, horizon=9
     )
 
 

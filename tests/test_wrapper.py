@@ -97,7 +97,7 @@ def cliff_result(algorithm):
 def cliff_truth():
     walk = cliff_walking
     return slip_probability(
-        "CliffWalking-v1", walk.keep_to_the_top, walk.rows_towards_the_cliff, max, walk.SLIP, 1.5, walk.HORIZON
+        walk.ENV_ID, walk.keep_to_the_top, walk.rows_towards_the_cliff, max, walk.SLIP, 1.5, walk.HORIZON
     )
 
 

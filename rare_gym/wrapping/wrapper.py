@@ -80,6 +80,7 @@ class AdversarialWrapper(gym.Wrapper):
         self.nominal = self._joint.nominal
         self.action_space = self._joint.action_space
         self._true_space = env.observation_space
+        self._true_is_box = isinstance(self._true_space, spaces.Box)
         self._held_columns = np.flatnonzero(self._joint.once_per_episode)
         self._true_size = observation_size(self._true_space)
         self._size = self._true_size + len(self._held_columns) + 2
@@ -105,7 +106,7 @@ class AdversarialWrapper(gym.Wrapper):
         control = self._controller(_with_dtypes_of(self._true_observation, seen))
         for disturbance, value in pairs:
             control = disturbance.disturb_action(control, value)
-        observation, reward, terminated, truncated, info = checked_step(self.env, copied(control))
+        observation, reward, terminated, truncated, info = checked_step(self.env, control)
         self._true_observation = copied(observation)
 
         risk = as_number(self._risk(copied(observation), as_number(reward, "reward"), terminated, info), "risk")
@@ -130,7 +131,9 @@ class AdversarialWrapper(gym.Wrapper):
 
     def _observe(self) -> np.ndarray:
         observation = np.empty(self._size)
-        observation[: self._true_size] = flatten_observations(self._true_space, [self._true_observation])
+        true = self._true_observation
+        is_flat = self._true_is_box and type(true) is np.ndarray and true.ndim == 1
+        observation[: self._true_size] = true if is_flat else flatten_observations(self._true_space, [true])
         observation[self._true_size : -2] = self._held
         observation[-2] = self._steps
         observation[-1] = self._score if math.isfinite(self._score) else 0.0

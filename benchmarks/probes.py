@@ -1,0 +1,66 @@
+"""What the probe episodes add to a run of 20,000 episodes. Run it on an idle machine."""
+
+import json
+import statistics
+import time
+from contextlib import ExitStack
+from typing import Any
+from unittest import mock
+
+import algorithms
+from algorithms.base import RareEventAlgorithm
+from algorithms.simulation.runner import Runner
+from benchmarks.problems import CONTINUOUS
+from benchmarks.runs import command_line
+from benchmarks.tables import publish, table
+from examples import cartpole, cliff_walking
+
+CASES = {
+    "Batched pendulum, PG-AIS": ("PGAIS", CONTINUOUS),
+    "Batched pendulum, Monte Carlo": ("MonteCarlo", CONTINUOUS),
+    "CartPole problem, PG-AIS": ("PGAIS", cartpole.make_problem),
+    "CartPole problem, Monte Carlo": ("MonteCarlo", cartpole.make_problem),
+    "CliffWalking problem, PG-AIS": ("PGAIS", cliff_walking.make_problem),
+}
+CHECKS = (RareEventAlgorithm, "_prepare"), (RareEventAlgorithm, "_keep_witnesses"), (Runner, "changed")
+
+
+def measure(algorithm: str, env: Any, episodes: int, seed: int) -> tuple[float, float]:
+    """The seconds of the checks and of all else, within one run: two runs differ by more than the checks take."""
+    spent = []
+
+    def timed(method: Any) -> Any:
+        def call(*args: Any, **keywords: Any) -> Any:
+            start = time.perf_counter()
+            result = method(*args, **keywords)
+            spent.append(time.perf_counter() - start)
+            return result
+
+        return call
+
+    model = getattr(algorithms, algorithm)(env=env, seed=seed)
+    with ExitStack() as patches:
+        for owner, name in CHECKS:
+            patches.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
+        start = time.perf_counter()
+        model.learn(total_episodes=episodes)
+        return sum(spent), time.perf_counter() - start - sum(spent)
+
+
+def main() -> None:
+    setup = command_line(__doc__)
+    path, episodes = setup.results / "probes.json", 200 if setup.quick else 20_000
+    if setup.n_processes:
+        rows = []
+        for name, case in CASES.items():
+            runs = [measure(*case, episodes, seed) for seed in range(1000, 1001 if setup.quick else 1003)]
+            checks, rest = (statistics.median(part) for part in zip(*runs, strict=True))
+            rows.append([name, f"{rest:.2f}", f"{checks:.3f}", f"{checks / rest:.2%}"])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(rows, indent=1))
+    header = ["Run", "Seconds without", "Seconds of probes", "Added"]
+    publish(setup.docs / "probes.md", "cost", table(header, json.loads(path.read_text())))
+
+
+if __name__ == "__main__":
+    main()
