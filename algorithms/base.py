@@ -272,7 +272,7 @@ class RareEventAlgorithm(Results, BaseAlgorithm):
             callback.on_training_start(locals(), globals())
             with one_torch_thread():
                 self.stop_reason = self._run(budget, callback if listening else None, log_interval, bar)
-                self.record.problem_changed |= runner.changed()
+                self.record.problem_changed |= runner.changed() or self._fails_otherwise(runner)
         except BaseException as error:
             self.stop_reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
             raise

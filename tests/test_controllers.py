@@ -76,6 +76,7 @@ BRAKING = {
     "no keywords": lambda: agent(algorithm=BareShield),
     "another method": lambda: agent(algorithm=OwnMethod).brake,
     "patched": patched,
+    "a pair": lambda: lambda observation: (BRAKE, None),
     "call": Calling,
     "act": Acting,
     "predict": Predicting,

@@ -106,13 +106,23 @@ class Noisy(Drift):
         return super().pay(action) + self.noise * self.rng.normal() * (self.rng.random() < self.chance)
 
 
-def test_a_noisy_simulator_runs_and_resumes_and_is_said_once_to_be_unchecked(tmp_path):
+class GloballyNoisy(Drift):
+    def __init__(self, seed=0):
+        super().__init__()
+        np.random.seed(seed)
+
+    def pay(self, action):
+        return action[0] + 0.5 * np.random.normal()
+
+
+@pytest.mark.parametrize("noisy", [Noisy, GloballyNoisy])
+def test_a_noisy_simulator_runs_and_resumes_and_is_said_once_to_be_unchecked(noisy, tmp_path):
     with pytest.warns(UserWarning, match="could not be checked") as caught:
-        model = MonteCarlo(env=Noisy, seed=0).learn(total_episodes=500)
+        model = MonteCarlo(env=noisy, seed=0).learn(total_episodes=500)
         model.learn(total_episodes=500, reset_num_timesteps=False).save(tmp_path / "run")
     assert len(caught) == 1
     with pytest.warns(UserWarning, match="could not be checked") as caught:
-        model = MonteCarlo.load(tmp_path / "run", env=partial(Noisy, seed=1))
+        model = MonteCarlo.load(tmp_path / "run", env=partial(noisy, seed=1))
         result = model.learn(total_episodes=500, reset_num_timesteps=False).estimate()
     assert (len(caught), result.n_episodes, result.reliable) == (1, 1_500, True)
     assert_agrees(result, stats.norm.sf(1 / 1.25**0.5))

@@ -12,6 +12,7 @@ import numpy as np
 
 from algorithms.analysis.failures import Failure, Failures
 from algorithms.analysis.replay import rerun
+from algorithms.generators import global_generators_kept
 
 N_WITNESSES, MAX_TRIED = 3, 5
 N_COMPARED = 5
@@ -38,6 +39,7 @@ class Witnesses:
     def wanted(self, most: int) -> bool:
         return len(self._failures) < min(most, N_WITNESSES) and len(self._tried) < min(2 * most, MAX_TRIED)
 
+    @global_generators_kept()
     def offer(self, candidates: Sequence[Failure], env: gym.Env, most: int) -> None:
         for failure in candidates:
             if not self.wanted(most) or failure.undecided or failure.seed in self._tried:
@@ -49,6 +51,7 @@ class Witnesses:
             if _scores_alike(replace(failure, disturbances=nudged), env, self._threshold, TOLERANCE / 10):
                 self._failures.append(failure)
 
+    @global_generators_kept()
     def contradict(self, env: gym.Env) -> bool:
         return any(
             not any(_scores_alike(failure, env, self._threshold) for _ in range(ATTEMPTS)) for failure in self._failures
@@ -61,6 +64,7 @@ class Witnesses:
         self._failures, self._tried = Failures.from_arrays(arrays), arrays["tried"].tolist()
 
 
+@global_generators_kept()
 def mostly_contradict(episodes: Sequence[Failure], env: gym.Env, threshold: float) -> bool:
     """For episodes that were never run again, of which some may owe their score to noise or rounding."""
     tried = [episode for episode in episodes if not episode.undecided][:N_COMPARED]

@@ -1,10 +1,6 @@
 """A few episodes with fixed seeds and fixed draws, which show whether two simulators are one problem."""
 
-import random
-import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
 from itertools import count
 
@@ -12,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from scipy import special
 
+from algorithms.generators import global_generators_kept
 from algorithms.simulation.collector import Collector, Draw, Wave
 from algorithms.simulation.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
 from algorithms.simulation.fingerprint import NOISY_PLAYS, Fingerprint, outcomes_of
@@ -64,18 +61,6 @@ class _FixedDraws:
         return draw
 
 
-@contextmanager
-def _global_generators_kept() -> Iterator[None]:
-    """A simulator that draws from one of them gives the same run with probes as without."""
-    states = random.getstate(), np.random.get_state()
-    try:
-        with sys.modules["torch"].random.fork_rng(devices=[]) if "torch" in sys.modules else nullcontext():
-            yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-
-
 class Prober:
     """Plays the probes. One that crashes or does not end is undecided, and never an error: the run will tell."""
 
@@ -84,6 +69,7 @@ class Prober:
         self._collector = partial(Collector, simulator, action_space=action_space, step_limit=step_limit, probing=True)
         self._usual_width = 1 if simulator.steps_one_by_one else min(N_PROBES, simulator.widest)
 
+    @global_generators_kept()
     def survey(self) -> tuple[Fingerprint, np.ndarray]:
         """The fingerprint, and the slots whose episodes come out otherwise when they run beside others."""
         first = self._first_play()
@@ -112,6 +98,7 @@ class Prober:
             fingerprint, np.resize(fingerprint.probes, max(width, min(at_least, len(fingerprint.probes)))), width
         )
 
+    @global_generators_kept()
     def _misses(self, fingerprint: Fingerprint, probes: np.ndarray, width: int) -> bool:
         return (
             len(fingerprint.probes) > 0 and len(fingerprint.misses(probes, partial(self._outcomes, probes, width))) > 0
@@ -147,8 +134,7 @@ class Prober:
         for members in (run[start : start + width] for run in runs for start in range(0, len(run), width)):
             waves.append(Wave(first, FIRST_SEED + members, np.random.SeedSequence(0), members))
             first += len(members)
-        with _global_generators_kept():
-            return self._collector(nominal).collect(_FixedDraws(nudge), waves)
+        return self._collector(nominal).collect(_FixedDraws(nudge), waves)
 
     def _refuse_hidden_state_in_nominal(self, probes: np.ndarray) -> None:
         """A function is asked once for each observation, and for all environments. So ask it again afterwards."""

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special, stats
@@ -12,6 +13,8 @@ from rare_gym.nominal.tails import MAX_NORMAL
 POINTS_PER_DEVIATION, POINTS_PER_BANDWIDTH = 256, 64
 KERNEL_REACH = 38  # bandwidths; beyond this a kernel's tail underflows
 POINTS_AT_ONCE = 256
+# By distribution, and then by bandwidth, which is all that can be changed in one.
+_tables: WeakKeyDictionary[Any, dict[float, tuple[np.ndarray, np.ndarray]]] = WeakKeyDictionary()
 
 
 def is_mixture(distribution: Any) -> bool:
@@ -20,7 +23,7 @@ def is_mixture(distribution: Any) -> bool:
 
 class Tabulated:
     def __init__(self, distribution: Any) -> None:
-        self._distribution = distribution
+        self._distribution, self._bandwidth = distribution, 0.0
         self._is_kde = isinstance(distribution, stats.gaussian_kde)
         if self._is_kde:
             order = np.argsort(distribution.dataset[0])
@@ -31,7 +34,14 @@ class Tabulated:
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        """Normal deviates and their quantiles. Built late: most copies are never asked."""
+        """Built late, since most copies are never asked, and once, since a nominal function may return it often."""
+        tables = _tables.setdefault(self._distribution, {})
+        if self._bandwidth not in tables:
+            tables[self._bandwidth] = self._tabulate()
+        return tables[self._bandwidth]
+
+    def _tabulate(self) -> tuple[np.ndarray, np.ndarray]:
+        """Normal deviates and their quantiles."""
         with np.errstate(all="ignore"):
             values = self._points()
             values = np.unique(values[np.isfinite(values)])

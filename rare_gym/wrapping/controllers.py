@@ -92,7 +92,9 @@ class Controller:
         if self._module is not None:
             return self._module(self._holder, observation)
         act = self._holder if self._method is None else getattr(self._holder, self._method)
-        return copied(self._predict(act, observation) if self._method == "predict" else act(observation))
+        control = self._predict(act, observation) if self._method == "predict" else act(observation)
+        # A function may hand on SB3's pair of action and state.
+        return copied(control[0] if type(control) is tuple and len(control) == 2 and control[1] is None else control)
 
     def _predict(self, predict: Callable[..., Any], observation: Any) -> Any:
         offered = {"state": self._memory, "episode_start": np.array([self._starting]), "deterministic": True}
