@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from algorithms.estimation.risk import ExceedanceCurve
     from algorithms.monte_carlo import MonteCarlo
     from algorithms.pg_ais import PGAIS
+    from algorithms.run.run import Run
     from algorithms.vb_ais import VBAIS
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "Failures",
     "MonteCarlo",
     "Replay",
+    "Run",
 ]
 
 # Imported on first use: torch takes seconds, and `rare-gym --help` should not.
@@ -39,6 +41,7 @@ _MODULES = {
     "Failures": "analysis.failures",
     "FailureMode": "analysis.modes",
     "Replay": "analysis.replay",
+    "Run": "run.run",
 }
 
 

@@ -1,34 +1,98 @@
-"""The cross-entropy method: the paper's state-independent baseline."""
+"""The cross-entropy method: the paper's state-independent baseline.
+
+while the budget lasts:                                  (base.py)
+    sample episodes from q, and record returns R and weights w
+    raise the level towards the threshold
+    q = the argmax of  sum_i sum_t 1{R_i > level} w_i log q(a)          (equation 9; `train`)
+estimate the mean of 1{R > threshold} w                  (equation 5)
+"""
 
 from typing import Any, ClassVar
 
 import numpy as np
+import torch as th
 
 from algorithms.base import RareEventAlgorithm
-from algorithms.settings import ADAPTIVE_OPTIONS, FULL_RANK, PAPER_ADAPTIVE
-
-# No category that the nominal allows may become impossible, or the estimate would be biased.
-MIN_CATEGORY_RATIO = 1e-3
+from algorithms.proposals.constant import ConstantPolicy
+from algorithms.training import paper
+from algorithms.training.arguments import AnyEnv, with_preset
+from algorithms.training.settings import ONE_DISTRIBUTION
 
 
 class CEM(RareEventAlgorithm):
-    """One distribution for every step, fitted to the elites in closed form. It has all else that PG-AIS has.
+    """Estimates a rare failure probability with one distribution for every step. It has all else that PG-AIS has.
 
-    The arguments are those of `algorithms.base.RareEventAlgorithm`.
+    :param policy: "MlpPolicy", which serves any observation.
+    :param env: an id, a `gym.Env`, a function that makes one, an SB3 `VecEnv` or a Gymnasium `VectorEnv`.
+    :param nominal: the distribution that the actions really have; by default the environment's `nominal`.
+    :param threshold: an episode fails when its return is above this; by default its `failure_threshold`.
+    :param n_envs: episodes side by side, for an id or a function; by default 32, or a whole batch if built in.
+    :param n_workers: simulate on this many Ray workers.
+    :param preset: "paper" for the method as published. Options given beside it win.
+    :param seed: fixes the run; by default one is drawn, and kept as `model.seed`.
+    :param episodes_per_batch: episodes between two updates; by default sized to the budget.
+    :param max_episode_steps: a longer episode raises.
+    :param on_error: "raise" stops at an episode that raises or scores NaN; "bound" counts it as a failure.
+    :param probe: check with a few extra episodes that the simulator is, and stays, one problem.
+    :param n_proposals: learned proposals in the mixture: the paper's M.
+    :param defensive: add the nominal as one more proposal.
+    :param share_floor: the part of a batch that the proposals split equally; the rest follows their elite weight.
+    :param scout_share: the part of a batch for fixed, wide proposals that look for other ways to fail.
+    :param nominal_share: the chance that a draw comes from the nominal itself, which bounds a step's weight.
+    :param min_scale: the least product of a component's deviations, in units of the nominal's.
+    :param level_rule: "weighted" raises the level so that no mode is lost; "quantile" is the paper's rule.
+    :param elite_fraction: the part of a batch that stays above the level: the paper's rho.
+    :param batch_weighting: "scheduled" counts only the later batches; "equal" counts all alike.
+    :param replay_episodes: the most episodes kept for training.
+    :param buffer_size: the most steps kept for training.
+    :param cap_weights: cap the weights of the fit, so that a few heavy episodes do not decide it.
+    :param device: for torch.
+    :param tensorboard_log: a folder for TensorBoard's logs.
+    :param verbose: 1 prints the logged values after each batch.
     """
 
-    accepted_options = (*ADAPTIVE_OPTIONS, "cap_weights")
-    # Without hidden layers or weights, the network's bias is the whole tilt.
-    default_options: ClassVar[dict[str, Any]] = {
-        "policy_kwargs": {"net_arch": []},
-        "n_components": 1,
-        "rank": FULL_RANK,
-        "standardize": False,
-    }
-    paper_options: ClassVar[dict[str, Any]] = PAPER_ADAPTIVE | {"cap_weights": False}
+    algorithm_name = "CEM"
+    policy_aliases: ClassVar[dict[str, Any]] = {"MlpPolicy": ConstantPolicy, "MultiInputPolicy": ConstantPolicy}
+
+    @with_preset(paper.CEM_OPTIONS)
+    def __init__(
+        self,
+        policy: str | type[ConstantPolicy] = "MlpPolicy",
+        env: AnyEnv | None = None,
+        *,
+        nominal: Any = None,
+        threshold: float | None = None,
+        n_envs: int | None = None,
+        n_workers: int = 0,
+        preset: str | None = None,
+        seed: int | None = None,
+        episodes_per_batch: int | None = None,
+        max_episode_steps: int = 10_000,
+        on_error: str = "raise",
+        probe: bool = True,
+        n_proposals: int = 1,
+        defensive: bool = False,
+        share_floor: float = 0.5,
+        scout_share: float = 0.1,
+        nominal_share: float = 0.01,
+        min_scale: float = 0.6,
+        level_rule: str = "weighted",
+        elite_fraction: float = 0.2,
+        batch_weighting: str = "scheduled",
+        replay_episodes: int = 15_000,
+        buffer_size: int = 1_000_000,
+        cap_weights: bool = True,
+        device: th.device | str = "cpu",
+        tensorboard_log: str | None = None,
+        verbose: int = 0,
+        _init_setup_model: bool = True,
+    ) -> None:
+        super().__init__(locals() | {"fixed": ONE_DISTRIBUTION})
 
     def train(self) -> None:
-        data, n_normals = self.rollout_buffer.data, self.identity.layout.n_normals
+        """Equation 9, in closed form."""
+        data = self.rollout_buffer.data
+        n_normals = self.identity.layout.n_normals
         for member, elites in enumerate(self.rollout_buffer.elites(self.schedule.levels, self.settings.cap_weights)):
             episode_weights = np.zeros(len(data), dtype=np.float32)
             episode_weights[elites.episodes] = elites.weights / (elites.weights @ data.lengths[elites.episodes])
@@ -42,7 +106,8 @@ class CEM(RareEventAlgorithm):
     def _fit_normals(self, normals: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
         if not normals.shape[1]:
             return []
-        mean, floor = weights @ normals, self.settings.min_scale
+        mean = weights @ normals
+        floor = self.settings.min_scale
         deviation = np.sqrt(np.maximum(weights @ normals**2 - mean**2, 0.0))
         return [np.zeros(1), mean, np.log(np.maximum(deviation - floor, 1e-3) / (1 - floor))]
 
@@ -53,5 +118,5 @@ class CEM(RareEventAlgorithm):
             expected = weights @ np.exp(log_probs[:, index].astype(np.float64))
             observed = np.bincount(made, weights, len(expected))
             ratios = np.divide(observed, expected, out=np.ones_like(expected), where=expected > 0)
-            tilts.append(np.log(np.maximum(ratios, MIN_CATEGORY_RATIO)))
+            tilts.append(np.log(np.maximum(ratios, self.run.tuning.min_category_ratio)))
         return tilts

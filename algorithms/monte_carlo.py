@@ -1,28 +1,70 @@
-"""Plain Monte Carlo."""
+"""Plain Monte Carlo: the paper's equation 5 with the nominal as the proposal, so that every weight is 1."""
 
 from typing import Any, ClassVar
 
-from algorithms.base import RareEventAlgorithm
-from algorithms.settings import SAMPLING_OPTIONS
+import torch as th
 
-STEPS_PER_BATCH = 200_000
+from algorithms.base import RareEventAlgorithm
+from algorithms.proposals.constant import ConstantPolicy
+from algorithms.training.arguments import AnyEnv, with_preset
+from algorithms.training.settings import ONE_DISTRIBUTION
 
 
 class MonteCarlo(RareEventAlgorithm):
     """Counts failures under the nominal. Its interval is the exact binomial one.
 
-    The arguments are those of `algorithms.base.RareEventAlgorithm`.
+    :param policy: "MlpPolicy", which serves any observation.
+    :param env: an id, a `gym.Env`, a function that makes one, an SB3 `VecEnv` or a Gymnasium `VectorEnv`.
+    :param nominal: the distribution that the actions really have; by default the environment's `nominal`.
+    :param threshold: an episode fails when its return is above this; by default its `failure_threshold`.
+    :param n_envs: episodes side by side, for an id or a function; by default 32, or a whole batch if built in.
+    :param n_workers: simulate on this many Ray workers.
+    :param preset: "paper" changes nothing here.
+    :param seed: fixes the run; by default one is drawn, and kept as `model.seed`.
+    :param episodes_per_batch: episodes between two looks at the limits; by default sized to the budget.
+    :param max_episode_steps: a longer episode raises.
+    :param on_error: "raise" stops at an episode that raises or scores NaN; "bound" counts it as a failure.
+    :param probe: check with a few extra episodes that the simulator is, and stays, one problem.
+    :param device: for torch.
+    :param tensorboard_log: a folder for TensorBoard's logs.
+    :param verbose: 1 prints the logged values after each batch.
     """
 
-    accepted_options = SAMPLING_OPTIONS
-    default_options: ClassVar[dict[str, Any]] = {"policy_kwargs": {"net_arch": []}, "n_components": 1}
+    algorithm_name = "MonteCarlo"
+    policy_aliases: ClassVar[dict[str, Any]] = {"MlpPolicy": ConstantPolicy, "MultiInputPolicy": ConstantPolicy}
     adaptive = False
+
+    @with_preset({})
+    def __init__(
+        self,
+        policy: str | type[ConstantPolicy] = "MlpPolicy",
+        env: AnyEnv | None = None,
+        *,
+        nominal: Any = None,
+        threshold: float | None = None,
+        n_envs: int | None = None,
+        n_workers: int = 0,
+        preset: str | None = None,
+        seed: int | None = None,
+        episodes_per_batch: int | None = None,
+        max_episode_steps: int = 10_000,
+        on_error: str = "raise",
+        probe: bool = True,
+        device: th.device | str = "cpu",
+        tensorboard_log: str | None = None,
+        verbose: int = 0,
+        _init_setup_model: bool = True,
+    ) -> None:
+        super().__init__(locals() | {"fixed": ONE_DISTRIBUTION})
 
     def train(self) -> None:
         """Never called: the nominal is the proposal."""
 
     def _batch_size(self) -> int | None:
         """With nothing to learn between batches, a long run can take large ones."""
-        if self.settings.episodes_per_batch or self.record.n_episodes < 10_000:
+        tuning = self.run.tuning
+        if self.settings.episodes_per_batch or self.record.n_episodes < tuning.counting_after:
             return self.settings.episodes_per_batch
-        return max(500, min(self.record.n_episodes // 10, int(STEPS_PER_BATCH / self.mean_length)))
+        by_share = self.record.n_episodes // tuning.counting_share
+        by_memory = int(tuning.counting_steps / self.mean_length)
+        return max(tuning.batch_sizes[-1], min(by_share, by_memory))

@@ -1,97 +1,165 @@
-"""PG-AIS: policy-gradient adaptive importance sampling (Corso et al., algorithm 1)."""
+"""PG-AIS: policy-gradient adaptive importance sampling, the paper's algorithm 1.
+
+while the budget lasts:                                  (base.py)
+    sample episodes from q, and record returns R and weights w
+    raise the level towards the threshold
+    descend  -sum_i sum_t (1{R_i > level} w_i - b(s)) log q(a | s)      (equation 21; `fit`)
+    descend  (b(s) - 1{R_i > level} w_i)^2, with a baseline             (equation 25)
+estimate the mean of 1{R > threshold} w                  (equation 5)
+"""
 
 from typing import Any, ClassVar
 
-import numpy as np
 import torch as th
+from stable_baselines3.common.type_aliases import Schedule
 
-from algorithms.buffers import Steps
-from algorithms.neural import PAPER_NETWORKS, PRETRAINED_VALUE, NeuralAlgorithm
+from algorithms.base import NeuralAlgorithm
 from algorithms.proposals.policies import BaselinePolicy, ProposalPolicy
-from algorithms.settings import NETWORK_OPTIONS
+from algorithms.training import paper
+from algorithms.training.arguments import AnyEnv, with_preset
+from algorithms.training.buffers import Steps
+from algorithms.training.optimiser import Update
 
 
 class PGAIS(NeuralAlgorithm):
-    """Fits the proposal to the elite episodes by weighted likelihood: minimises -sum 1{R > level} w log q(a|s).
+    """Estimates a rare failure probability with a proposal fitted to the worst episodes by weighted likelihood.
 
-    The arguments are those of `algorithms.base.RareEventAlgorithm`.
+    Corso et al., "A Deep Reinforcement Learning Approach to Rare Event Estimation": https://arxiv.org/abs/2211.12470
+
+    :param policy: "MlpPolicy", which serves any observation.
+    :param env: an id, a `gym.Env`, a function that makes one, an SB3 `VecEnv` or a Gymnasium `VectorEnv`.
+    :param nominal: the distribution that the actions really have; by default the environment's `nominal`.
+    :param threshold: an episode fails when its return is above this; by default its `failure_threshold`.
+    :param n_envs: episodes side by side, for an id or a function; by default 32, or a whole batch if built in.
+    :param n_workers: simulate on this many Ray workers.
+    :param preset: "paper" for the method as published. Options given beside it win.
+    :param seed: fixes the run; by default one is drawn, and kept as `model.seed`.
+    :param episodes_per_batch: episodes between two updates; by default sized to the budget.
+    :param max_episode_steps: a longer episode raises.
+    :param on_error: "raise" stops at an episode that raises or scores NaN; "bound" counts it as a failure.
+    :param probe: check with a few extra episodes that the simulator is, and stays, one problem.
+    :param n_proposals: learned proposals in the mixture: the paper's M.
+    :param defensive: add the nominal as one more proposal.
+    :param share_floor: the part of a batch that the proposals split equally; the rest follows their elite weight.
+    :param scout_share: the part of a batch for fixed, wide proposals that look for other ways to fail.
+    :param nominal_share: the chance that a draw comes from the nominal itself, which bounds a step's weight.
+    :param min_scale: the least product of a component's deviations, in units of the nominal's.
+    :param level_rule: "weighted" raises the level so that no mode is lost; "quantile" is the paper's rule.
+    :param elite_fraction: the part of a batch that stays above the level: the paper's rho.
+    :param batch_weighting: "scheduled" counts only the later batches; "equal" counts all alike.
+    :param replay_episodes: the most episodes kept for training.
+    :param buffer_size: the most steps kept for training.
+    :param learning_rate: a number, or an SB3 schedule of the budget remaining; by default automatic.
+    :param policy_kwargs: `net_arch`, `activation_fn`, `optimizer_class` and `optimizer_kwargs`.
+    :param tilt: the network bends the nominal; if False it gives the whole distribution, as in the paper.
+    :param n_components: of the Gaussian mixture; by default 4 in one dimension, and 8 in more.
+    :param rank: directions of a continuous action that are tilted; by default all up to 8, and else 4.
+    :param standardize: centre and scale the network's inputs.
+    :param pretrain: first fit proposals to the nominal, and values to 0.1.
+    :param batch_size: simulator steps in a gradient step; None trains on the whole last batch, as in the paper.
+    :param gradient_steps: after each batch.
+    :param max_grad_norm: clip gradients to this norm.
+    :param tau: the step of the moving average that is drawn from.
+    :param baseline: learn a baseline b(s), and subtract it from the weights.
+    :param target_kl: end an update once the proposal has moved this far; it needs `batch_size=None`.
+    :param device: for torch.
+    :param tensorboard_log: a folder for TensorBoard's logs.
+    :param verbose: 1 prints the logged values after each batch.
     """
 
-    accepted_options = (*NETWORK_OPTIONS, "baseline", "target_kl")
-    paper_options: ClassVar[dict[str, Any]] = PAPER_NETWORKS | {
-        "batch_size": None,
-        "gradient_steps": 80,
-        "target_kl": 0.015,
-        "tau": 1.0,
-    }
+    algorithm_name = "PGAIS"
+    policy_aliases: ClassVar[dict[str, Any]] = {"MlpPolicy": ProposalPolicy, "MultiInputPolicy": ProposalPolicy}
 
-    def train(self) -> None:
-        self._begin_update()
+    @with_preset(paper.PG_OPTIONS)
+    def __init__(
+        self,
+        policy: str | type[ProposalPolicy] = "MlpPolicy",
+        env: AnyEnv | None = None,
+        *,
+        nominal: Any = None,
+        threshold: float | None = None,
+        n_envs: int | None = None,
+        n_workers: int = 0,
+        preset: str | None = None,
+        seed: int | None = None,
+        episodes_per_batch: int | None = None,
+        max_episode_steps: int = 10_000,
+        on_error: str = "raise",
+        probe: bool = True,
+        n_proposals: int = 1,
+        defensive: bool = False,
+        share_floor: float = 0.5,
+        scout_share: float = 0.1,
+        nominal_share: float = 0.01,
+        min_scale: float = 0.6,
+        level_rule: str = "weighted",
+        elite_fraction: float = 0.2,
+        batch_weighting: str = "scheduled",
+        replay_episodes: int = 15_000,
+        buffer_size: int = 1_000_000,
+        learning_rate: float | Schedule | None = None,
+        policy_kwargs: dict[str, Any] | None = None,
+        tilt: bool = True,
+        n_components: int | None = None,
+        rank: int | None = None,
+        standardize: bool = True,
+        pretrain: bool = False,
+        batch_size: int | None = 512,
+        gradient_steps: int = 20,
+        max_grad_norm: float | None = None,
+        tau: float = 0.1,
+        baseline: bool = False,
+        target_kl: float | None = None,
+        device: th.device | str = "cpu",
+        tensorboard_log: str | None = None,
+        verbose: int = 0,
+        _init_setup_model: bool = True,
+    ) -> None:
+        super().__init__(locals())
+
+    def fit(self, update: Update) -> None:
         if self.settings.batch_size is None:
-            self._train_on_whole_batch()
+            paper.fit_whole_batch(update, self._losses)
         elif self.settings.baseline:
-            self._train_on_all_episodes()
+            self._fit_all_episodes(update)
         else:
-            self._train_on_elites()
+            self._fit_elites(update)
 
-    def _train_on_elites(self) -> None:
-        """Steps drawn in proportion to 1{R > level} w need no weight in the loss."""
-        actor, n_steps = self.policy.actor, self.settings.gradient_steps
-        rows = self.rollout_buffer.elite_rows(self._elites, n_steps, self._rows_per_proposal(), self.rng)
-        steps = self.rollout_buffer.steps(rows)
-        for index in range(n_steps):
+    def _fit_elites(self, update: Update) -> None:
+        """Equation 21. Steps drawn in proportion to 1{R > level} w need no weight in the loss."""
+        actor = self.policy.actor
+        rows = update.buffer.elite_rows(update.elites, update.n_steps, update.n_rows, update.rng)
+        steps = update.buffer.steps(rows)
+        for index in range(update.n_steps):
             features, draws, nominal_log_probs = steps.at(index)
             outputs = actor.forward(features)
-            log_ratios = actor.tilt.log_ratio(outputs, draws, nominal_log_probs)
-            self._descend(actor.tilt.roughness(outputs) / self._elite_size - log_ratios.mean())
+            log_ratios = actor.tilt.log_ratio(outputs, draws, nominal_log_probs)  # log q, but for a constant
+            roughness = actor.tilt.roughness(outputs) / update.elite_size
+            update.descend(roughness - log_ratios.mean())
 
-    def _train_on_all_episodes(self) -> None:
+    def _fit_all_episodes(self, update: Update) -> None:
         """A baseline is subtracted on safe episodes too, so steps are drawn uniformly and carry their weights."""
-        buffer, n_steps = self.rollout_buffer, self.settings.gradient_steps
-        rows = buffer.uniform_rows(self.settings.n_proposals, n_steps, self._rows_per_proposal(), self.rng)
-        steps, drawn = buffer.steps(rows), buffer.tensor(-buffer.data.log_ratios[rows])
-        episode_weights = np.zeros((self.settings.n_proposals, len(buffer.data)))
-        for member, (elites, shares) in enumerate(self._elites):
-            episode_weights[member, elites] = shares * len(buffer.owned_by(member, np.ones(len(buffer.data), bool)))
-        weights = buffer.tensor(episode_weights[np.arange(len(episode_weights))[:, None], buffer.episodes_of(rows)])
-        for index in range(n_steps):
+        buffer = update.buffer
+        rows = buffer.uniform_rows(self.settings.n_proposals, update.n_steps, update.n_rows, update.rng)
+        steps = buffer.steps(rows)
+        weights = buffer.tensor(buffer.elite_weights(update.elites, rows))
+        log_ratios_when_drawn = buffer.tensor(-buffer.data.step_log_weights[rows])
+        for index in range(update.n_steps):
             log_ratios = self.policy.actor.log_ratio(*steps.at(index))
             # Replayed draws are off-policy; without this ratio the baseline's term would not average to zero.
-            correction = (log_ratios.detach() - drawn[index]).clamp(max=2.0).exp()
-            self._descend(self._losses(steps.at(index), log_ratios, weights[index], correction).mean())
+            log_correction = log_ratios.detach() - log_ratios_when_drawn[index]
+            correction = log_correction.clamp(max=update.tuning.max_log_correction).exp()
+            update.descend(self._losses(steps.at(index), log_ratios, weights[index], correction).mean())
 
-    def _train_on_whole_batch(self) -> None:
-        """As published: repeated steps on the last batch, until the proposal has moved by `target_kl`."""
-        buffer, data = self.rollout_buffer, self.rollout_buffer.data
-        rows, present = buffer.latest_rows(self.settings.n_proposals, self.record.batches[-1].n_steps)
-        episodes = buffer.episodes_of(rows)
-        elite = present & (data.scores[episodes] > self.schedule.levels[:, None])
-        if not elite.any():
-            return
-        log_weights = np.where(elite, data.log_weights[episodes], -np.inf)
-        relative = np.exp(log_weights - np.nan_to_num(log_weights.max(axis=1, keepdims=True), neginf=0.0))
-        totals = np.maximum(relative.sum(axis=1, keepdims=True), 1.0)
-        weights = buffer.tensor(relative * present.sum(axis=1, keepdims=True) / totals)
-        steps, shares = buffer.steps(rows), buffer.tensor(present / present.sum())
-        before = None
-        for _ in range(self.settings.gradient_steps):
-            log_ratios = self.policy.actor.log_ratio(*steps)
-            before = log_ratios.detach() if before is None else before
-            if self.settings.target_kl and ((before - log_ratios.detach()) * shares).sum() > self.settings.target_kl:
-                break
-            self._descend((self._losses(steps, log_ratios, weights, 1.0) * shares).sum())
-
-    def _losses(self, steps: Steps, log_ratios: th.Tensor, weights: th.Tensor, correction: Any) -> th.Tensor:
+    def _losses(
+        self, steps: Steps, log_ratios: th.Tensor, weights: th.Tensor, correction: th.Tensor | float = 1.0
+    ) -> th.Tensor:
+        """Of each step: equation 21, and with a baseline equation 25 too."""
         if not isinstance(self.policy, BaselinePolicy):
             return -weights * log_ratios
         baseline = self.policy.baseline.forward(steps.features)[:, 0]
-        return -(weights - correction * baseline.detach()) * log_ratios + (baseline - weights).square()
-
-    def _pretraining_loss(self, steps: Steps) -> th.Tensor:
-        loss = super()._pretraining_loss(steps)
-        if isinstance(self.policy, BaselinePolicy):
-            loss = loss + (self.policy.baseline.forward(steps.features) - PRETRAINED_VALUE).square().mean()
-        return loss
+        advantages = weights - correction * baseline.detach()
+        return -advantages * log_ratios + (baseline - weights).square()
 
     def _policy_class(self) -> type:
         if not self.settings.baseline or issubclass(self.policy_class, BaselinePolicy):

@@ -9,7 +9,7 @@ from unittest import mock
 
 import algorithms
 from algorithms.base import RareEventAlgorithm
-from algorithms.simulation.runner import Runner
+from algorithms.simulation import continuity
 from benchmarks.problems import CONTINUOUS
 from benchmarks.runs import command_line
 from benchmarks.tables import publish, table
@@ -22,7 +22,7 @@ CASES = {
     "CartPole problem, Monte Carlo": ("MonteCarlo", cartpole.make_problem),
     "CliffWalking problem, PG-AIS": ("PGAIS", cliff_walking.make_problem),
 }
-CHECKS = (RareEventAlgorithm, "_prepare"), (RareEventAlgorithm, "_keep_witnesses"), (Runner, "changed")
+CHECKS = (RareEventAlgorithm, "_prepare"), (continuity, "keep_witnesses"), (continuity, "changed_meanwhile")
 
 
 def measure(algorithm: str, env: Any, episodes: int, seed: int) -> tuple[float, float]:

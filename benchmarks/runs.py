@@ -43,7 +43,7 @@ def train(job: Job) -> Any:
 
 def measure(job: Job) -> Row:
     # The first optimiser of a process imports much of torch, which is no part of a run.
-    algorithms.MonteCarlo(env=PROBLEMS[job.problem].make)
+    algorithms.PGAIS(env=PROBLEMS[job.problem].make)
     start = time.perf_counter()
     return row_of(job, train(job).estimate(), time.perf_counter() - start)
 

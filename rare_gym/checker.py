@@ -50,7 +50,8 @@ def check_problem(
     verbose: bool = True,
 ) -> ProblemReport:
     """Run a few nominal episodes, and print and return what would spoil an estimate."""
-    n_episodes, max_episode_steps = count("n_episodes", n_episodes, 2), count("max_episode_steps", max_episode_steps)
+    n_episodes = count("n_episodes", n_episodes, 2)
+    max_episode_steps = count("max_episode_steps", max_episode_steps)
     plain = gym.make(env) if isinstance(env, str) else env() if callable(env) else env
     refuse_old_gym(plain)
     if not isinstance(plain, gym.Env):
@@ -129,7 +130,8 @@ def _run(env: gym.Env, nominal: Nominal, seed: int, step_limit: int) -> _Trial:
     rng = np.random.default_rng([seed, 1])
     low, high = action_bounds(env.action_space)
     rows = [flatten_observations(env.observation_space, [checked_reset(env, seed=seed)[0]])]
-    score, ended = 0.0, False
+    score = 0.0
+    ended = False
     while True:
         if np.isnan(score):
             raise _TrialStopped(

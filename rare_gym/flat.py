@@ -36,7 +36,8 @@ def same_observations(first: spaces.Space, second: spaces.Space) -> bool:
     """Equality of all that is flattened. A bare `Space`, as for free text, equals not even its own copy."""
     if not (isinstance(first, spaces.Dict | spaces.Tuple) and isinstance(second, spaces.Dict | spaces.Tuple)):
         return first == second
-    ones, others = numeric_entries(first), numeric_entries(second)
+    ones = numeric_entries(first)
+    others = numeric_entries(second)
     return [key for key, _ in ones] == [key for key, _ in others] and all(
         same_observations(one, other) for (_, one), (_, other) in zip(ones, others, strict=True)
     )
@@ -75,13 +76,17 @@ def unflatten_observation(space: spaces.Space, row: np.ndarray) -> Any:
 def action_bounds(space: spaces.Space) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest value of each action coordinate."""
     if isinstance(space, spaces.Box):
-        low, high = space.low, space.high
+        low = space.low
+        high = space.high
     elif isinstance(space, spaces.Discrete):
-        low, high = np.array(space.start), np.array(space.start + space.n - 1)
+        low = np.array(space.start)
+        high = np.array(space.start + space.n - 1)
     elif isinstance(space, spaces.MultiDiscrete):
-        low, high = space.start, space.start + space.nvec - 1
+        low = space.start
+        high = space.start + space.nvec - 1
     elif isinstance(space, spaces.MultiBinary):
-        low, high = np.zeros(space.shape), np.ones(space.shape)
+        low = np.zeros(space.shape)
+        high = np.ones(space.shape)
     else:
         raise ValueError(
             f"The action space {space} is not supported. Use Box, Discrete, MultiDiscrete or MultiBinary; "

@@ -79,7 +79,8 @@ def training_normalizer(model: Any) -> Any:
 
 def warn_of_lost_statistics(model: Any) -> None:
     """For a model that has been given no VecNormalize. A saved one keeps its last observation before and after it."""
-    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
+    raw = getattr(model, "_last_original_obs", None)
+    seen = getattr(model, "_last_obs", None)
     if raw is None:
         return
     if hasattr(model, "replay_buffer"):

@@ -3,12 +3,14 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch as th
 from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from benchmarks.problems import PROBLEMS
 from tests.problems import NORMAL_SUM_TRUTH, SHORT_WALK_TRUTH, Streak, assert_agrees, normal_sum, short_walk
 
+N_FRESH = 100_000
 RUIN = "AdversarialGamblersRuin-v0"
 
 
@@ -47,20 +49,42 @@ def test_value_based_on_the_pendulums(name):
 )
 @pytest.mark.parametrize("discrete", [False, True])
 def test_options(algorithm, options, discrete):
-    env = gym.make(RUIN, target=7) if discrete else short_walk()
-    result = algorithm(env=env, seed=0, **options).learn(total_episodes=4_000).estimate()
+    # One Gaussian for all states cannot cover two sides.
+    one_sided = algorithm is CEM and "n_proposals" not in options
+    env = gym.make(RUIN, target=7) if discrete else short_walk(lower_threshold=30 if one_sided else None)
+    model = algorithm(env=env, seed=0, **options).learn(total_episodes=4_000)
     truth = env.unwrapped.exact_probability
-    # Plain Monte Carlo's standard error would be over 25%.
-    assert_agrees(result, truth, precision=0.2)
+    assert_learned(model, truth)
+    episodes, rollouts, _ = model._draw_batch(2_000)
+    if options.get("defensive"):
+        nominal_share = model.plan.counts[model.settings.n_proposals] / 2_000
+        assert 0.3 < nominal_share <= 0.5 and rollouts.log_weights.max() <= -np.log(nominal_share)
+    if options.get("n_proposals"):
+        assert np.abs(np.diff(model.policy.log_ratios(episodes, 0.0), axis=0)).mean() > 0.01
+    if options.get("baseline"):
+        # It is fitted to weights of mean 1, whose mean at the start is that too.
+        starts = model.policy.features(episodes.states[episodes.starts])
+        assert 0.3 < model.policy.baseline.forward(starts).mean() < 3
 
 
-@pytest.mark.parametrize("env", [short_walk(failure_threshold=2.0), gym.make(RUIN, target=4)])
-def test_published_value_based_method(env):
-    model = VBAIS(env=env, preset="paper", seed=0, batch_size=128, learning_rate=3e-3).learn(total_episodes=600)
-    assert len(model.record.batches) == 30
-    result = model.estimate()
-    assert result.n_failures > 1.5 * 600 * env.unwrapped.exact_probability
-    assert_agrees(result, env.unwrapped.exact_probability, precision=0.25)
+def assert_learned(model, truth):
+    """So many episodes of the frozen proposal that a fault of a few percent in its weights would show."""
+    result = model.estimate(n_episodes=N_FRESH)
+    assert_agrees(result, truth, precision=0.03)
+    assert result.relative_error**2 * N_FRESH < (1 - truth) / truth / 3  # a third of plain Monte Carlo's variance
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_published_value_based_method(discrete):
+    env = gym.make(RUIN, target=4) if discrete else short_walk(horizon=2, failure_threshold=2.0, lower_threshold=30)
+    model = VBAIS(env=env, preset="paper", seed=0, batch_size=128, learning_rate=3e-3).learn(total_episodes=1_200)
+    assert len(model.record.batches) == 60
+    assert_learned(model, env.unwrapped.exact_probability)
+    if discrete:
+        stakes = np.arange(1.0, 4.0)
+        features = model.policy.features(np.column_stack([stakes, stakes, np.zeros((3, 2))]))
+        after_a_win = model.policy.log_q(features, th.ones(1, 1, 3)).exp().detach().numpy()[0]
+        assert after_a_win == pytest.approx(((7 / 3) ** (stakes + 1) - 1) / ((7 / 3) ** 4 - 1), abs=0.1)
 
 
 def test_preset_is_the_published_settings_and_yields_to_options():

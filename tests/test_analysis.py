@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import optimize, stats
 
 from algorithms import CEM, PGAIS, MonteCarlo
-from algorithms.analysis import failures as failure_store
+from algorithms.run import store as failure_store
 from examples import cartpole
 from tests.problems import CONTINUOUS, DISCRETE, normal_sum, short_walk
 

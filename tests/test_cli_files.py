@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from algorithms import MonteCarlo, keywords
+from algorithms import MonteCarlo
+from algorithms.run import keywords
 from tests.problems import Drift
 from tests.test_cli import call
 

@@ -10,7 +10,9 @@ from scipy import stats
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from algorithms.estimation.estimator import estimate_from
 from algorithms.estimation.record import Batch, Record
-from algorithms.levels import LevelSchedule
+from algorithms.estimation.tuning import Tuning
+from algorithms.training import paper
+from algorithms.training.levels import LevelSchedule
 from tests.problems import SHORT_WALK_TRUTH, assert_agrees, normal_sum, short_walk
 
 ALL = [PGAIS, VBAIS, CEM, MonteCarlo]
@@ -18,7 +20,7 @@ ALL = [PGAIS, VBAIS, CEM, MonteCarlo]
 
 def record_of(levels, log_weights, size=500):
     """Every episode scores 2, above the threshold of 1."""
-    record, rng = Record(1.0, equal_weighting=False), np.random.default_rng(0)
+    record, rng = Record(1.0, equal_weighting=False, tuning=Tuning()), np.random.default_rng(0)
     for index, level in enumerate(levels):
         record.add(Batch(np.full(size, 2.0), log_weights(index, rng, size) - 12, size, level, False))
     return record
@@ -56,9 +58,12 @@ def test_a_sound_record_is_reliable():
 
 
 def test_level_of_a_wide_action_is_never_hurried_on_few_episodes():
-    record = Record(9.0, False)
+    record = Record(9.0, False, Tuning())
     record.add(Batch(np.arange(125.0) / 100, np.zeros(125), 125, -np.inf, False))
-    narrow, wide = LevelSchedule(9.0, 1, 0.2, n_normals=1), LevelSchedule(9.0, 1, 0.2, n_normals=32)
+    narrow, wide = (
+        LevelSchedule(9.0, 1, 0.2, n_normals=1, tuning=Tuning()),
+        LevelSchedule(9.0, 1, 0.2, n_normals=32, tuning=Tuning()),
+    )
     for schedule in (narrow, wide):
         schedule.follow_weight(record, progress=1.0)
     above = [(record.batches[0].scores > schedule.level).sum() for schedule in (narrow, wide)]
@@ -73,12 +78,16 @@ def test_a_lone_proposal_under_the_quantile_rule_is_never_vouched_for(n_proposal
 
 
 def test_level_waits_for_a_mode_that_few_episodes_hold():
-    rng, record, schedule = np.random.default_rng(0), Record(9.0, False), LevelSchedule(9.0, 1, 0.2)
+    rng, record, schedule = (
+        np.random.default_rng(0),
+        Record(9.0, False, Tuning()),
+        LevelSchedule(9.0, 1, 0.2, 1, Tuning()),
+    )
     scores = np.concatenate([rng.uniform(1, 2, 100), rng.uniform(5, 6, 400)])
     record.add(Batch(scores, np.where(scores < 3, 0.0, -6.0), 500, -np.inf, False))
     schedule.follow_weight(record, progress=0.0)
     assert 1.5 < schedule.level < 2
-    schedule.follow_quantile(record, np.zeros(500, int))
+    paper.follow_quantile(schedule, record, np.zeros(500, int))
     assert schedule.level > 5
 
 
@@ -136,8 +145,37 @@ def test_stopping_on_the_error_keeps_coverage():
     ]
     assert {result.stop_reason for result in results} == {"target_relative_error"}
     assert max(result.relative_error for result in results) <= 0.05
-    held = sum(result.interval[0] <= SHORT_WALK_TRUTH / 2 <= result.interval[1] for result in results)
-    assert held >= stats.binom(60, 0.95).ppf(0.001)
+    assert_calibrated(results, SHORT_WALK_TRUTH / 2)
+
+
+@pytest.mark.parametrize(("algorithm", "n_seeds", "gradient_steps"), [(PGAIS, 30, 5), (VBAIS, 15, 8)])
+def test_intervals_hold_as_often_as_they_say(algorithm, n_seeds, gradient_steps):
+    options = {"gradient_steps": gradient_steps, "episodes_per_batch": 250, "policy_kwargs": {"net_arch": [16]}}
+    env = short_walk(failure_threshold=2.0)
+    results = [
+        algorithm(env=env, seed=seed, **options).learn(total_episodes=2_000).estimate() for seed in range(n_seeds)
+    ]
+    assert_calibrated(results, 2 * stats.norm.sf(2))
+
+
+def assert_calibrated(results, truth):
+    """The intervals hold, the errors are as large as is claimed and no larger, and they lean to neither side."""
+    n = len(results)
+    errors = np.array([(result.probability - truth) / result.standard_error for result in results])
+    assert sum(result.interval[0] <= truth <= result.interval[1] for result in results) >= stats.binom(n, 0.95).ppf(
+        1e-3
+    )
+    assert stats.chi2(n).ppf(1e-3) < errors @ errors < stats.chi2(n).isf(1e-3)
+    assert abs(errors.mean()) < 4 / np.sqrt(n)
+    widths = [(result.interval[1] - result.interval[0]) / result.standard_error for result in results]
+    assert widths == pytest.approx([2 * 1.96] * n, rel=0.05)
+
+
+def test_an_error_target_does_not_stop_a_run_that_would_be_unreliable():
+    model = CEM(env=short_walk(lower_threshold=30), level_rule="quantile", seed=0)
+    with pytest.warns(UserWarning, match="never counts as reliable"):
+        result = model.learn(total_episodes=8_000, target_relative_error=0.1).estimate()
+    assert (result.stop_reason, result.relative_error < 0.05) == ("total_episodes", True)
 
 
 def test_stopping_on_time(monkeypatch):

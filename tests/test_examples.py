@@ -6,11 +6,15 @@ import shlex
 from dataclasses import fields
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
 import pytest
+from scipy import stats
+from stable_baselines3 import PPO
 
 from algorithms.base import RareEventAlgorithm
 from algorithms.cli import build_parser
-from algorithms.settings import Settings
+from algorithms.training.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,13 +24,74 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
 
 
+def cartpole_steps(example, agent):
+    def control(observation, noise):
+        return int(example.GAINS @ (observation + noise) > 0)
+
+    return gym.make("CartPole-v1"), control, lambda observation, info: abs(observation[2]), stats.norm(0, example.NOISE)
+
+
+def cliff_steps(example, agent):
+    def control(cell, slip):
+        return slip - 1 if slip else example.keep_to_the_top(cell)
+
+    nominal = stats.rv_discrete(values=(range(5), [1 - example.SLIP] + [example.SLIP / 4] * 4))
+    return gym.make(example.ENV_ID), control, example.rows_towards_the_cliff, nominal
+
+
+def pendulum_steps(example, agent):
+    def control(observation, noise):
+        seen = agent.get_vec_normalize_env().normalize_obs(observation)
+        return np.clip(agent.predict(seen, deterministic=True)[0] + noise, -3, 3).astype(np.float32)
+
+    return gym.make(example.ENV_ID), control, lambda observation, info: abs(observation[1]), stats.norm(0, 0.2)
+
+
+def highway_steps(example, agent):
+    def control(observation, error):
+        seen = observation.copy()
+        seen[1, 0] = example.gap(observation) + error[0]
+        return example.cruise_control(seen)
+
+    def risk(observation, info):
+        return 0.0 if info["crashed"] else -example.gap(observation)
+
+    return gym.make("highway-fast-v0", config=example.CONFIG), control, risk, stats.norm(0, 7)
+
+
 @pytest.mark.parametrize(
-    ("name", "budget"),
-    [("cartpole", [200]), ("cliff_walking", [200]), ("inverted_pendulum", [140, 1024]), ("highway", [8])],
+    ("name", "budget", "steps"),
+    [
+        ("cartpole", [200], cartpole_steps),
+        ("cliff_walking", [200], cliff_steps),
+        ("inverted_pendulum", [140, 1024], pendulum_steps),
+        ("highway", [8], highway_steps),
+    ],
 )
-def test_example(name, budget, capsys):
-    importlib.import_module(f"examples.{name}").main(*budget)
-    assert re.search(rf"Episodes +{budget[0]} ", capsys.readouterr().out)
+def test_example_estimates_the_problem_that_it_describes(name, budget, steps, capsys, monkeypatch):
+    """Its recorded episodes are played again on the bare environment."""
+    trained = {}
+    for algorithm in (RareEventAlgorithm, PPO):
+
+        def learn_and_keep(model, *args, learn=algorithm.learn, key=algorithm, **keywords):
+            return trained.setdefault(key, learn(model, *args, **keywords))
+
+        monkeypatch.setattr(algorithm, "learn", learn_and_keep)
+    example = importlib.import_module(f"examples.{name}")
+    example.main(*budget)
+    model = trained[RareEventAlgorithm]
+    assert model.estimate().n_episodes == budget[0]
+    assert str(model.estimate()) in capsys.readouterr().out
+
+    env, control, risk, nominal = steps(example, trained.get(PPO))
+    for episode in model.run.failure_store.nominal.failures[:3] + model.failures(2):
+        observation, risks = env.reset(seed=episode.seed)[0], []
+        for disturbance in episode.disturbances:
+            observation, *_, info = env.step(control(observation, disturbance))
+            risks.append(risk(observation, info))
+        assert episode.score == max(risks)
+        log_density = getattr(nominal, "logpdf", None) or nominal.logpmf
+        assert episode.log_likelihood == pytest.approx(log_density(episode.disturbances).sum())
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)

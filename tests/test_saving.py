@@ -13,7 +13,8 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 from scipy import stats
 
-from algorithms import CEM, PGAIS, VBAIS, MonteCarlo, storage
+from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
+from algorithms.run.archive import ARRAYS, FORMAT_VERSION
 from tests.problems import CONTINUOUS, WALK, normal_sum, short_walk
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -134,7 +135,7 @@ def test_damaged_files(saved, damage):
 
 def test_newer_missing_and_other_algorithms_files(saved, tmp_path):
     with zipfile.ZipFile(tmp_path / "newer.zip", "w") as archive:
-        archive.writestr("rare_gym.json", json.dumps({"format_version": storage.FORMAT_VERSION + 1}))
+        archive.writestr("rare_gym.json", json.dumps({"format_version": FORMAT_VERSION + 1}))
     with pytest.raises(ValueError, match="Upgrade"):
         CEM.load(tmp_path / "newer.zip")
     with pytest.raises(FileNotFoundError, match="no saved run"):
@@ -148,6 +149,8 @@ def test_newer_missing_and_other_algorithms_files(saved, tmp_path):
     [
         ("pg_v1", PGAIS, gym.make(CONTINUOUS, failure_threshold=0.25, horizon=5)),
         ("vb_v1", VBAIS, gym.make(WALK, horizon=2, failure_threshold=2.5)),
+        ("cem_v1", CEM, gym.make(WALK, horizon=2, failure_threshold=2.5)),
+        ("mc_v1", MonteCarlo, gym.make(WALK, horizon=1, width=9, failure_threshold=2.0)),
     ],
 )
 def test_released_files_open_whole(name, algorithm, env):
@@ -160,9 +163,12 @@ def test_released_files_open_whole(name, algorithm, env):
         expected["action"], rel=1e-4
     )
     assert model.replay().reproduced
+    model.set_parameters(FIXTURES / f"{name}.zip")
     assert (
         model.learn(total_episodes=50, reset_num_timesteps=False).estimate().n_episodes == expected["n_episodes"] + 50
     )
+    if "resumed" in expected:  # as the release went on; a network's steps would differ between machines
+        assert model.estimate().probability == pytest.approx(expected["resumed"], rel=1e-5)
 
 
 def test_a_version_1_file_written_under_an_old_numpy_opens(tmp_path):
@@ -170,7 +176,7 @@ def test_a_version_1_file_written_under_an_old_numpy_opens(tmp_path):
     with zipfile.ZipFile(FIXTURES / "pg_v1.zip") as old, zipfile.ZipFile(tmp_path / "run.zip", "w") as new:
         for name in old.namelist():
             content = io.BytesIO(old.read(name))
-            if name == storage.ARRAYS:
+            if name == ARRAYS:
                 with zipfile.ZipFile(content, "a") as arrays, arrays.open("allow_pickle.npy", "w") as member:
                     np.save(member, False)
             new.writestr(name, content.getvalue())

@@ -14,11 +14,12 @@ from scipy import stats
 from algorithms import PGAIS, VBAIS
 from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Batch, Record
+from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import capped_weights, mixture_log_weights, moments_above, pooled_mean
 from algorithms.proposals.mixture import allocate
 from algorithms.proposals.scouts import BurstScout, SteadyScout
-from algorithms.sampling import BatchPlan
-from algorithms.simulation.episodes import Episodes
+from algorithms.run.episodes import Episodes
+from algorithms.training.sampling import BatchPlan
 from rare_gym.nominal import Layout
 from tests.problems import Sum, enumerate_sum, unbounded
 
@@ -60,7 +61,7 @@ def test_allocation_is_exact_and_fair(shares, n):
 
 def test_batch_coefficients_ignore_the_outcomes():
     def coefficients(seed):
-        record, rng = Record(1.0, equal_weighting=False), np.random.default_rng(seed)
+        record, rng = Record(1.0, equal_weighting=False, tuning=Tuning()), np.random.default_rng(seed)
         for level in [0.0, 0.5] + [1.0] * 20:
             record.add(Batch(rng.normal(size=50), rng.normal(size=50), 50, level, False))
         return record.coefficients()
@@ -176,7 +177,7 @@ def test_partial_weights_are_products_of_the_step_ratios():
     scramble(model)
     rollouts = BatchPlan(model.policy, model.settings, 40, HORIZON, scouting=True).weigh(every_episode())
     partial = rollouts.partial_log_weights.reshape(-1, HORIZON)
-    assert np.allclose(rollouts.log_ratios.reshape(-1, HORIZON).cumsum(1), partial, atol=1e-5)
+    assert np.allclose(rollouts.step_log_weights.reshape(-1, HORIZON).cumsum(1), partial, atol=1e-5)
     assert np.allclose(partial[:, -1], rollouts.log_weights, atol=1e-5)
 
 
@@ -198,7 +199,7 @@ def test_proposal_from_the_exact_q_has_zero_variance():
     model.policy.sampler.network.forward = lambda features: th.from_numpy(exact_log_q(features.numpy()))[None]
     (frozen,) = model.policy.frozen_proposals()
     frozen._network = exact_log_q
-    model.policy.frozen_proposals = lambda: [frozen]
+    model.policy.frozen_proposals = lambda scramble_rate: [frozen]
     result = model.estimate(n_episodes=300)
     assert result.n_failures == 300
     assert result.probability == pytest.approx(TRUTH, rel=1e-5)
@@ -241,7 +242,7 @@ def test_drifting_scout_has_the_correlated_normal_density():
 
 
 def test_burst_scout_draws_as_its_enumeration_says():
-    draw, n = BurstScout(Layout(0, 1, 4), 0.3).start(np.zeros((20_000, 0)), np.random.default_rng(0)), 20_000
+    draw, n = BurstScout(Layout(0, 1, 4), 0.3, 4.0, 0.6).start(np.zeros((20_000, 0)), np.random.default_rng(0)), 20_000
     drawn = np.hstack([draw(np.arange(n), every_episode().nominal_log_probs[:1]) for _ in range(HORIZON)])
     counts = (drawn[:, None] == PATHS).all(axis=2).sum(axis=0)
     assert stats.chisquare(counts, n * burst_path_probabilities(0.3)).pvalue > 1e-3

@@ -12,7 +12,7 @@ import pytest
 import ray
 
 from algorithms import PGAIS
-from algorithms.analysis.witnesses import MAX_TRIED
+from algorithms.run.witnesses import MAX_TRIED
 from algorithms.simulation.cluster import connect
 from algorithms.simulation.probes import FIRST_SEED
 from tests.problems import Drift, counted, normal_sum

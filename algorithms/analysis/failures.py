@@ -2,18 +2,12 @@
 
 import math
 import os
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import NamedTuple
 
 import numpy as np
 
-from algorithms.estimation.record import Record
-from algorithms.files import refuse_replacing_a_run
-from algorithms.simulation.episodes import N_EXTRA_COLUMNS, Episodes
+from algorithms.analysis.files import refuse_replacing_a_run
 
-N_SAMPLED, N_LIKELIEST, N_UNDECIDED, N_NOMINAL = 2_000, 100, 100, 30
-MAX_BYTES = 16 * 2**20  # for each kind that is kept
 PER_STEP = ("observations", "disturbances")
 
 
@@ -59,116 +53,10 @@ class Failures(list[Failure]):
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Failures":
         lengths = arrays["lengths"]
+        whole = len(arrays["disturbances"]) == lengths.sum() == len(arrays["observations"]) - len(lengths)
+        if not (whole and (lengths > 0).all()):
+            raise ValueError("the episodes' lengths do not add up to their steps")
         observations = np.split(arrays["observations"], (lengths + 1).cumsum())[:-1]
         disturbances = np.split(arrays["disturbances"], lengths.cumsum())[:-1]
         numbers = [arrays[field.name].tolist() for field in fields(Failure) if field.name not in PER_STEP]
         return cls(Failure(*values) for values in zip(observations, disturbances, *numbers, strict=True))
-
-
-class _Entry(NamedTuple):
-    key: float
-    log_mass: float
-    failure: Failure
-
-
-class _Best:
-    """The failures with the highest keys, within a count and MAX_BYTES. `cutoff` is the highest key let go."""
-
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
-        self.entries: list[_Entry] = []
-        self.cutoff = -math.inf
-
-    @property
-    def failures(self) -> Failures:
-        return Failures(entry.failure for entry in self.entries)
-
-    def offer(
-        self, episodes: Episodes, log_weights: np.ndarray, indices: np.ndarray, keys: np.ndarray, log_masses: np.ndarray
-    ) -> None:
-        hopeful = np.flatnonzero(keys > self.cutoff)
-        if not len(hopeful):
-            return
-        starts = episodes.starts
-        new = [_Entry(keys[i], log_masses[i], _failure(episodes, indices[i], starts, log_weights)) for i in hopeful]
-        entries = sorted(self.entries + new, key=lambda entry: -entry.key)
-        sizes = np.cumsum([entry.failure.observations.nbytes + entry.failure.disturbances.nbytes for entry in entries])
-        n_kept = min(self._capacity, max(1, int(sizes.searchsorted(MAX_BYTES))))
-        self.entries, self.cutoff = entries[:n_kept], entries[n_kept].key if n_kept < len(entries) else self.cutoff
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        ranks = np.array([entry[:2] for entry in self.entries]).reshape(-1, 2)
-        return self.failures.to_arrays() | {
-            "ranks": ranks,
-            "cutoff": np.array(self.cutoff),
-        }
-
-    def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        failures = Failures.from_arrays(arrays)
-        self.entries = [_Entry(*rank, failure) for rank, failure in zip(arrays["ranks"], failures, strict=True)]  # type: ignore[call-arg]
-        self.cutoff = float(arrays["cutoff"])
-
-
-def _failure(episodes: Episodes, index: int, starts: np.ndarray, log_weights: np.ndarray) -> Failure:
-    rows = slice(starts[index], starts[index] + episodes.lengths[index])
-    return Failure(
-        np.concatenate([episodes.states[rows, :-N_EXTRA_COLUMNS], episodes.final_observations[index, None]]),
-        episodes.actions[rows].copy(),
-        float(episodes.scores[index]),
-        float(episodes.log_likelihoods[index]),
-        float(log_weights[index]),
-        int(episodes.seeds[index]),
-        episodes.errors[index],
-    )
-
-
-class FailureStore:
-    """The likeliest failures, and a priority sample of all (Duffield, Lund and Thorup).
-
-    A priority sample keeps the highest mass / uniform. With each kept mass raised to the cutoff,
-    sums over any subset are unbiased, so the sample follows the true distribution of failures.
-    """
-
-    def __init__(self) -> None:
-        self.likeliest, self.sampled = _Best(N_LIKELIEST), _Best(N_SAMPLED)
-        self.nominal = _Best(N_NOMINAL)  # the run's first nominal episodes, for plots to compare with
-        self.undecided = _Best(N_UNDECIDED)  # the likeliest of them, however little of the probability they are
-
-    @property
-    def nominal_paths(self) -> list[np.ndarray]:
-        return [failure.observations for failure in self.nominal.failures]
-
-    def add(self, episodes: Episodes, log_weights: np.ndarray, record: Record, rng: np.random.Generator) -> None:
-        if record.is_nominal[-1] and not self.nominal.entries:
-            first = np.arange(min(len(episodes), N_NOMINAL))
-            self.nominal.offer(episodes, log_weights, first, np.zeros(len(first)), np.zeros(len(first)))
-        failed = np.flatnonzero(episodes.scores > record.threshold)
-        # As in the estimate, later batches count for more, and those of the climb for next to nothing.
-        standing = 1.0 if record.is_nominal.all() else max(record.sizes[record.arrived].sum(), 1e-3)
-        log_masses = log_weights[failed] + math.log(standing)
-        self.sampled.offer(episodes, log_weights, failed, log_masses + rng.exponential(size=len(failed)), log_masses)
-        self.likeliest.offer(episodes, log_weights, failed, episodes.log_likelihoods[failed], log_masses)
-        crashed = np.flatnonzero(episodes.undecided)
-        # A density may be 0 where a draw meets the end of its support, and each of these must be kept.
-        keys = np.nan_to_num(episodes.log_likelihoods[crashed])
-        self.undecided.offer(episodes, log_weights, crashed, keys, log_weights[crashed])
-
-    def weighted(self) -> tuple[Failures, np.ndarray]:
-        """The sampled failures, and each one's share of the probability."""
-        log_masses = np.array([max(entry.log_mass, self.sampled.cutoff) for entry in self.sampled.entries])
-        masses = np.exp(log_masses - log_masses.max(initial=-np.inf))
-        return self.sampled.failures, masses / (masses.sum() or 1.0)
-
-    def most_likely(self, n: int) -> Failures:
-        entries: Iterable[_Entry] = self.likeliest.entries + self.sampled.entries
-        distinct = {entry.failure.seed: entry.failure for entry in entries}.values()
-        return Failures(sorted(distinct, key=lambda failure: -failure.log_likelihood)[:n])
-
-    def draw(self, n: int, rng: np.random.Generator) -> Failures:
-        """Evenly spaced points on the shares, shuffled: a failure repeats only where its share demands it."""
-        failures, shares = self.weighted()
-        if not failures:
-            return failures
-        order = rng.permutation(len(failures))
-        picked = order[shares[order].cumsum()[:-1].searchsorted((np.arange(n) + rng.random()) / n)]
-        return Failures(failures[index] for index in rng.permutation(picked))

@@ -6,7 +6,8 @@ import numpy as np
 
 from algorithms.analysis.failures import Failure, Failures
 
-MAX_MODES, MIN_MEMBERS = 8, 10
+MAX_MODES = 8
+MIN_MEMBERS = 10
 NEGLIGIBLE = 0.01  # of a typical failure's share
 # Distance between two sides' means over twice the larger deviation. Halving a uniform cloud gives 1.7.
 MIN_SEPARATION = 3.0
@@ -32,7 +33,8 @@ def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> li
         return []
     # Scouts record outlandish failures too, which would make modes of no probability.
     matters = np.flatnonzero(shares >= NEGLIGIBLE * np.quantile(shares, 0.9))
-    failures, shares = Failures(failures[index] for index in matters), shares[matters] / shares[matters].sum()
+    failures = Failures(failures[index] for index in matters)
+    shares = shares[matters] / shares[matters].sum()
     features = _bounded(np.array([_describe(failure) for failure in failures]))
     groups = [np.arange(len(failures))]
     splits = [_best_split(features)]
@@ -40,13 +42,15 @@ def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> li
         widest = max(range(len(groups)), key=lambda index: splits[index][0])
         if splits[widest][0] < MIN_SEPARATION:
             break
-        group, (_, upper) = groups.pop(widest), splits.pop(widest)
+        group = groups.pop(widest)
+        (_, upper) = splits.pop(widest)
         for part in (group[upper], group[~upper]):
             groups.append(part)
             splits.append(_best_split(features[part]))
     modes = []
     for group in groups:
-        members, share = Failures(failures[index] for index in group), float(shares[group].sum())
+        members = Failures(failures[index] for index in group)
+        share = float(shares[group].sum())
         modes.append(FailureMode(share, share * probability, max(members, key=lambda one: one.log_likelihood), members))
     return sorted(modes, key=lambda mode: -mode.share)
 
@@ -92,7 +96,8 @@ def _split_line(line: np.ndarray) -> tuple[float, np.ndarray]:
     # Counts and times lie on a lattice, whose neighbouring points are no gap. A plain flag is one.
     blur = 0.5 * steps.min() if len(steps) > 1 else FLAG_BLUR * steps[0]
     n_lower = np.arange(1, len(values))
-    sums, squares = values.cumsum(), (values**2).cumsum()
+    sums = values.cumsum()
+    squares = (values**2).cumsum()
     sides = []
     for n, total, square in (
         (n_lower, sums[:-1], squares[:-1]),

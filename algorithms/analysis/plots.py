@@ -5,19 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from algorithms.analysis.modes import is_reading
+from algorithms.analysis.modes import FailureMode, is_reading
 from algorithms.estimation.estimator import interval_of
+from algorithms.estimation.record import Record
+from algorithms.estimation.risk import Tail
 from rare_gym.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from algorithms.analysis.results import Results
-
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#B8A800")
-BLUE, RED, GREY = COLOURS[0], COLOURS[1], "#999999"
-MAX_POINTS, MAX_PANELS, PATHS_SHOWN = 100, 4, 80
+BLUE = COLOURS[0]
+RED = COLOURS[1]
+GREY = "#999999"
+MAX_POINTS = 100
+MAX_PANELS = 4
+PATHS_SHOWN = 80
 
 
 def new_figure(n_columns: int = 1, n_rows: int = 1, size: tuple[float, float] = (6.4, 3.7)) -> tuple["Figure", Any]:
@@ -33,9 +37,9 @@ def _note(axes: Any, text: str) -> None:
     axes.text(0.5, 0.5, text, ha="center", va="center", color="#555555", transform=axes.transAxes)
 
 
-def estimate(run: "Results") -> "Figure":
+def estimate(record: Record) -> "Figure":
     figure, (axes,) = new_figure()
-    record, rows = run.record, []
+    rows = []
     for n_batches in np.unique(np.linspace(1, len(record.batches), MAX_POINTS).astype(int)):
         earlier = record.first(n_batches)
         if (mean := earlier.mean()).value > 0:
@@ -57,9 +61,8 @@ def estimate(run: "Results") -> "Figure":
     return figure
 
 
-def level(run: "Results") -> "Figure":
+def level(record: Record) -> "Figure":
     figure, (axes,) = new_figure()
-    record = run.record
     edges = np.append(0, record.sizes.cumsum())
     low, high = np.array([np.quantile(batch.scores, (0.1, 0.9), method="nearest") for batch in record.batches]).T
     axes.fill_between(
@@ -80,14 +83,15 @@ def level(run: "Results") -> "Figure":
     return figure
 
 
-def weights(run: "Results") -> "Figure":
+def weights(record: Record) -> "Figure":
     figure, (axes,) = new_figure()
-    _, log_weights, log_coefficients = run.record.terms_above(run.record.threshold, run.record.coefficients())
+    _, log_weights, log_coefficients = record.terms_above(record.threshold, record.coefficients())
     axes.set(title="Weights of the failures that count", xlabel="log10 of the weight", ylabel="share")
     if not len(log_weights):
         _note(axes, "No failure counts towards the estimate")
         return figure
-    masses, decades = np.exp(log_weights - log_weights.max() + log_coefficients), log_weights / np.log(10)
+    masses = np.exp(log_weights - log_weights.max() + log_coefficients)
+    decades = log_weights / np.log(10)
     bins = np.linspace(np.quantile(decades, 0.01) - 0.1, decades.max() + 0.1, 60)
     axes.hist(
         decades, bins, weights=np.full(len(decades), 1 / len(decades)), color=GREY, alpha=0.6, label="of the failures"
@@ -105,23 +109,22 @@ def weights(run: "Results") -> "Figure":
     return figure
 
 
-def exceedance(run: "Results") -> "Figure":
+def exceedance(record: Record) -> "Figure":
     figure, (axes,) = new_figure()
     axes.set(title="Exceedance curve", xlabel="x", ylabel="P(return > x)")
     try:
-        curve = run.exceedance_curve()
+        curve = Tail(record).curve(None, MAX_POINTS, 0.95)
     except ValueError:
         _note(axes, "Too few episodes or different scores")
         return figure
     axes.fill_between(curve.scores, curve.lower, curve.upper, color=BLUE, alpha=0.2, linewidth=0, label="95% band")
     axes.semilogy(curve.scores, curve.probability, color=BLUE, label="estimate")
-    axes.axvline(run.record.threshold, color=RED, linestyle="--", label="threshold")
+    axes.axvline(record.threshold, color=RED, linestyle="--", label="threshold")
     axes.legend(frameon=False)
     return figure
 
 
-def trajectories(run: "Results") -> "Figure":
-    modes, nominal = run.failure_modes(), run.failure_store.nominal_paths
+def trajectories(modes: list[FailureMode], nominal: list[np.ndarray]) -> "Figure":
     failing = [
         [failure.observations for failure in mode.failures[: max(3, round(PATHS_SHOWN * mode.share))]] for mode in modes
     ]
@@ -153,7 +156,8 @@ def telling_columns(failing: list[np.ndarray], nominal: list[np.ndarray]) -> lis
         return [0]
     longest = max(paths, key=len)
     is_clock = np.all([(path == longest[: len(path)]).all(axis=0) for path in paths], axis=0)
-    usual, ends = np.concatenate(nominal or paths), np.array([path[-1] for path in failing or paths])
+    usual = np.concatenate(nominal or paths)
+    ends = np.array([path[-1] for path in failing or paths])
     contrast = np.abs(ends - usual.mean(axis=0)).mean(axis=0) / (
         usual.std(axis=0) + 0.1 * np.concatenate(paths).std(axis=0) + 1e-300
     )
@@ -161,10 +165,10 @@ def telling_columns(failing: list[np.ndarray], nominal: list[np.ndarray]) -> lis
     return sorted(ranked[:MAX_PANELS]) or [0]
 
 
-PLOTS: dict[str, Callable[["Results"], "Figure"]] = {
+OF_A_RECORD: dict[str, Callable[[Record], "Figure"]] = {
     "estimate": estimate,
     "level": level,
     "weights": weights,
     "exceedance": exceedance,
-    "trajectories": trajectories,
 }
+KINDS = (*OF_A_RECORD, "trajectories")

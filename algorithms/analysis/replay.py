@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from algorithms.analysis.failures import Failure
-from algorithms.files import refuse_replacing_a_run
+from algorithms.analysis.files import refuse_replacing_a_run
 from rare_gym.extras import require
 from rare_gym.flat import flatten_observations
 from rare_gym.interface import checked_reset
@@ -50,14 +50,18 @@ def replay(failure: Failure, env: gym.Env) -> Replay:
 
 def rerun(failure: Failure, env: gym.Env, with_frames: bool = True) -> Replay:
     """An undecided episode is reproduced if it raises or scores NaN again, at the same step."""
-    observations, frames = [], []
+    observations = []
+    frames = []
 
     def look(observation: Any) -> None:
         observations.append(flatten_observations(env.observation_space, [observation])[0])
         if with_frames and env.render_mode == "rgb_array":
             frames.append(np.array(env.render()))
 
-    score, ended, n_steps, error = 0.0, False, 1, None  # a reset that raises is recorded as one step
+    score = 0.0
+    ended = False
+    n_steps = 1  # as a reset that raises is recorded
+    error = None
     try:
         look(checked_reset(env, seed=failure.seed)[0])
         for n_steps, disturbance in enumerate(failure.disturbances, 1):  # noqa: B007
@@ -69,9 +73,11 @@ def rerun(failure: Failure, env: gym.Env, with_frames: bool = True) -> Replay:
     except Exception as raised:
         if not failure.undecided:
             raise
-        score, error = math.nan, raised
+        score = math.nan
+        error = raised
 
-    undecided, score = math.isnan(score), score if ended else math.nan
+    undecided = math.isnan(score)
+    score = score if ended else math.nan
     seen = np.array(observations) if observations else failure.observations[:0]
     same_end = undecided if failure.undecided else math.isclose(score, failure.score, rel_tol=TOLERANCE)
     reproduced = same_end and n_steps == len(failure.disturbances)

@@ -1,23 +1,17 @@
 """One self-contained HTML page about a run."""
 
 import base64
-import functools
 import io
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from html import escape
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from algorithms.analysis.failures import Failure
-from algorithms.analysis.plots import PLOTS
-from algorithms.files import atomic_file
-from rare_gym.nominal import families, is_state_dependent
+from algorithms.analysis.modes import FailureMode
+from algorithms.estimation.estimate import Estimate
 
 if TYPE_CHECKING:
-    from algorithms.base import RareEventAlgorithm
+    from matplotlib.figure import Figure
 
 CAPTIONS = {
     "estimate": "The estimate should settle inside a narrowing band. A late jump means a way to fail was found late.",
@@ -42,13 +36,20 @@ figcaption, .note { color: #555; font-size: .9rem }
 """
 
 
-def write(model: "RareEventAlgorithm", path: str | os.PathLike[str], title: str | None) -> None:
-    title = escape(title or f"Failure probability of {(model.recipe or {}).get('env', 'the problem')}")
-    result = model.estimate()
+def page(
+    title: str,
+    result: Estimate,
+    modes: list[FailureMode],
+    figures: Mapping[str, "Figure"],
+    problem: Mapping[str, Any],
+    versions: Mapping[str, str],
+    settings: Mapping[str, Any],
+) -> str:
+    title = escape(title)
     low, high = result.interval
     verdict = "Every diagnostic passed." if result.reliable else "This result is NOT reliable."
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result.warnings)
-    page = f"""<!doctype html>
+    return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title><style>{STYLE}</style></head><body>
@@ -57,15 +58,13 @@ def write(model: "RareEventAlgorithm", path: str | os.PathLike[str], title: str 
 an episode, 95% interval {low:.4g} to {high:.4g}. {verdict}{f"<ul>{warnings}</ul>" if warnings else ""}</div>
 <p class="note">No diagnostic can see a way to fail that was never sampled, or a wrong simulator or nominal.</p>
 <div class="columns"><section><h2>Result</h2>{_pairs(result.rows())}</section>
-<section><h2>Failure modes</h2>{_modes(model)}</section></div>
-<h2>Plots</h2><div class="columns">{"".join(_figure(model, kind) for kind in PLOTS)}</div>
-<div class="columns"><section><h2>To repeat this run</h2>{_pairs(_problem_rows(model))}
-<h2>Versions</h2>{_pairs(model.versions.items())}</section>
-<section><h2>Settings</h2>{_pairs(_setting_rows(model))}</section></div>
+<section><h2>Failure modes</h2>{_modes(modes)}</section></div>
+<h2>Plots</h2><div class="columns">{"".join(_figure(kind, figure) for kind, figure in figures.items())}</div>
+<div class="columns"><section><h2>To repeat this run</h2>{_pairs(problem.items())}
+<h2>Versions</h2>{_pairs(versions.items())}</section>
+<section><h2>Settings</h2>{_pairs(settings.items())}</section></div>
 </body></html>
 """
-    with atomic_file(Path(path)) as file:
-        file.write(page.encode(errors="replace"))
 
 
 def _pairs(rows: Iterable[tuple[str, Any]]) -> str:
@@ -73,8 +72,7 @@ def _pairs(rows: Iterable[tuple[str, Any]]) -> str:
     return f"<table>{cells}</table>"
 
 
-def _modes(model: "RareEventAlgorithm") -> str:
-    modes = model.failure_modes()
+def _modes(modes: list[FailureMode]) -> str:
     if not modes:
         return "<p>No failure was recorded.</p>"
     rows = [
@@ -90,61 +88,9 @@ def _outcome(failure: Failure) -> str:
     return escape(f"undecided ({failure.error})") if failure.undecided else f"score {failure.score:.4g}"
 
 
-def _figure(model: "RareEventAlgorithm", kind: str) -> str:
+def _figure(kind: str, figure: "Figure") -> str:
     image = io.BytesIO()
-    model.plot(kind).savefig(image, format="png", dpi=120)
+    figure.savefig(image, format="png", dpi=120)
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     caption = f"<figcaption>{CAPTIONS[kind]}</figcaption>"
     return f'<figure class="{kind}"><img src="{source}" alt="Plot: {kind}">{caption}</figure>'
-
-
-def _problem_rows(model: "RareEventAlgorithm") -> list[tuple[str, Any]]:
-    recipe = model.recipe or {"env": "given as a Python object", "kwargs": {}}
-    return [
-        ("Algorithm", type(model).__name__),
-        ("Seed", model.seed),
-        ("Episodes", model.record.n_episodes),
-        ("Environment", recipe["env"]),
-        ("Keywords", ", ".join(f"{name}={value!r}" for name, value in recipe["kwargs"].items()) or "none"),
-        ("Threshold", model.identity.threshold),
-        ("Nominal", _nominal_in_words(model.nominal)),
-    ]
-
-
-def _setting_rows(model: "RareEventAlgorithm") -> list[tuple[str, Any]]:
-    extra = {
-        name: getattr(model, name) for name in ("learning_rate", "policy_kwargs") if name in model.accepted_options
-    }
-    return [(name, _in_words(value)) for name, value in (model.describe() | extra).items() if name != "seed"]
-
-
-def _nominal_in_words(nominal: Any) -> str:
-    if nominal is None:
-        return "not in the saved file"
-    return (
-        f"{_in_words(nominal)}, which depends on the observation" if is_state_dependent(nominal) else _in_words(nominal)
-    )
-
-
-def _in_words(value: Any) -> str:
-    if isinstance(value, np.ndarray):
-        return np.array2string(value, precision=6, separator=", ")
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_in_words, value))}]"
-    if families.is_frozen(value):
-        arguments: Sequence[str] = [
-            *map(_in_words, value.args),
-            *(f"{k}={_in_words(v)}" for k, v in value.kwds.items()),
-        ]
-        return f"{value.dist.name}({', '.join(arguments)})"
-    if families.is_multivariate_normal(value):
-        return f"multivariate_normal({_in_words(value.mean)}, {_in_words(value.cov)})"
-    if families.is_new_style(value):
-        return " ".join(str(value).split())
-    if families.is_table(value):
-        return f"values {_in_words(value.xk)} with probabilities {_in_words(value.pk)}"
-    if isinstance(value, str | int | float | dict | None):
-        return str(value)
-    if isinstance(value, functools.partial):
-        return _in_words(value.func)
-    return str(getattr(value, "__qualname__", type(value).__name__))

@@ -1,5 +1,6 @@
 """The `rare-gym` command."""
 
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,12 +13,11 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     try:
-        # Only now, since importing torch takes seconds.
-        from algorithms.cli import commands
-
+        # Only now, and only this one, since importing torch takes seconds.
+        command = importlib.import_module(f"{__name__}.{args.command}")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"rare-gym: warning: {message}", file=sys.stderr)
-            return getattr(commands, args.command)(args)
+            return command.main(args)
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
     except Exception as error:

@@ -5,7 +5,10 @@ import ast
 import difflib
 from typing import Any, NoReturn
 
-EXIT_ERROR, EXIT_USAGE, EXIT_UNRELIABLE, EXIT_INTERRUPTED = 1, 2, 3, 130
+EXIT_ERROR = 1
+EXIT_USAGE = 2
+EXIT_UNRELIABLE = 3
+EXIT_INTERRUPTED = 130
 ALGORITHMS = {"pg": "PGAIS", "vb": "VBAIS", "cem": "CEM", "mc": "MonteCarlo"}
 DEFAULT_EPISODES = 50_000
 ENV_HELP = "a Gymnasium id, package.module:function or file.py:function"

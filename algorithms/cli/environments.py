@@ -6,6 +6,7 @@ import importlib.util
 import inspect
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -96,3 +97,16 @@ def _import(location: str) -> ModuleType:
     spec.loader.exec_module(module)
     cloudpickle.register_pickle_by_value(module)  # a worker cannot import it by this name
     return module
+
+
+def recipe_from(args: Namespace, saved: dict[str, Any] | None) -> dict[str, Any]:
+    if args.env is None and saved is None:
+        raise ValueError("Name the environment: an id such as AdversarialPendulumContinuous-v0, or file.py:function.")
+    name = absolute(args.env) if args.env else (saved or {})["env"]
+    inherited = saved["kwargs"] if saved and member_of(saved["env"]) == member_of(name) else {}
+    return {"env": name, "kwargs": inherited | dict(args.env_kwarg)}
+
+
+def member_of(name: str) -> str:
+    """The function or the id, which stays the same when its file is moved."""
+    return name.rpartition(":")[2]

@@ -1,49 +1,41 @@
-"""Which environment a command means, and whether it is that of the run to be resumed."""
+"""Whether a command means the problem of the run that it resumes."""
 
 import json
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
+import algorithms
 from algorithms.base import RareEventAlgorithm
 from algorithms.cli.arguments import ALGORITHMS
-from algorithms.cli.environments import absolute, default_keywords, env_factory
-from algorithms.storage import SavedRun
+from algorithms.cli.environments import default_keywords, env_factory, member_of, recipe_from
+from algorithms.run.run import Run
 
 MIXED = "{path} was run with {what}, and two problems cannot be mixed. Start a new run."
 
 
-def recipe_from(args: Namespace, saved: dict[str, Any] | None) -> dict[str, Any]:
-    if args.env is None and saved is None:
-        raise ValueError("Name the environment: an id such as AdversarialPendulumContinuous-v0, or file.py:function.")
-    name = absolute(args.env) if args.env else (saved or {})["env"]
-    inherited = saved["kwargs"] if saved and _member(saved["env"]) == _member(name) else {}
-    return {"env": name, "kwargs": inherited | dict(args.env_kwarg)}
-
-
-def _member(name: str) -> str:
-    """The function or the id, which stays the same when its file is moved."""
-    return name.rpartition(":")[2]
-
-
-def resumed_model(run: SavedRun, path: str, args: Namespace, options: dict[str, Any]) -> RareEventAlgorithm:
-    arguments, saved = run.header["arguments"], run.recipe
-    if args.algo and ALGORITHMS[args.algo] != run.header["algorithm"]:
-        raise ValueError(f"{path} holds a {run.header['algorithm']} run. Leave --algo out to resume it.")
+def resumed_model(run: Run, path: str, args: Namespace, options: dict[str, Any]) -> RareEventAlgorithm:
+    arguments = run.settings
+    saved = run.identity.recipe
+    if run.algorithm not in ALGORITHMS.values():
+        raise ValueError(f"{path} holds a run of {run.algorithm}, which this rare-gym does not have.")
+    if args.algo and ALGORITHMS[args.algo] != run.algorithm:
+        raise ValueError(f"{path} holds a {run.algorithm} run. Leave --algo out to resume it.")
     for name, flag in (("n_proposals", "--proposals"), ("preset", "--preset")):
         if options.get(name, arguments.get(name)) != arguments.get(name):
             raise ValueError(f"{path} was run with {name}={arguments.get(name)}. Leave {flag} out to resume it.")
     recipe = recipe_from(args, saved)
-    renamed = saved is not None and _member(saved["env"]) != _member(recipe["env"])
+    renamed = saved is not None and member_of(saved["env"]) != member_of(recipe["env"])
     if saved is not None:
-        _refuse_other_keywords(path, saved, recipe, renamed, typed=run.header["format_version"] > 1)
-    model = run.build(run.algorithm, env_factory(recipe["env"], recipe["kwargs"]), "cpu", options)
+        _refuse_other_keywords(path, saved, recipe, renamed, typed=run.format_version > 1)
+    model = getattr(algorithms, run.algorithm).load(path, env_factory(recipe["env"], recipe["kwargs"]), **options)
     fingerprint = model.identity.fingerprint
     if saved and renamed and model.settings.probe and fingerprint is not None and not fingerprint.repeatable:
         raise ValueError(
             f"{path} was run with {saved['env']}, and its simulator's own noise hides whether {recipe['env']} is "
             "another problem. Leave ENV out, or add --no-probe if you know that it is the same."
         )
-    model.recipe = recipe
+    model.run.identity = replace(model.identity, recipe=recipe)
     return model
 
 

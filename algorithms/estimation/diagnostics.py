@@ -4,20 +4,9 @@ import math
 
 import numpy as np
 
-from algorithms.estimation.record import Record
+from algorithms.estimation.record import Record, Terms
 from algorithms.estimation.weights import Mean, log_sum, pooled_mean
 
-MIN_FAILURES = 30
-MIN_EFFECTIVE_SIZE = 200
-MAX_PARETO_K = 0.7
-# With few effective episodes even a tail of merely infinite variance makes the standard error untrustworthy.
-SMALL_SIZE, MAX_PARETO_K_WHEN_SMALL = 400, 0.5
-# A fitted tail is harmless while even its largest weight is a sliver of the estimate.
-HARMLESS_SHARE = 0.005
-MAX_DISAGREEMENT = 4.0  # standard errors
-MIN_KEPT_WEIGHT = 0.7
-BATCHES_COMPARED = 3
-MAX_UNDECIDED_SHARE = 0.5
 PROBLEM_CHANGED = (
     "The problem changed during the run: the same seeds and disturbances gave other episodes at its end than at its "
     "start. Freeze whatever keeps learning or adapting (a controller, running statistics, the nominal), and run again."
@@ -30,18 +19,22 @@ LONE_QUANTILE = (
 
 
 def diagnose(
-    record: Record, mean: Mean, pareto_k: float, caveat: str | None = None, undecided_share: float = 0.0
+    record: Record, mean: Mean, terms: Terms, pareto_k: float, undecided_share: float, caveat: str | None
 ) -> tuple[str, ...]:
     """The warnings, each with its advice. A `caveat` about the method counts once the method has been used."""
     found = [
         PROBLEM_CHANGED if record.problem_changed else None,
         _too_few_failures(record, mean),
-        _mostly_undecided(undecided_share),
+        _mostly_undecided(record, undecided_share),
     ]
     if not record.is_nominal.all():
         found.append(_level_short(record))
-        if mean.n_failures >= MIN_FAILURES:
-            found += [_low_effective_size(mean), _heavy_tail(record, mean, pareto_k), _halves_disagree(record)]
+        if mean.n_failures >= record.tuning.min_failures:
+            found += [
+                _low_effective_size(record, mean),
+                _heavy_tail(record, mean, terms, pareto_k),
+                _halves_disagree(record),
+            ]
         found += [_weight_lost(record), caveat]
     return tuple(warning for warning in found if warning)
 
@@ -52,13 +45,13 @@ def _too_few_failures(record: Record, mean: Mean) -> str | None:
             "No failure was seen, which does not make the probability 0: only the interval's upper end holds. "
             "Run more episodes, and give a score that rises as failure comes nearer, not one that is only 0 or 1."
         )
-    if mean.n_failures < MIN_FAILURES:
+    if mean.n_failures < record.tuning.min_failures:
         return f"Too few failures count towards the estimate ({mean.n_failures}). Run more episodes."
     return None
 
 
-def _mostly_undecided(share: float) -> str | None:
-    if share <= MAX_UNDECIDED_SHARE:
+def _mostly_undecided(record: Record, share: float) -> str | None:
+    if share <= record.tuning.max_undecided_share:
         return None
     return (
         f"Undecided episodes make up {share:.0%} of the estimate, so it says more of the simulator's crashes than of "
@@ -77,8 +70,8 @@ def _level_short(record: Record) -> str | None:
     )
 
 
-def _low_effective_size(mean: Mean) -> str | None:
-    if mean.effective_size >= MIN_EFFECTIVE_SIZE:
+def _low_effective_size(record: Record, mean: Mean) -> str | None:
+    if mean.effective_size >= record.tuning.min_effective_size:
         return None
     return (
         f"The effective sample size is only {mean.effective_size:.0f}: a few episodes carry the estimate, and its "
@@ -86,11 +79,11 @@ def _low_effective_size(mean: Mean) -> str | None:
     )
 
 
-def _heavy_tail(record: Record, mean: Mean, pareto_k: float) -> str | None:
-    limit = MAX_PARETO_K if mean.effective_size >= SMALL_SIZE else MAX_PARETO_K_WHEN_SMALL
-    _, log_weights, log_coefficients = record.terms_above(record.threshold, record.coefficients())
-    terms = log_weights + log_coefficients
-    if not pareto_k > limit or math.exp(terms.max() - log_sum(terms)) < HARMLESS_SHARE:
+def _heavy_tail(record: Record, mean: Mean, terms: Terms, pareto_k: float) -> str | None:
+    tuning = record.tuning
+    limit = tuning.max_pareto_k if mean.effective_size >= tuning.small_size else tuning.max_pareto_k_when_small
+    log_masses = terms.log_weights + terms.log_coefficients
+    if not pareto_k > limit or math.exp(log_masses.max() - log_sum(log_masses)) < tuning.harmless_share:
         return None
     return (
         f"The weights have a heavy tail (Pareto k {pareto_k:.2f}, above {limit}): some way to fail is drawn "
@@ -111,7 +104,7 @@ def _halves_disagree(record: Record) -> str | None:
         return None
     is_early = np.arange(len(coefficients)) < counted[len(counted) // 2]
     early, late = (pooled_mean(record.moments, coefficients * part) for part in (is_early, ~is_early))
-    if abs(_gap(early, late)) <= MAX_DISAGREEMENT:
+    if abs(_gap(early, late)) <= record.tuning.max_disagreement:
         return None
     return (
         f"Early and late batches disagree ({early.value:.3g} against {late.value:.3g}): a failure mode was found or "
@@ -121,13 +114,18 @@ def _halves_disagree(record: Record) -> str | None:
 
 def _weight_lost(record: Record) -> str | None:
     """A proposal trained for a level must find as much probability above it as the proposals before it did."""
-    levels, index = record.levels, np.arange(len(record.levels))
+    levels = record.levels
+    index = np.arange(len(record.levels))
     for first in np.flatnonzero(levels[1:] > np.maximum.accumulate(levels)[:-1]) + 1:
         level = levels[first]
-        before = (index < first) & (index >= first - BATCHES_COMPARED)
+        before = (index < first) & (index >= first - record.tuning.batches_compared)
         after = record.coefficients() * (index >= first) if level >= record.threshold else (levels == level) * 1.0
-        earlier, later = record.mean_above(level, before * 1.0), record.mean_above(level, after)
-        if later.value < MIN_KEPT_WEIGHT * earlier.value and _gap(earlier, later) > MAX_DISAGREEMENT:
+        earlier = record.mean_above(level, before * 1.0)
+        later = record.mean_above(level, after)
+        if (
+            later.value < record.tuning.min_kept_weight * earlier.value
+            and _gap(earlier, later) > record.tuning.max_disagreement
+        ):
             return (
                 f"Weight was lost between levels: above {level:.4g}, earlier proposals found probability "
                 f"{earlier.value:.3g} and later ones only {later.value:.3g}. A failure mode may have been dropped, "

@@ -13,7 +13,8 @@ from algorithms.estimation.weights import Mean
 
 def binomial_interval(n_failures: int, n_episodes: int, confidence: float) -> tuple[float, float]:
     """Clopper and Pearson's exact interval."""
-    tail, n_safe = (1 - confidence) / 2, n_episodes - n_failures
+    tail = (1 - confidence) / 2
+    n_safe = n_episodes - n_failures
     low = stats.beta.ppf(tail, n_failures, n_safe + 1) if n_failures else 0.0
     high = stats.beta.isf(tail, n_failures + 1, n_safe) if n_safe else 1.0
     return float(low), float(high)
@@ -39,18 +40,19 @@ def _interval(record: Record, mean: Mean, confidence: float) -> tuple[float, flo
     if mean.value > 0 and not record.is_nominal.all():
         return weighted_interval(mean, confidence)
     # Without a counted failure only the nominal episodes bound the probability; a proposal may look anywhere.
-    n_episodes, n_failures = record.moments[record.is_nominal, :2].sum(axis=0).astype(int)
+    n_episodes = int(record.sizes[record.is_nominal].sum())
+    n_failures = int(record.failure_counts[record.is_nominal].sum())
     low, high = binomial_interval(n_failures, n_episodes, confidence)
     return min(low, mean.value), high
 
 
 def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95, caveat: str | None = None) -> Estimate:
     mean = record.mean()
-    _, log_weights, _ = record.terms_above(record.threshold, record.coefficients())
-    shape = pareto_k(log_weights)
+    terms = record.terms_above(record.threshold, record.coefficients())
+    shape = pareto_k(terms.log_weights)
     probability = record.n_failures / record.n_episodes if record.is_nominal.all() else min(mean.value, 1.0)
     undecided_share = 1 - record.decided().mean().value / mean.value if record.n_undecided and mean.value else 0.0
-    warnings = diagnose(record, mean, shape, caveat, undecided_share)
+    warnings = diagnose(record, mean, terms, shape, undecided_share, caveat)
     return Estimate(
         probability=probability,
         standard_error=mean.standard_error,

@@ -5,8 +5,10 @@ import math
 import numpy as np
 from scipy import special
 
+# Part of the published definition, so no tuning of ours.
 MIN_TAIL = 5
-PRIOR_SHAPE, PRIOR_COUNT = 0.5, 10
+PRIOR_SHAPE = 0.5
+PRIOR_COUNT = 10
 
 
 def pareto_k(log_weights: np.ndarray) -> float:

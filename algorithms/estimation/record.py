@@ -1,13 +1,15 @@
 """Every episode's score and weight, and which of them an estimate counts."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from algorithms.estimation.weights import Mean, moments_above, pooled_mean
+from algorithms.estimation.tuning import Tuning
+from algorithms.estimation.weights import Mean, Moments, moments_above, pooled_mean
 
-SETTLING_SHARE = 0.1
 NONE_UNDECIDED = np.empty(0, dtype=np.intp)
+SUMMARY = np.dtype([("moments", float, len(Moments._fields)), ("n_steps", float), ("level", float), ("nominal", bool)])
 
 
 class Batch(NamedTuple):
@@ -19,60 +21,69 @@ class Batch(NamedTuple):
     undecided: np.ndarray = NONE_UNDECIDED  # indices of the episodes that crashed; their scores are infinite
 
 
-class Record:
-    def __init__(self, threshold: float, equal_weighting: bool) -> None:
-        self.threshold, self.equal_weighting = threshold, equal_weighting
-        self.batches: list[Batch] = []
-        self._table = np.empty((0, 7))  # a batch's moments, then its steps, level and nominal flag
-        self.problem_changed = False  # while these episodes were simulated
+class Terms(NamedTuple):
+    """Of each counted episode above some level."""
 
-    def add(self, batch: Batch) -> None:
-        row = [
-            *moments_above(self.threshold, batch.scores, batch.log_weights),
-            batch.n_steps,
-            batch.level,
-            batch.nominal,
-        ]
+    scores: np.ndarray
+    log_weights: np.ndarray
+    log_coefficients: np.ndarray
+
+
+class Record:
+    def __init__(self, threshold: float, equal_weighting: bool, tuning: Tuning) -> None:
+        self.threshold = threshold
+        self.equal_weighting = equal_weighting
+        self.tuning = tuning
+        self.problem_changed = False  # while these episodes were simulated
+        self.batches: list[Batch] = []
+        self._summaries = np.empty(0, SUMMARY)
+
+    def add(self, *batches: Batch) -> None:
+        summaries = np.array([self._summary(batch) for batch in batches], SUMMARY)
         # One statement, so that Ctrl-C leaves both as they were or both grown.
-        self.batches, self._table = [*self.batches, batch], np.vstack([self._table, row])
+        self.batches, self._summaries = [*self.batches, *batches], np.concatenate([self._summaries, summaries])
+
+    def _summary(self, batch: Batch) -> tuple[np.ndarray, int, float, bool]:
+        return moments_above(self.threshold, batch.scores, batch.log_weights), batch.n_steps, batch.level, batch.nominal
 
     def first(self, n_batches: int) -> "Record":
         """The record as it stood earlier."""
-        earlier = Record(self.threshold, self.equal_weighting)
-        earlier.batches, earlier._table = self.batches[:n_batches], self._table[:n_batches]
+        earlier = copy.copy(self)
+        earlier.batches = self.batches[:n_batches]
+        earlier._summaries = self._summaries[:n_batches].copy()
         return earlier
 
     def decided(self) -> "Record":
         """The record with every undecided episode taken as safe."""
         other = self.first(len(self.batches))
-        other._table = other._table.copy()
         for index, batch in enumerate(self.batches):
             if len(batch.undecided):
                 scores = batch.scores.copy()
                 scores[batch.undecided] = -np.inf
                 other.batches[index] = batch._replace(scores=scores, undecided=NONE_UNDECIDED)
-                other._table[index, :4] = moments_above(self.threshold, scores, batch.log_weights)
+                other._summaries[index] = self._summary(other.batches[index])
         return other
 
     @property
-    def n_undecided(self) -> int:
-        return sum(len(batch.undecided) for batch in self.batches)
-
-    @property
     def moments(self) -> np.ndarray:
-        return self._table[:, :4]
+        """A row of `Moments` for each batch."""
+        return self._summaries["moments"]
 
     @property
     def sizes(self) -> np.ndarray:
-        return self._table[:, 0]
+        return Moments(*self.moments.T).n_episodes
+
+    @property
+    def failure_counts(self) -> np.ndarray:
+        return Moments(*self.moments.T).n_failures
 
     @property
     def levels(self) -> np.ndarray:
-        return self._table[:, 5]
+        return self._summaries["level"]
 
     @property
     def is_nominal(self) -> np.ndarray:
-        return self._table[:, 6] > 0
+        return self._summaries["nominal"]
 
     @property
     def n_episodes(self) -> int:
@@ -80,11 +91,15 @@ class Record:
 
     @property
     def n_failures(self) -> int:
-        return int(self._table[:, 1].sum())
+        return int(self.failure_counts.sum())
+
+    @property
+    def n_undecided(self) -> int:
+        return sum(len(batch.undecided) for batch in self.batches)
 
     @property
     def n_steps(self) -> int:
-        return int(self._table[:, 4].sum())
+        return int(self._summaries["n_steps"].sum())
 
     @property
     def arrived(self) -> np.ndarray:
@@ -94,16 +109,20 @@ class Record:
     def coefficients(self) -> np.ndarray:
         """How much an episode of each batch counts. No batch's own outcome has a say, which would bias the mean.
 
-        Nothing counts until the level has arrived and a tenth of the episodes since have gone. Then the
+        Nothing counts until the level has arrived and a share of the episodes since have gone. Then the
         coefficient grows as the square root of the episodes since, because the proposal keeps improving.
         """
         if self.equal_weighting or self.is_nominal.all():
             return np.ones(len(self.batches))
-        sizes, arrived = self.sizes, self.arrived
+        sizes = self.sizes
+        arrived = self.arrived
         ends = sizes.cumsum()
         climb = sizes[~arrived].sum() if arrived.any() else ends[-1] / 2
-        start = climb + SETTLING_SHARE * (ends[-1] - climb)
-        return np.sqrt(np.maximum(0.0, ends - sizes / 2 - start) + (ends == ends[-1]))
+        start = climb + self.tuning.settling_share * (ends[-1] - climb)
+        middles = ends - sizes / 2
+        episodes_since = np.maximum(0.0, middles - start)
+        episodes_since[-1] += 1  # so that the last batch always counts
+        return np.sqrt(episodes_since)
 
     def mean(self) -> Mean:
         return pooled_mean(self.moments, self.coefficients())
@@ -111,35 +130,43 @@ class Record:
     def mean_above(self, level: float, coefficients: np.ndarray) -> Mean:
         """P(score > level) from the batches with a coefficient above zero."""
         used = np.flatnonzero(coefficients)
-        rows = [moments_above(level, *self.batches[index][:2]) for index in used]
-        return pooled_mean(np.reshape(rows, (-1, 4)), coefficients[used])
+        rows = [moments_above(level, self.batches[index].scores, self.batches[index].log_weights) for index in used]
+        return pooled_mean(np.reshape(rows, (-1, len(Moments._fields))), coefficients[used])
 
-    def terms_above(self, level: float, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Score, log-weight and log-coefficient of each counted episode above the level."""
-        parts = [(np.empty(0),) * 3]
+    def terms_above(self, level: float, coefficients: np.ndarray) -> Terms:
+        parts = [Terms(np.empty(0), np.empty(0), np.empty(0))]
         for index in np.flatnonzero(coefficients):
-            scores, log_weights = self.batches[index][:2]
-            above = scores > level
-            parts.append((scores[above], log_weights[above], np.full(above.sum(), np.log(coefficients[index]))))
-        scores, log_weights, log_coefficients = map(np.concatenate, zip(*parts, strict=True))
-        return scores, log_weights, log_coefficients
+            batch = self.batches[index]
+            above = batch.scores > level
+            log_coefficients = np.full(above.sum(), np.log(coefficients[index]))
+            parts.append(Terms(batch.scores[above], batch.log_weights[above], log_coefficients))
+        return Terms(*map(np.concatenate, zip(*parts, strict=True)))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         firsts = (self.sizes.cumsum() - self.sizes).astype(np.intp)
         undecided = [first + batch.undecided for first, batch in zip(firsts, self.batches, strict=True)]
         return {
-            "undecided": np.concatenate([NONE_UNDECIDED, *undecided]),
-            "problem_changed": np.array(self.problem_changed),
             "scores": np.concatenate([np.empty(0), *(batch.scores for batch in self.batches)]),
             "log_weights": np.concatenate([np.empty(0), *(batch.log_weights for batch in self.batches)]),
-            "batches": self._table[:, [0, 4, 5, 6]],
+            "batches": np.column_stack([self.sizes, self._summaries["n_steps"], self.levels, self.is_nominal]),
+            "undecided": np.concatenate([NONE_UNDECIDED, *undecided]),
+            "problem_changed": np.array(self.problem_changed),
         }
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        first, self.problem_changed = 0, bool(arrays["problem_changed"])
-        for size, n_steps, level, nominal in arrays["batches"]:
-            rows = slice(first, first + int(size))
-            undecided = arrays["undecided"][slice(*arrays["undecided"].searchsorted([first, rows.stop]))] - first
-            scores, log_weights = arrays["scores"][rows], arrays["log_weights"][rows]
-            self.add(Batch(scores, log_weights, int(n_steps), level, bool(nominal), undecided))
-            first = rows.stop
+        scores = arrays["scores"]
+        log_weights = arrays["log_weights"]
+        sizes = arrays["batches"][:, 0]
+        if not (scores.shape == log_weights.shape == (sizes.sum(),) and (sizes >= 1).all()):
+            raise ValueError("the record's batches do not add up to its episodes")
+        if np.isnan(scores).any() or not (log_weights < np.inf).all():
+            raise ValueError("the record holds a score or a weight that is no number")
+        is_undecided = np.zeros(len(scores), dtype=bool)
+        is_undecided[arrays["undecided"]] = True
+        batches = []
+        for end, (size, n_steps, level, nominal) in zip(sizes.cumsum(), arrays["batches"], strict=True):
+            rows = slice(int(end - size), int(end))
+            undecided = np.flatnonzero(is_undecided[rows])
+            batches.append(Batch(scores[rows], log_weights[rows], int(n_steps), level, bool(nominal), undecided))
+        self.add(*batches)
+        self.problem_changed = bool(arrays["problem_changed"])

@@ -1,6 +1,7 @@
 """The tail of the score, from the episodes of the same run."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,9 +9,6 @@ from algorithms.estimation.estimator import weighted_interval
 from algorithms.estimation.record import Record
 from algorithms.estimation.weights import Mean
 from rare_gym.validation import count, fraction
-
-MIN_EFFECTIVE_SIZE = 30
-BATCHES_NEAR_A_LEVEL = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +25,11 @@ class Tail:
     def __init__(self, record: Record) -> None:
         self._record = record
 
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        """Each one seen, in order."""
+        return np.unique(np.concatenate([batch.scores for batch in self._record.batches]))
+
     def _coefficients(self, score: float) -> np.ndarray:
         """A proposal trained for a level leaves out what lies below it, so only batches with a level up to
         `score` can tell of it; and the last of those tell best."""
@@ -35,16 +38,16 @@ class Tail:
             return record.coefficients()
         eligible = np.flatnonzero(np.maximum.accumulate(record.levels) <= score)
         coefficients = np.zeros(len(record.batches))
-        coefficients[eligible[-max(BATCHES_NEAR_A_LEVEL, len(eligible) // 3) :]] = 1.0
+        n_used = max(record.tuning.batches_near_a_level, len(eligible) // record.tuning.tail_batch_divisor)
+        coefficients[eligible[-n_used:]] = 1.0
         return coefficients
 
     def above(self, score: float) -> Mean | None:
         mean = self._record.mean_above(score, self._coefficients(score))
-        return mean if mean.effective_size >= MIN_EFFECTIVE_SIZE else None
+        return mean if mean.effective_size >= self._record.tuning.min_tail_size else None
 
     def _supported_range(self) -> tuple[float, float]:
-        scores = np.unique(np.concatenate([batch.scores for batch in self._record.batches]))
-        scores = scores[np.isfinite(scores)]
+        scores = self._scores[np.isfinite(self._scores)]
         # From the top down, ever more coarsely, until enough episodes lie above.
         ranks = np.unique(np.geomspace(1, max(len(scores), 1), 60).astype(int))[: len(scores)]
         high = next((float(score) for score in scores[-ranks] if self.above(score)), None)
@@ -84,11 +87,12 @@ class Tail:
                 f"The samples support tails from {curve.probability[-1]:.3g} to {curve.probability[0]:.3g}, "
                 f"not {tail_probability:g}. To see further out, run with a higher threshold."
             )
-        low, high = curve.scores[max(reached[0] - 1, 0)], curve.scores[reached[0]]
+        low = curve.scores[max(reached[0] - 1, 0)]
+        high = curve.scores[reached[0]]
         # The smallest score seen at which the tail has fallen far enough.
-        candidates = np.unique(np.concatenate([batch.scores for batch in self._record.batches]))
-        candidates = candidates[(candidates >= low) & (candidates <= high)]
-        first, last = 0, len(candidates)
+        candidates = self._scores[(self._scores >= low) & (self._scores <= high)]
+        first = 0
+        last = len(candidates)
         while first < last:
             middle = (first + last) // 2
             mean = self._record.mean_above(candidates[middle], self._coefficients(candidates[middle]))

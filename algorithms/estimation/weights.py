@@ -34,7 +34,7 @@ def capped_weights(log_weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def levelled_weights(log_weights: np.ndarray, share: float = 0.3, enough: float = 1000) -> np.ndarray:
+def levelled_weights(log_weights: np.ndarray, share: float, enough: float) -> np.ndarray:
     """`capped_weights`, capped further until their effective size is `share` of their number, or `enough`.
 
     A network fitted to a few heavy episodes learns their noise, which makes the next weights heavier still.
@@ -45,7 +45,8 @@ def levelled_weights(log_weights: np.ndarray, share: float = 0.3, enough: float 
         return weights
     # Try each weight as the cap, on a scale that a single huge one cannot push the rest off.
     weights = np.exp((log_weights - np.median(log_weights)).clip(-200, 200))
-    caps, n_capped = np.sort(weights), np.arange(len(weights))[::-1]
+    caps = np.sort(weights)
+    n_capped = np.arange(len(weights))[::-1]
     sizes = (caps.cumsum() + n_capped * caps) ** 2 / ((caps**2).cumsum() + n_capped * caps**2)
     weights = np.minimum(weights, caps[sizes >= wanted][-1])
     return weights / weights.sum()
@@ -85,7 +86,8 @@ def pooled_mean(rows: np.ndarray, coefficients: np.ndarray) -> Mean:
         return Mean(0.0, np.inf, 0.0, 0)
     shares = coefficients[used] / (coefficients[used] @ counts)
     log_mean = log_sum(np.log(shares) + log_sums)
-    sums, squares = np.exp(log_sums - log_mean), np.exp(log_squares - 2 * log_mean)
+    sums = np.exp(log_sums - log_mean)
+    squares = np.exp(log_squares - 2 * log_mean)
     relative_variance = max(0.0, shares**2 @ (squares - 2 * sums + counts))
     n = counts.sum()
     relative_error = np.sqrt(relative_variance * n / (n - 1)) if n > 1 else np.inf

@@ -13,8 +13,6 @@ from algorithms.proposals.policies import ProposalPolicy
 from algorithms.proposals.proposal import Proposal
 from algorithms.proposals.tilt import Tilt, TiltSampler
 
-QUADRATURE_NODES, SAMPLED_NODES = 8, 12
-
 
 class Nodes(NamedTuple):
     """Draws that stand for the nominal at each of n states: E[f] is the sum over nodes of exp(log_weight) f(draw)."""
@@ -32,9 +30,11 @@ class ValuePolicy(ProposalPolicy):
     """
 
     node_rng: np.random.Generator  # the algorithm's own, so that a saved run goes on alike
+    node_scramble_rate = 0.0  # the last batch's, so that nodes are drawn as its episodes were
 
     def _build(self, generator: th.Generator) -> None:
-        layout, zero = self.form.layout, not self.form.free_standing
+        layout = self.form.layout
+        zero = not self.form.free_standing
         self.exact = layout.n_normals == 0
         if self.exact:
             form = replace(self.form, free_standing=False)
@@ -49,7 +49,7 @@ class ValuePolicy(ProposalPolicy):
         self.critic_target = copy.deepcopy(self.critic)
         self.averaged.append((self.critic, self.critic_target))
         # Already in two dimensions, an affordable grid is too coarse to find where Q is large.
-        self._grid = _quadrature() if layout[:2] == (1, 0) else None
+        self._grid = _quadrature(self.form.tuning.quadrature_nodes) if layout[:2] == (1, 0) else None
 
     def log_q(self, features: th.Tensor, draws: th.Tensor) -> th.Tensor:
         if not self.exact:
@@ -97,19 +97,23 @@ class ValuePolicy(ProposalPolicy):
             draws = points.repeat_interleave(features.shape[-1], dim=1).expand(self.n_proposals, -1, -1)
             return Nodes(draws, log_weights[None, :, None])
         # Importance sampling from the proposal, which knows where Q is large.
-        outputs, log_probs = self.sampler.forward(features).tile(SAMPLED_NODES), log_probs.tile(SAMPLED_NODES)
+        n_nodes = self.form.tuning.sampled_nodes
+        outputs = self.sampler.forward(features).tile(n_nodes)
+        log_probs = log_probs.tile(n_nodes)
         drawn = [
-            TiltSampler(self.sampler.tilt, member)(
+            TiltSampler(self.sampler.tilt, member, self.node_scramble_rate)(
                 outputs[member].cpu().numpy(), log_probs[member].permute(2, 0, 1).cpu().numpy(), self.node_rng
             ).T
             for member in range(self.n_proposals)
         ]
         draws = self.tensor(np.array(drawn))
-        log_ratios = self.sampler.tilt.log_ratio(outputs, draws, log_probs, mixed=True)
-        return Nodes(draws, (-log_ratios).unflatten(1, (SAMPLED_NODES, -1)) - np.log(SAMPLED_NODES))
+        log_ratios = self.sampler.tilt.log_ratio(
+            outputs, draws, log_probs, mixed=True, scramble_rate=self.node_scramble_rate
+        )
+        return Nodes(draws, (-log_ratios).unflatten(1, (n_nodes, -1)) - np.log(n_nodes))
 
 
-def _quadrature() -> tuple[th.Tensor, th.Tensor]:
+def _quadrature(n_nodes: int) -> tuple[th.Tensor, th.Tensor]:
     """Gauss-Hermite points (1, nodes) and their log-weights."""
-    points, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_NODES)
+    points, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
     return th.tensor(points[None], dtype=th.float32), th.tensor(np.log(weights / weights.sum()), dtype=th.float32)

@@ -6,7 +6,7 @@ import numpy as np
 
 from algorithms.proposals.proposal import FrozenProposal
 from algorithms.proposals.scouts import Scout
-from algorithms.simulation.collector import Draw
+from algorithms.run.episodes import Draw
 from rare_gym.nominal import ActionDistribution
 
 
@@ -14,7 +14,8 @@ class Mixture:
     """The members are the learned proposals and then the scouts. It is all that a remote worker needs."""
 
     def __init__(self, members: Sequence[FrozenProposal | Scout], n_normals: int) -> None:
-        self._members, self._n_normals = members, n_normals
+        self._members = members
+        self._n_normals = n_normals
 
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
         present, first_slots = np.unique(members, return_index=True)  # members come sorted

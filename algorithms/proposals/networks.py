@@ -39,6 +39,9 @@ class Ensemble(nn.Module):
             values = th.baddbmm(bias, weight, self.activation.forward(values) if index else values)
         return values
 
+    def frozen(self, member: int) -> "FrozenMember":
+        return FrozenMember(self, member)
+
 
 class FrozenMember:
     """One member, as it is now, from and to NumPy. It avoids what is slow for the few rows of a simulator step."""

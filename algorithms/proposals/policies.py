@@ -15,21 +15,18 @@ from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.proposal import FrozenProposal, Proposal
 from algorithms.proposals.standardizer import Standardizer
 from algorithms.proposals.tilt import Tilt, TiltForm
-from algorithms.simulation.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
+from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
 from rare_gym.flat import action_bounds, flatten_observations, numeric_entries, observation_size, shape_actions
 from rare_gym.nominal import Nominal
 from rare_gym.validation import count
 
-COMPONENT_SPREAD = 0.3
 ROWS_AT_ONCE = 2048  # fits the cache
 
 
-class ProposalPolicy(BasePolicy):
-    """Holds the proposals that learn (`actor`) and their moving average, which is drawn from (`sampler`).
+class TiltedPolicy(BasePolicy):
+    """Proposals that tilt the nominal. A subclass sets `sampler`, which is what episodes are drawn from."""
 
-    Users set `net_arch`, `activation_fn`, `optimizer_class` and `optimizer_kwargs` through `policy_kwargs`.
-    """
-
+    sampler: Proposal
     shares: th.Tensor  # of the learned proposals among themselves
     adapted: th.Tensor  # until then, the nominal itself is drawn from
 
@@ -42,50 +39,23 @@ class ProposalPolicy(BasePolicy):
         n_proposals: int = 1,
         standardize: bool = True,
         seed: int = 0,
-        net_arch: Sequence[int] = (64, 64),
-        activation_fn: type[nn.Module] = nn.SiLU,
-        optimizer_class: type[th.optim.Optimizer] = th.optim.Adam,
-        optimizer_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        super().__init__(
-            observation_space, action_space, optimizer_class=optimizer_class, optimizer_kwargs=optimizer_kwargs
-        )
-        if not isinstance(net_arch, list | tuple):
-            raise ValueError(f"net_arch must be a list of layer widths, such as [64, 64]; got {net_arch!r}.")
-        self.nominal, self.form, self.n_proposals = nominal, form, n_proposals
-        self.net_arch = [count("Each width in net_arch", width) for width in net_arch]
-        self.activation_fn = activation_fn
+        super().__init__(observation_space, action_space)
+        self.nominal = nominal
+        self.form = form
+        self.n_proposals = n_proposals
         self.n_inputs = observation_size(observation_space) + N_EXTRA_COLUMNS
-        self._standardize, self._seed = standardize, seed
+        self._standardize = standardize
+        self._seed = seed
         self._rng = np.random.default_rng(seed)  # for predict() alone
-        self.standardizer = Standardizer(self.n_inputs, standardize)
+        self.standardizer = Standardizer(self.n_inputs, standardize, form.tuning)
         self.register_buffer("shares", th.full((n_proposals,), 1 / n_proposals, dtype=th.float64))
         self.register_buffer("adapted", th.tensor(False))
-        self.averaged: list[tuple[nn.Module, nn.Module]] = []
-        self._build(th.Generator().manual_seed(seed))
-        for _, average in self.averaged:
-            average.requires_grad_(False)
-        fused = {"fused": True} if optimizer_class is th.optim.Adam and not optimizer_kwargs else {}
-        self.optimizer = optimizer_class(self.trainable(), **{"lr": 1e-3} | fused | self.optimizer_kwargs)
 
-    def _build(self, generator: th.Generator) -> None:
-        network = self.make_network(self.n_inputs, self.form.n_outputs, generator, zero=not self.form.free_standing)
-        self._set_actor(Proposal(network, Tilt(self.form, self.n_proposals, generator)))
-        if self.form.rank and self.form.n_components > 1:
-            # Equal components would get equal gradients for ever.
-            biases = network.output_bias[:, : self.form.n_normal_outputs].unflatten(1, (self.form.n_components, -1))
-            means = biases[..., 1 : 1 + self.form.rank].normal_(0, COMPONENT_SPREAD, generator=generator)
-            means -= means.mean(dim=1, keepdim=True)
-
-    def _set_actor(self, actor: Proposal) -> None:
-        self.actor, self.sampler = actor, copy.deepcopy(actor)
-        self.averaged.append((self.actor, self.sampler))
-
-    def make_network(self, n_inputs: int, n_outputs: int, generator: th.Generator, zero: bool) -> Ensemble:
-        return Ensemble(self.n_proposals, [n_inputs, *self.net_arch, n_outputs], self.activation_fn, generator, zero)
-
-    def trainable(self) -> list[nn.Parameter]:
-        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+    @property
+    def device(self) -> th.device:
+        """SB3's looks at the parameters, and there may be none."""
+        return self.shares.device
 
     def tensor(self, array: np.ndarray) -> th.Tensor:
         return th.from_numpy(np.require(array, np.float32, ["C", "W"])).to(self.device)
@@ -93,12 +63,12 @@ class ProposalPolicy(BasePolicy):
     def features(self, states: np.ndarray) -> th.Tensor:
         return self.tensor(self.standardizer.frozen()(states))
 
-    def frozen_proposals(self) -> list[FrozenProposal]:
+    def frozen_proposals(self, scramble_rate: float = 0.0) -> list[FrozenProposal]:
         standardize = self.standardizer.frozen()
-        return [FrozenProposal(self.sampler, member, standardize) for member in range(self.n_proposals)]
+        return [FrozenProposal(self.sampler, member, standardize, scramble_rate) for member in range(self.n_proposals)]
 
     @th.no_grad()
-    def log_ratios(self, episodes: Episodes) -> np.ndarray:
+    def log_ratios(self, episodes: Episodes, scramble_rate: float) -> np.ndarray:
         """log q - log p of every step under each learned proposal, as drawn from: (proposals, steps) in float64."""
         parts = []
         for first in range(0, len(episodes.states), ROWS_AT_ONCE):
@@ -108,7 +78,9 @@ class ProposalPolicy(BasePolicy):
                 th.from_numpy(np.moveaxis(array[rows], 0, -1).astype(np.float64, order="C")[None]).to(self.device)
                 for array in (episodes.draws, episodes.nominal_log_probs)
             )
-            parts.append(self.sampler.tilt.log_ratio(outputs, draws, log_probs, mixed=True))
+            parts.append(
+                self.sampler.tilt.log_ratio(outputs, draws, log_probs, mixed=True, scramble_rate=scramble_rate)
+            )
         return th.cat(parts, dim=1).cpu().numpy()
 
     def predict(
@@ -127,7 +99,8 @@ class ProposalPolicy(BasePolicy):
         fresh = np.full(n_rows, shares.argmax()) if deterministic else self._rng.choice(len(shares), n_rows, p=shares)
         steps, members = (np.zeros(n_rows), fresh) if state is None else state
         if episode_start is not None:
-            steps, members = np.where(episode_start, 0, steps), np.where(episode_start, fresh, members)
+            steps = np.where(episode_start, 0, steps)
+            members = np.where(episode_start, fresh, members)
         states = np.hstack([observations, np.zeros((n_rows, N_EXTRA_COLUMNS))])
         states[:, STEP_COLUMN] = steps
 
@@ -149,7 +122,8 @@ class ProposalPolicy(BasePolicy):
 
     def _flatten(self, observation: Any) -> tuple[np.ndarray, bool]:
         space = self.observation_space
-        leaf_space, leaf = space, observation
+        leaf_space = space
+        leaf = observation
         while isinstance(leaf_space, spaces.Dict | spaces.Tuple):
             if isinstance(leaf, np.ndarray):  # get_env() flattens nested observations
                 return np.atleast_2d(observation).astype(np.float64), observation.ndim > 1
@@ -162,9 +136,67 @@ class ProposalPolicy(BasePolicy):
         return flatten_observations(space, list(iterate(batch_space(space, len(leaf)), observation))), True
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        names = "observation_space action_space nominal form n_proposals net_arch activation_fn optimizer_class"
-        own = {"standardize": self._standardize, "seed": self._seed, "optimizer_kwargs": self.optimizer_kwargs}
-        return {name: getattr(self, name) for name in names.split()} | own
+        names = "observation_space", "action_space", "nominal", "form", "n_proposals"
+        return {name: getattr(self, name) for name in names} | {"standardize": self._standardize, "seed": self._seed}
+
+
+class ProposalPolicy(TiltedPolicy):
+    """Holds the networks that learn (`actor`) and their moving average (`sampler`).
+
+    Users set `net_arch`, `activation_fn`, `optimizer_class` and `optimizer_kwargs` through `policy_kwargs`.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        nominal: Nominal | None,
+        form: TiltForm,
+        n_proposals: int = 1,
+        standardize: bool = True,
+        seed: int = 0,
+        net_arch: Sequence[int] = (64, 64),
+        activation_fn: type[nn.Module] = nn.SiLU,
+        optimizer_class: type[th.optim.Optimizer] = th.optim.Adam,
+        optimizer_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(observation_space, action_space, nominal, form, n_proposals, standardize, seed)
+        if not isinstance(net_arch, list | tuple):
+            raise ValueError(f"net_arch must be a list of layer widths, such as [64, 64]; got {net_arch!r}.")
+        self.net_arch = [count("Each width in net_arch", width) for width in net_arch]
+        self.activation_fn = activation_fn
+        self.optimizer_class = optimizer_class
+        self.optimizer_kwargs = dict(optimizer_kwargs or {})
+        self.averaged: list[tuple[nn.Module, nn.Module]] = []
+        self._build(th.Generator().manual_seed(seed))
+        for _, average in self.averaged:
+            average.requires_grad_(False)
+        fused = {"fused": True} if optimizer_class is th.optim.Adam and not optimizer_kwargs else {}
+        self.optimizer = optimizer_class(self.trainable(), **{"lr": 1e-3} | fused | self.optimizer_kwargs)
+
+    def _build(self, generator: th.Generator) -> None:
+        network = self.make_network(self.n_inputs, self.form.n_outputs, generator, zero=not self.form.free_standing)
+        self._set_actor(Proposal(network, Tilt(self.form, self.n_proposals, generator)))
+        if self.form.rank and self.form.n_components > 1:
+            spread = self.form.tuning.component_spread
+            biases = network.output_bias[:, : self.form.n_normal_outputs].unflatten(1, (self.form.n_components, -1))
+            means = biases[..., 1 : 1 + self.form.rank].normal_(0, spread, generator=generator)
+            means -= means.mean(dim=1, keepdim=True)
+
+    def _set_actor(self, actor: Proposal) -> None:
+        self.actor = actor
+        self.sampler = copy.deepcopy(actor)
+        self.averaged.append((self.actor, self.sampler))
+
+    def make_network(self, n_inputs: int, n_outputs: int, generator: th.Generator, zero: bool) -> Ensemble:
+        return Ensemble(self.n_proposals, [n_inputs, *self.net_arch, n_outputs], self.activation_fn, generator, zero)
+
+    def trainable(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        names = "net_arch", "activation_fn", "optimizer_class", "optimizer_kwargs"
+        return super()._get_constructor_parameters() | {name: getattr(self, name) for name in names}
 
 
 class BaselinePolicy(ProposalPolicy):

@@ -1,21 +1,36 @@
 """The learned proposals: a network and the tilt that it drives."""
 
+from collections.abc import Callable
+from typing import Protocol
+
 import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.proposals.networks import Ensemble, FrozenMember
 from algorithms.proposals.standardizer import FrozenStandardizer
 from algorithms.proposals.tilt import Tilt, TiltSampler
 from rare_gym.nominal import ActionDistribution
 
 
+class Network(Protocol):
+    @property
+    def output_bias(self) -> th.Tensor: ...
+
+    def forward(self, inputs: th.Tensor, /) -> th.Tensor:
+        """(members or 1, inputs, n) to (members, outputs, n)."""
+
+    def frozen(self, member: int) -> Callable[[np.ndarray], np.ndarray]:
+        """One member as it is now, from and to NumPy."""
+
+
 class Proposal(nn.Module):
     """Where the outputs are log Q, the proposal is exactly Q p / V. With `squashed` the network gives Q's logits."""
 
-    def __init__(self, network: Ensemble, tilt: Tilt, squashed: bool = False) -> None:
+    def __init__(self, network: Network, tilt: Tilt, squashed: bool = False) -> None:
         super().__init__()
-        self.network, self.tilt, self.squashed = network, tilt, squashed
+        self.network = network
+        self.tilt = tilt
+        self.squashed = squashed
 
     def forward(self, features: th.Tensor) -> th.Tensor:
         outputs = self.network.forward(features)
@@ -28,9 +43,11 @@ class Proposal(nn.Module):
 class FrozenProposal:
     """One member of a `Proposal` as it is now, for drawing."""
 
-    def __init__(self, proposal: Proposal, member: int, standardize: FrozenStandardizer) -> None:
-        self._network, self._sampler = FrozenMember(proposal.network, member), TiltSampler(proposal.tilt, member)
-        self._squashed, self._standardize = proposal.squashed, standardize
+    def __init__(self, proposal: Proposal, member: int, standardize: FrozenStandardizer, scramble_rate: float) -> None:
+        self._network = proposal.network.frozen(member)
+        self._sampler = TiltSampler(proposal.tilt, member, scramble_rate)
+        self._squashed = proposal.squashed
+        self._standardize = standardize
 
     def draw(self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self._sampler(self._outputs(states), log_probs, rng)

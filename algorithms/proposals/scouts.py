@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from algorithms.simulation.episodes import STEP_COLUMN, Episodes, running_sums
+from algorithms.estimation.tuning import Tuning
+from algorithms.run.episodes import STEP_COLUMN, Episodes, running_sums
 from rare_gym.nominal import Layout
 from rare_gym.nominal.base import choose, chosen_log_probs
 
-BURST_SCALE, BURST_PERSISTENCE = 4.0, 0.6
 ScoutDraw = Callable[[np.ndarray, np.ndarray], np.ndarray]  # slots, the nominal's log-probabilities -> draws
 
 
@@ -64,7 +64,8 @@ class SteadyScout(Scout):
         return draw
 
     def log_ratios(self, episodes: Episodes) -> np.ndarray:
-        ratios, n_normals = super().log_ratios(episodes), self.layout.n_normals
+        ratios = super().log_ratios(episodes)
+        n_normals = self.layout.n_normals
         if n_normals:
             # With the offset integrated out, the next draw is normal about the shrunk mean of the earlier ones.
             normals = episodes.draws[:, :n_normals].astype(np.float64)
@@ -82,20 +83,22 @@ class SteadyScout(Scout):
 class BurstScout(Scout):
     """Leaves the nominal alone but for short bursts, since a controller forgets all but disturbances in a row.
 
-    Each coordinate bursts on its own. A bursting normal is BURST_SCALE times as wide, and a choice uniform.
+    Each coordinate bursts on its own. A bursting normal is `scale` times as wide, and a choice uniform.
     """
 
     onset_rate: float
+    scale: float
+    persistence: float  # the chance that a burst goes on for another step
 
     def start(self, offsets: np.ndarray, rng: np.random.Generator) -> ScoutDraw:
         n_normals, n_choices, _ = self.layout
         bursting = np.zeros((len(offsets), n_normals + n_choices), dtype=bool)
 
         def draw(slots: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
-            chances = np.where(bursting[slots], BURST_PERSISTENCE, self.onset_rate)
+            chances = np.where(bursting[slots], self.persistence, self.onset_rate)
             bursting[slots] = now = rng.random(chances.shape) < chances
             draws = self._draw(len(slots), log_probs, now[:, n_normals:, None], rng)
-            draws[:, :n_normals][now[:, :n_normals]] *= BURST_SCALE
+            draws[:, :n_normals][now[:, :n_normals]] *= self.scale
             return draws
 
         return draw
@@ -103,18 +106,20 @@ class BurstScout(Scout):
     def log_ratios(self, episodes: Episodes) -> np.ndarray:
         """By the forward filter of the hidden calm-or-burst chain."""
         normals = episodes.draws[:, : self.layout.n_normals].astype(np.float64)
-        in_burst = 0.5 * (1 - BURST_SCALE**-2) * normals**2 - math.log(BURST_SCALE)
+        in_burst = 0.5 * (1 - self.scale**-2) * normals**2 - math.log(self.scale)
         if self.layout.n_choices:
             in_burst = np.hstack([in_burst, self._uniform_log_ratios(episodes)])
         in_burst = np.exp(in_burst.clip(max=700))
         longest_first = np.argsort(-episodes.lengths)
-        starts, lengths = episodes.starts[longest_first], episodes.lengths[longest_first]
-        belief, ratios = np.full((len(starts), in_burst.shape[1]), self.onset_rate), np.empty(in_burst.shape)
+        starts = episodes.starts[longest_first]
+        lengths = episodes.lengths[longest_first]
+        belief = np.full((len(starts), in_burst.shape[1]), self.onset_rate)
+        ratios = np.empty(in_burst.shape)
         for step in range(lengths[0]):
             rows = starts[lengths > step] + step
             explained = belief[: len(rows)] * in_burst[rows]
             ratios[rows] = ratio = 1 - belief[: len(rows)] + explained
-            belief = self.onset_rate + (BURST_PERSISTENCE - self.onset_rate) * explained / ratio
+            belief = self.onset_rate + (self.persistence - self.onset_rate) * explained / ratio
         return np.log(ratios).sum(axis=1)
 
 
@@ -129,11 +134,12 @@ def per_draw(per_episode: float, n_draws: float, most: float) -> float:
     return min(most, per_episode / n_draws) if n_draws else 0.0
 
 
-def scouts_for(layout: Layout, mean_length: float) -> list[Scout]:
-    """Sized to reach 4 or 5 deviations, or about 8 unlikely choices, whatever the episodes' length."""
+def scouts_for(layout: Layout, mean_length: float, tuning: Tuning) -> list[Scout]:
     n_normals, n_choices, _ = layout
-    drift = math.sqrt(12 / (mean_length * math.sqrt(n_normals))) if n_normals else 0.0
+    drift = math.sqrt(tuning.steady_variance / (mean_length * math.sqrt(n_normals))) if n_normals else 0.0
+    scramble_rate = per_draw(tuning.steady_choices, mean_length * n_choices, tuning.max_steady_rate)
+    onset_rate = per_draw(tuning.bursts, mean_length * (n_normals + n_choices), tuning.max_burst_rate)
     return [
-        SteadyScout(layout, drift, per_draw(8, mean_length * n_choices, 0.75)),
-        BurstScout(layout, per_draw(1.5, mean_length * (n_normals + n_choices), 0.5)),
+        SteadyScout(layout, drift, scramble_rate),
+        BurstScout(layout, onset_rate, tuning.burst_scale, tuning.burst_persistence),
     ]

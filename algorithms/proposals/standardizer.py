@@ -6,15 +6,12 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.simulation.episodes import N_EXTRA_COLUMNS, STEP_COLUMN
+from algorithms.estimation.tuning import Tuning
+from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN
 
-MAX_ROWS = 2048
-GAIN = 1.5  # the ideal proposal turns sharply between modes, within a fraction of the states' spread
-# A column is heavy-tailed once its largest deviation from the median is this many times the 98th percentile's,
-# or that is this many times the median's. For a normal the two ratios are about 1.5 and 3.5.
-OUTLIER_RATIO, TAIL_RATIO = 8.0, 100.0
-NOT_FINITE = 8.0  # what a network sees of infinity; of NaN and minus infinity, its negative
-MAX_FEATURE, MAX_STATE = 1e6, 1e150  # far from overflow, in float32 and when squared
+# Far from overflow, in float32 and when squared.
+MAX_FEATURE = 1e6
+MAX_STATE = 1e150
 
 
 class Standardizer(nn.Module):
@@ -28,9 +25,10 @@ class Standardizer(nn.Module):
     transform: th.Tensor  # centre, gain
     compression: th.Tensor  # centre and width of the asinh; a width of 0 leaves a column as it is
 
-    def __init__(self, n_columns: int, enabled: bool) -> None:
+    def __init__(self, n_columns: int, enabled: bool, tuning: Tuning) -> None:
         super().__init__()
         self._enabled = enabled
+        self._tuning = tuning
         self.register_buffer("count", th.zeros((), dtype=th.float64))
         self.register_buffer("statistics", th.zeros(4, n_columns, dtype=th.float64))
         self.register_buffer("transform", th.zeros(2, n_columns, dtype=th.float64))
@@ -45,20 +43,23 @@ class Standardizer(nn.Module):
     def update(self, states: np.ndarray, rng: np.random.Generator) -> None:
         if not self._enabled:
             return
-        rows = _finite(states[rng.integers(len(states), size=MAX_ROWS)] if len(states) > MAX_ROWS else states)
-        tells_time, restarted = _observation_tells_time(rows), self._find_heavy_tails(rows)
+        n_rows = self._tuning.standardizer_rows
+        rows = _finite(states[rng.integers(len(states), size=n_rows)] if len(states) > n_rows else states)
+        tells_time = _observation_tells_time(rows)
+        restarted = self._find_heavy_tails(rows)
         rows = _compressed(rows, *self.compression.cpu().numpy())
         own = np.array([rows.mean(axis=0), rows.var(axis=0), rows.min(axis=0), rows.max(axis=0)])
         earlier = self.statistics.cpu().numpy() if self.count else np.repeat(rows[:1], 4, axis=0)
         mean, variance, low, high = np.where(restarted, own, earlier)
         self.count += 1
-        share, shift = 1 / float(self.count), own[0] - mean
+        share = 1 / float(self.count)
+        shift = own[0] - mean
         variance = (1 - share) * (variance + share * shift**2) + share * own[1]
         mean = mean + share * shift
-        low, high = np.minimum(low, own[2]), np.maximum(high, own[3])
-        # The range keeps a rarely set flag from becoming a huge input.
-        spread = np.maximum(np.sqrt(variance), (high - low) / 8)
-        gain = np.divide(GAIN, spread, out=np.zeros_like(spread), where=high > low)
+        low = np.minimum(low, own[2])
+        high = np.maximum(high, own[3])
+        spread = np.maximum(np.sqrt(variance), (high - low) / self._tuning.range_in_spreads)
+        gain = np.divide(self._tuning.input_gain, spread, out=np.zeros_like(spread), where=high > low)
         if tells_time:
             gain[STEP_COLUMN] = 0.0  # so that predict() needs no step count
         self.statistics.copy_(th.from_numpy(np.array([mean, variance, low, high])))
@@ -66,9 +67,11 @@ class Standardizer(nn.Module):
 
     def _find_heavy_tails(self, rows: np.ndarray) -> np.ndarray:
         """Start compressing the columns that these rows show to need it, and say which they are."""
-        compression, centre = self.compression.cpu().numpy().copy(), np.median(rows, axis=0)
+        compression = self.compression.cpu().numpy().copy()
+        centre = np.median(rows, axis=0)
         usual, rare, largest = np.quantile(np.abs(rows - centre), (0.5, 0.98, 1.0), axis=0, method="higher")
-        heavy = (largest > OUTLIER_RATIO * rare) | ((usual > 0) & (rare > TAIL_RATIO * usual))
+        heavy = largest > self._tuning.outlier_ratio * rare
+        heavy |= (usual > 0) & (rare > self._tuning.tail_ratio * usual)
         heavy &= (rare > 0) & (compression[1] == 0)
         heavy[STEP_COLUMN] = False
         compression[:, heavy] = np.array([centre, np.where(usual > 0, 2 * usual, rare)])[:, heavy]
@@ -76,11 +79,14 @@ class Standardizer(nn.Module):
         return heavy
 
     def frozen(self) -> "FrozenStandardizer":
-        return FrozenStandardizer(self.transform.cpu().numpy().copy(), self.compression.cpu().numpy().copy())
+        return FrozenStandardizer(
+            self.transform.cpu().numpy().copy(), self.compression.cpu().numpy().copy(), self._tuning.not_finite_input
+        )
 
 
 class FrozenStandardizer:
-    def __init__(self, transform: np.ndarray, compression: np.ndarray) -> None:
+    def __init__(self, transform: np.ndarray, compression: np.ndarray, not_finite: float) -> None:
+        self._not_finite = not_finite
         self._centre, self._gain = transform[..., None]
         self._compression = compression if compression[1].any() else None
 
@@ -90,7 +96,8 @@ class FrozenStandardizer:
             return self._scaled(states)
         features = self._scaled(np.nan_to_num(states).clip(-MAX_STATE, MAX_STATE))
         raw = states.swapaxes(-1, -2)
-        return np.where(np.isfinite(raw), features, np.where(raw > 0, NOT_FINITE, -NOT_FINITE).astype(np.float32))
+        stand_ins = np.where(raw > 0, self._not_finite, -self._not_finite).astype(np.float32)
+        return np.where(np.isfinite(raw), features, stand_ins)
 
     def _scaled(self, states: np.ndarray) -> np.ndarray:
         if self._compression is not None:
@@ -100,7 +107,8 @@ class FrozenStandardizer:
 
 
 def _compressed(states: np.ndarray, centre: np.ndarray, width: np.ndarray) -> np.ndarray:
-    heavy, states = width > 0, states.copy()
+    heavy = width > 0
+    states = states.copy()
     states[..., heavy] = np.arcsinh((states[..., heavy] - centre[heavy]) / width[heavy])
     return states
 
@@ -117,5 +125,6 @@ def _finite(rows: np.ndarray) -> np.ndarray:
 
 def _observation_tells_time(rows: np.ndarray) -> bool:
     centred = rows - rows.mean(axis=0)
-    steps, observations = centred[:, STEP_COLUMN], centred[:, :-N_EXTRA_COLUMNS]
+    steps = centred[:, STEP_COLUMN]
+    observations = centred[:, :-N_EXTRA_COLUMNS]
     return bool(((steps @ observations) ** 2 > (1 - 1e-6) * (steps @ steps) * (observations**2).sum(axis=0)).any())

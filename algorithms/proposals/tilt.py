@@ -12,14 +12,10 @@ import numpy as np
 import torch as th
 from torch import nn
 
+from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.scouts import scrambled
-from algorithms.settings import Settings
 from rare_gym.nominal import ActionDistribution, Layout
 from rare_gym.nominal.base import choose
-
-MAX_LOG_SCALE = 3.0
-MAX_FULL_RANK, WIDE_RANK = 8, 4
-ROUGHNESS, SCALE_ROUGHNESS = 10.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -32,16 +28,8 @@ class TiltForm:
     min_scale: float
     nominal_share: float
     free_standing: bool
-
-    @classmethod
-    def for_layout(cls, layout: Layout, settings: Settings) -> "TiltForm":
-        rank = min(
-            layout.n_normals, settings.rank or (MAX_FULL_RANK if layout.n_normals <= MAX_FULL_RANK else WIDE_RANK)
-        )
-        n_components = settings.n_components or (8 if rank > 1 else 4)
-        # Narrowing fattens the weights' tail in each direction anew, so the directions share one floor.
-        min_scale = settings.min_scale ** (1 / max(rank, 1))
-        return cls(layout, n_components, rank, min_scale, settings.nominal_share, not settings.tilt)
+    # The default serves a policy that was pickled without one.
+    tuning: Tuning = Tuning()  # noqa: RUF009
 
     @property
     def n_normal_outputs(self) -> int:
@@ -57,10 +45,13 @@ class TiltForm:
         per_component = outputs[..., : self.n_normal_outputs, :].reshape(
             *outputs.shape[:-2], self.n_components, 1 + 2 * self.rank, -1
         )
-        logits, means = per_component[..., 0, :], per_component[..., 1 : 1 + self.rank, :]
-        excess = library.exp(per_component[..., 1 + self.rank :, :].clip(-4 * MAX_LOG_SCALE, MAX_LOG_SCALE))
+        logits = per_component[..., 0, :]
+        means = per_component[..., 1 : 1 + self.rank, :]
+        limit = self.tuning.max_log_scale
+        excess = library.exp(per_component[..., 1 + self.rank :, :].clip(-4 * limit, limit))
         if self.free_standing:
-            means, excess = (means - units[0]) / units[1], excess / units[1]
+            means = (means - units[0]) / units[1]
+            excess = excess / units[1]
         return logits, means, self.min_scale + (1 - self.min_scale) * excess
 
     def choice_logits(self, outputs: Any, nominal_log_probs: Any) -> Any:
@@ -76,7 +67,6 @@ class Tilt(nn.Module):
     """The density side, in torch."""
 
     units: th.Tensor  # the actions' mean and deviation; a free-standing network speaks in action units
-    scramble_rate = 0.0  # chance that a drawn choice is uniform over its possible categories; set for each batch
 
     def __init__(self, form: TiltForm, n_members: int, generator: th.Generator) -> None:
         super().__init__()
@@ -95,13 +85,22 @@ class Tilt(nn.Module):
         # QR may flip a column from one step to the next; the network must keep seeing the same axes.
         return orthonormal * triangle.detach().diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
 
-    def log_ratio(self, outputs: th.Tensor, draws: th.Tensor, log_probs: th.Tensor, mixed: bool = False) -> th.Tensor:
+    def log_ratio(
+        self,
+        outputs: th.Tensor,
+        draws: th.Tensor,
+        log_probs: th.Tensor,
+        mixed: bool = False,
+        scramble_rate: float = 0.0,
+    ) -> th.Tensor:
         """log q - log p of each draw: (members, n).
 
         Only `mixed` includes the nominal's share. Training leaves it out, since it would explain away
-        the very draws that the network most needs to learn.
+        the very draws that the network most needs to learn. `scramble_rate` is the chance that a choice was
+        uniform over its possible categories.
         """
-        form, n_normals = self.form, self.form.layout.n_normals
+        form = self.form
+        n_normals = self.form.layout.n_normals
         parts = []
         if n_normals:
             basis = self.basis(outputs.dtype)
@@ -112,11 +111,11 @@ class Tilt(nn.Module):
             parts.append(log_mixture + 0.5 * along.square().sum(dim=1, keepdim=True))
         if form.layout.n_choices:
             ratios = form.choice_logits(outputs, log_probs).log_softmax(dim=2) - log_probs.nan_to_num(neginf=0.0)
-            if mixed and self.scramble_rate:
+            if scramble_rate:
                 uniform = -log_probs.isfinite().sum(dim=2, keepdim=True).to(ratios).log() - log_probs.nan_to_num(
                     neginf=0.0
                 )
-                ratios = th.logaddexp(ratios + math.log1p(-self.scramble_rate), uniform + math.log(self.scramble_rate))
+                ratios = th.logaddexp(ratios + math.log1p(-scramble_rate), uniform + math.log(scramble_rate))
             chosen = draws[:, n_normals:, None].long().expand(len(outputs), -1, -1, -1)
             parts.append(ratios.gather(2, chosen).squeeze(2))
         ratios = parts[0] if len(parts) == 1 else th.cat(parts, dim=1)
@@ -136,22 +135,26 @@ class Tilt(nn.Module):
             return 0.0
         _, means, scales = form.components(outputs, self.units)
         offsets = means - means.mean(dim=1, keepdim=True)
-        variation = offsets.var(dim=-1, correction=0) + SCALE_ROUGHNESS * scales.log().var(dim=-1, correction=0)
-        return ROUGHNESS * form.rank * variation.sum(dim=(1, 2)).mean()
+        scale_variation = scales.log().var(dim=-1, correction=0)
+        variation = offsets.var(dim=-1, correction=0) + form.tuning.scale_roughness * scale_variation
+        return form.tuning.roughness * form.rank * variation.sum(dim=(1, 2)).mean()
 
 
 class TiltSampler:
     """The sampling side of one member, in NumPy."""
 
-    def __init__(self, tilt: Tilt, member: int) -> None:
-        self._form, self._scramble_rate = tilt.form, tilt.scramble_rate
+    def __init__(self, tilt: Tilt, member: int, scramble_rate: float) -> None:
+        self._form = tilt.form
+        self._scramble_rate = scramble_rate
         self._units = tilt.units.cpu().numpy().copy()
         basis = tilt.basis(th.float64)
         self._basis = None if basis is None else basis[member].detach().cpu().numpy()
 
     def __call__(self, outputs: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draws (n, size) for outputs (outputs, n) and nominal log-probabilities (n or 1, choices, categories)."""
-        form, n_rows, n_normals = self._form, outputs.shape[1], self._form.layout.n_normals
+        form = self._form
+        n_rows = outputs.shape[1]
+        n_normals = self._form.layout.n_normals
         draws = np.empty((n_rows, n_normals + form.layout.n_choices), dtype=np.float32)
         if n_normals:
             logits, means, scales = form.components(outputs, self._units)

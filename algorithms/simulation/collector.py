@@ -1,19 +1,18 @@
 """Runs whole episodes. It knows no algorithm: a sampler makes the draws."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from gymnasium import spaces
 
-from algorithms.simulation.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Episodes
+from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Draw, Episodes
 from algorithms.simulation.simulators import Simulator
 from rare_gym.flat import action_bounds, shape_actions
-from rare_gym.nominal import ActionDistribution, Nominal
+from rare_gym.nominal import Nominal
 
 MAX_ERROR_LENGTH = 200
 BOUND_ADVICE = 'With on_error="bound" (--on-error bound) such an episode counts as a failure, and the run goes on.'
-Draw = Callable[[np.ndarray, np.ndarray, ActionDistribution], np.ndarray]  # slots, states, nominal -> draws
 
 
 class Sampler(Protocol):
@@ -62,9 +61,12 @@ class Collector:
         bound_errors: bool = False,
         probing: bool = False,
     ) -> None:
-        self._bound_errors, self._probing = bound_errors or probing, probing
-        self._simulator, self._nominal = simulator, nominal
-        self._action_space, self._step_limit = action_space, step_limit
+        self._bound_errors = bound_errors or probing
+        self._probing = probing
+        self._simulator = simulator
+        self._nominal = nominal
+        self._action_space = action_space
+        self._step_limit = step_limit
         self._low, self._high = action_bounds(action_space)
 
     def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
@@ -80,7 +82,8 @@ class Collector:
             log_probs, log_densities = map(np.concatenate, zip(*conditionals, strict=True))
         else:
             distribution = self._nominal.given(states[:1, :-N_EXTRA_COLUMNS])
-            log_probs, log_densities = distribution.log_probs, distribution.log_density(draws)
+            log_probs = distribution.log_probs
+            log_densities = distribution.log_density(draws)
 
         lengths = np.bincount(episodes)
         order = np.empty(len(episodes), dtype=np.intp)
@@ -107,7 +110,8 @@ class Collector:
         slots = np.arange(len(wave.members))
         observations = self._simulator.begin(wave.seeds)
         returns = np.zeros(len(slots))
-        scores, final_observations = np.empty(len(slots)), np.empty(observations.shape)
+        scores = np.empty(len(slots))
+        final_observations = np.empty(observations.shape)
         errors = np.full(len(slots), "", dtype=object)
         if self._simulator.errors and not self._bound_errors:
             self._undecided(wave, min(self._simulator.errors), 0)
@@ -130,15 +134,21 @@ class Collector:
                 returns = returns + rewards
             if (broken := np.isnan(returns)).any():
                 errors[slots[broken]] = [self._undecided(wave, slot, step + 1) for slot in slots[broken].tolist()]
-                returns[broken], ended = np.inf, ended | broken
+                returns[broken] = np.inf
+                ended = ended | broken
             if ended.any():
-                scores[slots[ended]], final_observations[slots[ended]] = returns[ended], observations[ended]
+                scores[slots[ended]] = returns[ended]
+                final_observations[slots[ended]] = observations[ended]
                 running = ~ended
-                slots, observations, returns = slots[running], observations[running], returns[running]
+                slots = slots[running]
+                observations = observations[running]
+                returns = returns[running]
                 if not len(slots):
                     return scores, final_observations, errors
         if self._probing:
-            scores[slots], final_observations[slots], errors[slots] = np.inf, observations, "It does not end"
+            scores[slots] = np.inf
+            final_observations[slots] = observations
+            errors[slots] = "It does not end"
             return scores, final_observations, errors
         raise RuntimeError(
             f"{_name(wave, slots[0])} had not ended after max_episode_steps={self._step_limit} steps, so it is neither "

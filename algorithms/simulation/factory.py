@@ -36,7 +36,8 @@ class PinnedFactory:
         self._variables = _variables_of(self._function)
 
     def _rebound(self) -> bool:
-        (names, cells), (names_now, cells_now) = self._variables, _variables_of(self._function)
+        (names, cells) = self._variables
+        (names_now, cells_now) = _variables_of(self._function)
         same_names = all(name in names_now and names_now[name] is value for name, value in names.items())
         return not same_names or [list(map(id, one)) for one in cells] != [list(map(id, one)) for one in cells_now]
 

@@ -23,8 +23,11 @@ class _LockstepSimulator(Simulator):
     takes_any_seeds = False
 
     def __init__(self, width: int, observation_space: gym.Space, wrappers: Wrappers) -> None:
-        self.width, self._space, self.errors = width, observation_space, {}
-        self._core, self._wrapper_names = wrappers.vector[-1], wrappers.names
+        self.width = width
+        self._space = observation_space
+        self.errors = {}
+        self._core = wrappers.vector[-1]
+        self._wrapper_names = wrappers.names
         self.seeds_each_slot = isinstance(self._core, DummyVecEnv | SubprocVecEnv | SyncVectorEnv | AsyncVectorEnv)
         self._batched_space = gym.vector.utils.batch_space(observation_space, width)
 
@@ -50,7 +53,8 @@ class VecEnvSimulator(_LockstepSimulator):
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         with self._unrounded_rewards():
             batch, rewards, ended, infos = self._venv.step(self._for_all_slots(slots, actions))
-        observations, rewards = self._flatten(batch), rewards.astype(np.float64).reshape(self.width)
+        observations = self._flatten(batch)
+        rewards = rewards.astype(np.float64).reshape(self.width)
         for slot in slots[ended[slots]]:
             rewards[slot] = last_reward_by_names(self._wrapper_names, rewards[slot], infos[slot])
             if "terminal_observation" in infos[slot]:
@@ -92,7 +96,8 @@ class VectorEnvSimulator(_LockstepSimulator):
             self._env.reset(options={"reset_mask": self._ended})
         batch, rewards, terminated, truncated, info = self._env.step(self._for_all_slots(slots, actions))
         self._ended = np.logical_or(terminated, truncated)
-        observations, rewards = self._flatten(batch), np.array(rewards, dtype=np.float64)
+        observations = self._flatten(batch)
+        rewards = np.array(rewards, dtype=np.float64)
         for slot in slots[self._ended[slots]]:
             rewards[slot] = last_reward_by_names(self._wrapper_names, rewards[slot], _last_info(info, slot))
             if "final_obs" in info:

@@ -8,13 +8,13 @@ import numpy as np
 from gymnasium import spaces
 from scipy import special
 
-from algorithms.generators import global_generators_kept
-from algorithms.simulation.collector import Collector, Draw, Wave
-from algorithms.simulation.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
-from algorithms.simulation.fingerprint import NOISY_PLAYS, Fingerprint, outcomes_of
+from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Draw, Episodes
+from algorithms.run.fingerprint import NOISY_PLAYS, Fingerprint, outcomes_of
+from algorithms.simulation.collector import Collector, Wave
 from algorithms.simulation.simulators import Simulator
 from rare_gym.envs.batchable import seeded_uniforms
 from rare_gym.flat import action_bounds, shape_actions
+from rare_gym.generators import global_generators_kept
 from rare_gym.interface import ProblemError
 from rare_gym.nominal import ActionDistribution, Nominal
 
@@ -24,9 +24,11 @@ FIRST_SEED = 2_000_000_000  # far above a run's own, and within an int32
 SCALES = np.array([1.0, 1.5, 1.5, 1.0, 2.5, 1.0, 1.0, 2.0, 1.0, 1.0])  # of the normals
 DRIFTS = np.array([0.0, 1.0, -1.0, 0.0, 0.0, 4.0, -4.0, 0.0, 2.0, -2.0])  # added to them, fading with the steps
 SCRAMBLES = np.array([0.0, 0.5, 0.2, 0.0, 1.0, 0.1, 0.5, 0.2, 1.0, 0.1])  # the chance that a choice is uniform
-MAX_DEVIATE, STEPS_A_BLOCK = 5.0, 32
+MAX_DEVIATE = 5.0
+STEPS_A_BLOCK = 32
 N_PROBES = len(SCALES)
-MIN_PROBES, SECONDS_A_PLAY = 2, 1.0
+MIN_PROBES = 2
+SECONDS_A_PLAY = 1.0
 NOMINAL_PROBES = 3
 
 
@@ -52,7 +54,8 @@ class _FixedDraws:
             draws = _block_of_draws(block, n_normals, n_choices)[step, members[slots]]
             draws[:, :n_normals] *= 1 + self._nudge
             if n_choices:
-                possible, rates = np.isfinite(nominal.log_probs), SCRAMBLES[members[slots], None, None]
+                possible = np.isfinite(nominal.log_probs)
+                rates = SCRAMBLES[members[slots], None, None]
                 probs = (1 - rates) * np.exp(nominal.log_probs) + rates * possible / possible.sum(-1, keepdims=True)
                 edges = probs.cumsum(axis=-1)
                 draws[:, n_normals:] = (edges[..., :-1] <= draws[:, n_normals:, None] * edges[..., -1:]).sum(axis=-1)
@@ -65,7 +68,9 @@ class Prober:
     """Plays the probes. One that crashes or does not end is undecided, and never an error: the run will tell."""
 
     def __init__(self, simulator: Simulator, nominal: Nominal, action_space: spaces.Space, step_limit: int) -> None:
-        self._simulator, self._nominal, self._action_space = simulator, nominal, action_space
+        self._simulator = simulator
+        self._nominal = nominal
+        self._action_space = action_space
         self._collector = partial(Collector, simulator, action_space=action_space, step_limit=step_limit, probing=True)
         self._usual_width = 1 if simulator.steps_one_by_one else min(N_PROBES, simulator.widest)
 
@@ -106,7 +111,8 @@ class Prober:
 
     def _first_play(self) -> np.ndarray:
         """As many probes as fit the time. The first does not count, since it may load or compile."""
-        parts, started = [], None
+        parts = []
+        started = None
         for first in count(0, self._usual_width):
             late = started is not None and time.perf_counter() - started > SECONDS_A_PLAY
             if first >= N_PROBES or (late and first >= MIN_PROBES):
@@ -130,7 +136,8 @@ class Prober:
         runs = (
             [probes] if self._simulator.takes_any_seeds else np.split(probes, np.flatnonzero(np.diff(probes) != 1) + 1)
         )
-        waves, first = [], 0
+        waves = []
+        first = 0
         for members in (run[start : start + width] for run in runs for start in range(0, len(run), width)):
             waves.append(Wave(first, FIRST_SEED + members, np.random.SeedSequence(0), members))
             first += len(members)

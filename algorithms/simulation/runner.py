@@ -1,14 +1,15 @@
 """An opened problem that gives episodes, here or on workers, once its probes have shown that it can be trusted to."""
 
+import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from algorithms.run.episodes import Episodes
+from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation.collector import Collector, Sampler, Wave
-from algorithms.simulation.episodes import Episodes
-from algorithms.simulation.fingerprint import Fingerprint
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators import PlainSimulator, Simulator
@@ -47,18 +48,31 @@ class Rules(NamedTuple):
     probe: bool
 
 
-class Runner:
-    """`say` tells the user something, once for each topic."""
+class Notices:
+    """Warns once of each topic, however many environments a model is given."""
 
-    def __init__(self, problem: Problem, rules: Rules, n_workers: int, say: Callable[[str, str], None]) -> None:
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def say(self, topic: str, text: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            warnings.warn(text, stacklevel=2)
+
+
+class Runner:
+    def __init__(self, problem: Problem, rules: Rules, n_workers: int, notices: Notices) -> None:
         if rules.bound_errors and not problem.source.simulator.survives_errors:
             raise ValueError(
                 'on_error="bound" needs environments that can fail one at a time, and an error would end this vector '
                 "environment as a whole. Give env as an id or a function, with n_workers= for several processes."
             )
-        self.problem, self._rules, self._say = problem, rules, say
+        self.problem = problem
+        self.rules = rules
+        self._notices = notices
         self.fingerprint: Fingerprint | None = None  # of the simulator as it is now
         self._surveyed = False
+        self._exact = False
         self._workers = RayCollector(problem, rules.step_limit, rules.bound_errors, n_workers) if n_workers else None
         if self._workers is not None:
             weakref.finalize(self, self._workers.close)
@@ -69,23 +83,21 @@ class Runner:
 
     def _prober(self, simulator: Simulator | None = None) -> Prober:
         problem = self.problem
-        return Prober(
-            simulator or self._simulator, problem.nominal, problem.source.action_space, self._rules.step_limit
-        )
+        return Prober(simulator or self._simulator, problem.nominal, problem.source.action_space, self.rules.step_limit)
 
     def differs(self, fingerprint: Fingerprint | None) -> bool:
         """Whether the simulator is another than the one that gave this fingerprint. False where nothing tells."""
-        different = self._rules.probe and fingerprint is not None and self._prober().differs(fingerprint)
+        different = self.rules.probe and fingerprint is not None and self._prober().differs(fingerprint)
         self.fingerprint = None if different else fingerprint
         return different
 
     def prepare(self) -> None:
         """Before episodes are collected."""
-        if self._rules.probe and not (self._surveyed and self.fingerprint):
+        if self.rules.probe and not (self._surveyed and self.fingerprint):
             found = self._survey()
             self.fingerprint = self.fingerprint or (found if len(found.probes) else None)
         if self._workers is not None:
-            self._workers.prepare(self.problem, self.fingerprint if self._rules.probe else None)
+            self._workers.prepare(self.problem, self.fingerprint if self.rules.probe else None)
 
     @property
     def replays_exactly(self) -> bool:
@@ -104,8 +116,9 @@ class Runner:
                 simulator.narrow()
             if len(fingerprint.probes):
                 advice = UNCHECKED_ADVICE["narrowed" if narrowed else "kept"] if narrowed or simulator.width > 1 else ""
-                self._say("unchecked", (UNCHECKED + advice).strip())
-        self._surveyed, self._exact = True, fingerprint.repeatable and not len(slots)
+                self._notices.say("unchecked", (UNCHECKED + advice).strip())
+        self._surveyed = True
+        self._exact = fingerprint.repeatable and not len(slots)
         return fingerprint
 
     def _separate(self, fingerprint: Fingerprint, slots: np.ndarray) -> None:
@@ -116,31 +129,35 @@ class Runner:
         if unlike and not simulator.has_factory:
             raise ValueError(UNLIKE + USE_ONE)
         simulator.narrow()
-        self._say("separated", (UNLIKE if unlike else DISTURBED) + GOING_ON)
+        self._notices.say("separated", (UNLIKE if unlike else DISTURBED) + GOING_ON)
 
     def changed(self) -> bool:
         """After episodes were collected: whether the simulator or a nominal function has become another."""
-        if not self._rules.probe or self.fingerprint is None:
+        if not self.rules.probe or self.fingerprint is None:
             return False
         if self._workers is not None:
             return self._workers.changed()
         if not self.problem.identity.has_nominal(self.problem.nominal.uncached()):
             return True
-        prober, simulator = self._prober(), self._simulator
+        prober = self._prober()
+        simulator = self._simulator
         rebuilt = isinstance(simulator, PlainSimulator) and simulator.n_rebuilt > 0
         return (prober.differs_in_any_slot if rebuilt else prober.differs)(self.fingerprint)
 
     def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
-        problem, rules = self.problem, self._rules
+        problem = self.problem
+        rules = self.rules
         collector = self._workers or Collector(
             self._simulator, problem.nominal, problem.source.action_space, rules.step_limit, rules.bound_errors
         )
         episodes = settle_ties(collector.collect(sampler, waves), problem.identity.threshold)
         if (undecided := episodes.undecided).any():
             first = undecided.argmax()
-            self._say("undecided", FIRST_UNDECIDED.format(seed=episodes.seeds[first], error=episodes.errors[first]))
+            self._notices.say(
+                "undecided", FIRST_UNDECIDED.format(seed=episodes.seeds[first], error=episodes.errors[first])
+            )
         elif np.isnan(episodes.final_observations).any() or np.isnan(episodes.states).any():
-            self._say("nan", NAN_OBSERVATION)
+            self._notices.say("nan", NAN_OBSERVATION)
         return episodes
 
     def close(self) -> None:

@@ -57,11 +57,14 @@ class BatchedSimulator(Simulator):
     widest = sys.maxsize
 
     def __init__(self, core: BatchableEnv, width: int) -> None:
-        self._core, self.width = core, width
+        self._core = core
+        self.width = width
 
     def begin(self, seeds: np.ndarray) -> np.ndarray:
         self._core.reset(seed=int(seeds[0]))  # seeds any noise that the dynamics draw
-        self.errors, self._slots, self._states = {}, np.arange(len(seeds)), self._core.start(seeds)
+        self.errors = {}
+        self._slots = np.arange(len(seeds))
+        self._states = self._core.start(seeds)
         return self._states
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
@@ -88,7 +91,7 @@ class PlainSimulator(Simulator):
     """Plain environments side by side. With `make_env`, one that may be broken is made again before its next episode.
 
     :param width_chosen: the user asked for this many.
-    :param mirror: another list of the first environments, which is kept up to date.
+    :ivar mirror: another list of the first environments, which is kept up to date.
     """
 
     survives_errors = steps_one_by_one = seeds_each_slot = True
@@ -99,10 +102,12 @@ class PlainSimulator(Simulator):
         envs: list[Any],
         make_env: Callable[[], gym.Env] | None = None,
         width_chosen: bool = True,
-        mirror: list[Any] | None = None,
     ) -> None:
-        self.envs, self.width, self.width_chosen = list(envs), len(envs), width_chosen
-        self._make_env, self._mirror = make_env, [] if mirror is None else mirror
+        self.envs = list(envs)
+        self.width = len(envs)
+        self.width_chosen = width_chosen
+        self._make_env = make_env
+        self.mirror: list[Any] = []
         self._space = envs[0].observation_space
         self._map: Callable[..., Iterable[Any]] = map
         self._distrusted: set[int] = set()
@@ -142,7 +147,8 @@ class PlainSimulator(Simulator):
         stepped = slots
         if self.errors:
             rows = [row for row, slot in enumerate(slots.tolist()) if slot not in self.errors]
-            stepped, observations = slots[rows], tuple(observations[row] for row in rows)
+            stepped = slots[rows]
+            observations = tuple(observations[row] for row in rows)
         if observations:
             self._latest[stepped] = flatten_observations(self._space, observations)
         return self._latest[slots], np.array(rewards), np.array(ended)
@@ -172,15 +178,17 @@ class PlainSimulator(Simulator):
                 old.close()  # first, since it may hold a port or a licence
             with warnings.catch_warnings(action="ignore"):  # whatever they say was said at the start
                 self.envs[slot] = self._make_env()
-            if slot < len(self._mirror) and self._mirror[slot] is old:
-                self._mirror[slot] = self.envs[slot]
+            if slot < len(self.mirror) and self.mirror[slot] is old:
+                self.mirror[slot] = self.envs[slot]
             self.n_rebuilt += 1
         self._distrusted.discard(slot)
 
 
 class _SubprocessEnv:
     def __init__(self, venv: VecEnv, index: int, owes_scores: bool) -> None:
-        self._venv, self._index, self._owes_scores = venv, index, owes_scores
+        self._venv = venv
+        self._index = index
+        self._owes_scores = owes_scores
         self.observation_space = venv.observation_space
 
     def reset(self, seed: int) -> Any:
@@ -202,4 +210,5 @@ class SubprocessSimulator(PlainSimulator):
         owes_scores = venv.has_attr("unpaid_score")
         super().__init__([_SubprocessEnv(venv, index, owes_scores) for index in range(venv.num_envs)])
         self._threads = ThreadPoolExecutor(venv.num_envs)
-        self._map, self._wrapper_names = self._threads.map, wrapper_names
+        self._map = self._threads.map
+        self._wrapper_names = wrapper_names

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.vector import SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper, VecMonitor, VecNormalize
 
-from algorithms.keywords import is_storable
+from algorithms.estimation.tuning import Tuning
+from algorithms.run.keywords import is_storable
 from algorithms.simulation.factory import PinnedFactory
 from algorithms.simulation.lockstep import VecEnvSimulator, VectorEnvSimulator
 from algorithms.simulation.simulators import BatchedSimulator, PlainSimulator, Simulator, SubprocessSimulator
@@ -17,15 +18,11 @@ from algorithms.simulation.views import VectorEnvView, plain_view
 from algorithms.simulation.wrappers import Wrappers
 from rare_gym.attributes import layers
 from rare_gym.envs.batchable import BatchableEnv, batchable_core
-from rare_gym.flat import observation_size
+from rare_gym.flat import observation_size, same_observations
 from rare_gym.interface import refuse_old_gym
 from rare_gym.nominal.state_dependent import ObservationMap
 from rare_gym.sb3 import FrozenNormalizer
 from rare_gym.validation import count
-
-# Enough to spread the cost of a forward pass, and few enough for heavy simulators to fit in memory.
-PLAIN_WIDTH = 32
-BATCHED_WIDTH = 10_000
 
 
 @dataclass(frozen=True)
@@ -33,7 +30,8 @@ class EnvSource:
     simulator: Simulator
     observation_space: gym.Space
     action_space: gym.Space
-    view: VecEnv
+    n_envs: int  # of the view
+    make_view: Callable[[], VecEnv]
     wrappers: Wrappers
     first_env: gym.Env | None = None  # if there is a plain one in this process
     portable: Any = None  # what a remote worker can open again
@@ -41,6 +39,16 @@ class EnvSource:
 
     def __post_init__(self) -> None:
         self.wrappers.refuse_rescaled_rewards()
+
+    @cached_property
+    def view(self) -> VecEnv:
+        return self.make_view()
+
+    def require_spaces(self, observation_space: gym.Space, action_space: gym.Space) -> None:
+        if not same_observations(self.observation_space, observation_space):
+            raise ValueError(f"Observation spaces do not match: {observation_space} != {self.observation_space}")
+        if self.action_space != action_space:
+            raise ValueError(f"Action spaces do not match: {action_space} != {self.action_space}")
 
     @property
     def plain_env(self) -> gym.Env | None:
@@ -65,7 +73,7 @@ class EnvSource:
         return {"env": spec.id, "kwargs": kwargs} if is_storable(kwargs) else None
 
 
-def open_env(env: Any, n_envs: int | None = None) -> EnvSource:
+def open_env(env: Any, n_envs: int | None, tuning: Tuning) -> EnvSource:
     n_envs = None if n_envs is None else count("n_envs", n_envs)
     if isinstance(env, VectorEnvView):
         env = env.vector_env
@@ -74,13 +82,13 @@ def open_env(env: Any, n_envs: int | None = None) -> EnvSource:
             raise ValueError(f"n_envs={n_envs}, but the vector environment has {env.num_envs}. Leave n_envs out.")
         return _open_sb3(env) if isinstance(env, VecEnv) else _open_vector(env)
     if isinstance(env, gym.Env):
-        return _open_plain(env, None, n_envs)
+        return _open_plain(env, None, n_envs, tuning)
     if isinstance(env, str):
         first = gym.make(env)
         # A spec, unlike an id, needs no registration in a worker process. The environment's own spec would not do:
         # it lists the wrappers that the entry point adds, and Gymnasium cannot make those again.
         spec = first.unwrapped.spec
-        return _open_plain(first, partial(gym.make, gym.registry.get(spec.id, env) if spec else env), n_envs)
+        return _open_plain(first, partial(gym.make, gym.registry.get(spec.id, env) if spec else env), n_envs, tuning)
     refuse_old_gym(env)
     if not callable(env):
         raise TypeError(
@@ -89,37 +97,52 @@ def open_env(env: Any, n_envs: int | None = None) -> EnvSource:
         )
     made = env()
     if isinstance(made, VecEnv | VectorEnv):
-        return open_env(made, n_envs)
+        return open_env(made, n_envs, tuning)
     if not isinstance(made, gym.Env):
         refuse_old_gym(made)
         raise TypeError(f"The function given as env must return a gymnasium.Env, but it returned {made!r}.")
-    return _open_plain(made, env, n_envs)
+    return _open_plain(made, env, n_envs, tuning)
 
 
-def _open_plain(first: gym.Env, make_env: Callable[[], gym.Env] | None, n_envs: int | None) -> EnvSource:
+def _open_plain(
+    first: gym.Env, make_env: Callable[[], gym.Env] | None, n_envs: int | None, tuning: Tuning
+) -> EnvSource:
     refuse_old_gym(first)
     observation_size(first.observation_space)  # its error is clearer than the view's
     core = batchable_core(first)
     envs = [first]
     # All now: a function made in a loop would make another problem later.
-    while make_env is not None and len(envs) < (n_envs or (PLAIN_WIDTH if core is None else 2)):
+    n_made = (n_envs or tuning.plain_width) if core is None else min(n_envs or 1, 2)  # a second shows if it is new
+    while make_env is not None and len(envs) < n_made:
         envs.append(make_env())
         if envs[-1].unwrapped is first.unwrapped:
-            envs, make_env = [first], None
+            envs = [first]
+            make_env = None
     if make_env is None and n_envs not in (None, 1):
         raise ValueError(
             f"n_envs={n_envs} needs several environments, but there is one instance. "
             "Give an id, or a function that makes a new environment at each call."
         )
-    view = plain_view(envs[: n_envs or 1])
+    factory = make_env and PinnedFactory(make_env)
+    n_viewed = n_envs or 1
     if core is not None:
-        simulator: Simulator = BatchedSimulator(core, n_envs or BATCHED_WIDTH)
+        simulator: Simulator = BatchedSimulator(core, n_envs or tuning.batched_width)
     else:
-        simulator = PlainSimulator(envs, make_env and PinnedFactory(make_env), n_envs is not None, view.envs)
+        simulator = PlainSimulator(envs, factory, n_envs is not None)
+
+    def make_view() -> VecEnv:
+        if isinstance(simulator, PlainSimulator):
+            view = plain_view(simulator.envs[:n_viewed])
+            simulator.mirror = view.envs
+            return view
+        return plain_view(envs + [factory() for _ in range(len(envs), n_viewed) if factory])
+
     # EzPickle rebuilds from constructor arguments, and would drop whatever the user changed since.
     copyable = not any(isinstance(layer, gym.utils.EzPickle) for layer in layers(first))
     portable = make_env or (first if copyable else None)
-    return EnvSource(simulator, first.observation_space, first.action_space, view, Wrappers.of(first), first, portable)
+    return EnvSource(
+        simulator, first.observation_space, first.action_space, n_viewed, make_view, Wrappers.of(first), first, portable
+    )
 
 
 def _open_side_by_side(env: Any, view: VecEnv) -> EnvSource:
@@ -127,11 +150,12 @@ def _open_side_by_side(env: Any, view: VecEnv) -> EnvSource:
     first = env.envs[0]
     refuse_old_gym(first)
     spaces = first.observation_space, first.action_space
-    return EnvSource(PlainSimulator(env.envs), *spaces, view, Wrappers.of(env), first)
+    return EnvSource(PlainSimulator(env.envs), *spaces, view.num_envs, lambda: view, Wrappers.of(env), first)
 
 
 def _open_sb3(venv: VecEnv) -> EnvSource:
-    normalize, bypassed = None, []
+    normalize = None
+    bypassed = []
     while type(venv) in (VecNormalize, VecMonitor) and isinstance(venv, VecEnvWrapper):
         normalize = FrozenNormalizer(venv) if isinstance(venv, VecNormalize) else normalize
         bypassed.append(venv)
@@ -141,7 +165,9 @@ def _open_sb3(venv: VecEnv) -> EnvSource:
         return replace(_open_side_by_side(venv, venv), wrappers=wrappers, normalize=normalize)
     plain = type(venv) is SubprocVecEnv
     simulator = SubprocessSimulator(venv, wrappers.names) if plain else VecEnvSimulator(venv, wrappers)
-    return EnvSource(simulator, venv.observation_space, venv.action_space, venv, wrappers, normalize=normalize)
+    return EnvSource(
+        simulator, venv.observation_space, venv.action_space, venv.num_envs, lambda: venv, wrappers, normalize=normalize
+    )
 
 
 def _open_vector(env: VectorEnv) -> EnvSource:
@@ -149,4 +175,4 @@ def _open_vector(env: VectorEnv) -> EnvSource:
         return _open_side_by_side(env, VectorEnvView(env))
     wrappers = Wrappers.of(env)
     spaces = env.single_observation_space, env.single_action_space
-    return EnvSource(VectorEnvSimulator(env, wrappers), *spaces, VectorEnvView(env), wrappers)
+    return EnvSource(VectorEnvSimulator(env, wrappers), *spaces, env.num_envs, partial(VectorEnvView, env), wrappers)

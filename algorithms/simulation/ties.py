@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from algorithms.simulation.episodes import RETURN_COLUMN, Episodes
+from algorithms.run.episodes import RETURN_COLUMN, Episodes
 
 
 def settle_ties(episodes: Episodes, threshold: float) -> Episodes:
@@ -17,7 +17,8 @@ def settle_ties(episodes: Episodes, threshold: float) -> Episodes:
         tied = np.flatnonzero((episodes.scores > threshold) & (episodes.scores.astype(np.float32) == rounded))
     if not len(tied) or _meant(rounded, threshold) > threshold:
         return episodes
-    scores, starts = episodes.scores.copy(), episodes.starts
+    scores = episodes.scores.copy()
+    starts = episodes.starts
     for index in tied:
         returns = episodes.states[starts[index] : starts[index] + episodes.lengths[index], RETURN_COLUMN]
         rewards = np.diff(returns, append=scores[index])

@@ -11,10 +11,11 @@ import gymnasium as gym
 import numpy as np
 import torch as th
 
+from algorithms.estimation.tuning import Tuning
+from algorithms.run.episodes import Episodes
+from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation.cluster import connect
 from algorithms.simulation.collector import Collector, Sampler, Wave
-from algorithms.simulation.episodes import Episodes
-from algorithms.simulation.fingerprint import Fingerprint
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators import PlainSimulator, Simulator, Step
@@ -39,14 +40,16 @@ class Worker:
     """Keeps its environments from batch to batch."""
 
     def __init__(self, env: bytes, setup: bytes) -> None:
-        self._env, self._setup, self._checked = env, setup, False
+        self._env = env
+        self._setup = setup
+        self._checked = False
         th.set_num_threads(1)
 
     @cached_property
     def _parts(self) -> tuple[Simulator, Collector, Prober, Fingerprint | None]:
         """Not made in the constructor, where a user's exception would look like a dead worker."""
         nominal, n_envs, step_limit, bound_errors, fingerprint = cloudpickle.loads(self._setup)
-        source = open_env(cloudpickle.loads(self._env), n_envs)
+        source = open_env(cloudpickle.loads(self._env), n_envs, Tuning())  # the waves set the width, not the tuning
         parts = source.simulator, nominal, source.action_space, step_limit
         return source.simulator, Collector(*parts, bound_errors), Prober(*parts), fingerprint
 
@@ -77,7 +80,10 @@ class _AcrossWorkers(Simulator):
     steps_one_by_one = survives_errors = True
 
     def __init__(self, ray: Any, workers: list[Any]) -> None:
-        self._get, self._workers, self.width, self.errors = ray.get, workers, len(workers), {}
+        self._get = ray.get
+        self._workers = workers
+        self.width = len(workers)
+        self.errors = {}
 
     def begin(self, seeds: np.ndarray) -> np.ndarray:
         return np.concatenate([self._get(self._workers[i].begin.remote(seed)) for i, seed in enumerate(seeds.tolist())])
@@ -106,7 +112,9 @@ class RayCollector:
             )
         self._env = _pickled(problem.source.portable)  # now, while a function made in a loop is still this problem's
         _pickled(problem.nominal)
-        self._step_limit, self._bound_errors, self._n_workers = step_limit, bound_errors, n_workers
+        self._step_limit = step_limit
+        self._bound_errors = bound_errors
+        self._n_workers = n_workers
         self._workers: list[Any] = []
         self._connection: str | None = None
         self._sent: Problem | None = None
@@ -114,14 +122,20 @@ class RayCollector:
 
     def prepare(self, problem: Problem, fingerprint: Fingerprint | None) -> None:
         """Give the workers the problem as it is now, and compare each one's probes with `fingerprint`."""
-        source, simulator = problem.source, problem.source.simulator
-        anew = self._sent is None or fingerprint is not self._fingerprint or self._sent.identity.difference(problem)
+        source = problem.source
+        simulator = problem.source.simulator
+        anew = (
+            self._sent is None
+            or fingerprint is not self._fingerprint
+            or self._sent.identity.difference(problem.identity, problem.nominal)
+        )
         if anew:
             self.close()
             self._env = _pickled(source.portable) if isinstance(source.portable, gym.Env) else self._env
             n_envs = simulator.width if isinstance(simulator, PlainSimulator) else None
             self._setup = _pickled((problem.nominal, n_envs, self._step_limit, self._bound_errors, fingerprint))
-            self._sent, self._fingerprint = problem, fingerprint
+            self._sent = problem
+            self._fingerprint = fingerprint
         if fingerprint is None:
             return
         if self.changed():
@@ -170,7 +184,8 @@ class RayCollector:
             return Episodes.join(self._run(self._ray.put(cloudpickle.dumps(sampler)), tasks))
 
     def close(self) -> None:
-        workers, self._workers = self._workers, []
+        workers = self._workers
+        self._workers = []
         if workers and self._connection == self._current_connection():
             for worker in workers:
                 self._ray.kill(worker)
@@ -188,17 +203,21 @@ class RayCollector:
 
     def _start_missing_workers(self) -> None:
         if self._connection != (current := self._current_connection()):
-            self._connection, self._workers = current, []
+            self._connection = current
+            self._workers = []
         self._workers += [self._new_worker() for _ in range(self._n_workers - len(self._workers))]
 
     def _run(self, sampler: Any, tasks: list[Sequence[Wave]]) -> list[Episodes]:
-        ray, waiting, idle = self._ray, deque(range(len(tasks))), deque(range(self._n_workers))
+        ray = self._ray
+        waiting = deque(range(len(tasks)))
+        idle = deque(range(self._n_workers))
         running: dict[Any, tuple[int, int]] = {}
         done: dict[int, Episodes] = {}
         deaths: Counter[int] = Counter()
         while waiting or running:
             while waiting and idle:
-                task, worker = waiting.popleft(), idle.popleft()
+                task = waiting.popleft()
+                worker = idle.popleft()
                 running[self._workers[worker].collect.remote(sampler, tasks[task])] = task, worker
             (finished,), _ = ray.wait(list(running))
             task, worker = running.pop(finished)
@@ -218,7 +237,8 @@ class RayCollector:
 
 
 def _gave_up(waves: Sequence[Wave]) -> str:
-    first, last = waves[0].seeds[0], waves[-1].seeds[-1]
+    first = waves[0].seeds[0]
+    last = waves[-1].seeds[-1]
     return (
         f"A worker died {MAX_ATTEMPTS} times on the episodes with reset seeds {first} to {last}. They cannot be left "
         "out, since a crash may go with a failure: mend the simulator, or have it score a crash as one. "

@@ -75,7 +75,8 @@ class TandemQueue(OverflowChain):
         """Solves h(s) = sum of p(event) h(next s), with h = 1 when full and 0 when empty."""
         inner = [(a, b) for a in range(self.target) for b in range(self.target - a) if a + b]
         index = {state: row for row, state in enumerate(inner)}
-        system, overflow = np.eye(len(inner)), np.zeros(len(inner))
+        system = np.eye(len(inner))
+        overflow = np.zeros(len(inner))
         for event, probability in enumerate(self.default_nominal()):
             for row, (a, b) in enumerate(self.move(np.array(inner), np.full(len(inner), event))):
                 if (a, b) in index:

@@ -9,7 +9,10 @@ from rare_gym.extras import require
 SIZE = (400, 304)
 PIVOT = (200, 250)
 POLE_LENGTH = 190
-WHITE, GREY, BLUE, RED = (255, 255, 255), (120, 120, 120), (0, 114, 178), (213, 60, 40)
+WHITE = (255, 255, 255)
+GREY = (120, 120, 120)
+BLUE = (0, 114, 178)
+RED = (213, 60, 40)
 
 
 class PendulumView:
@@ -23,7 +26,8 @@ class PendulumView:
 
     def draw(self, time: float, angle: float, limit: float) -> np.ndarray | None:
         """Show the frame in the window, or return it as an array."""
-        pygame, surface = self._pygame, self._surface
+        pygame = self._pygame
+        surface = self._surface
         failed = abs(angle) > limit
         colour = RED if failed else BLUE
         surface.fill(WHITE)

@@ -44,7 +44,9 @@ class BatchedVectorEnv(VectorEnv):
         self._ages += 1
         if restarting.any():
             self._states[restarting] = self._new_states(int(restarting.sum()))
-            self._ages[restarting], rewards[restarting], terminated[restarting] = 0, 0.0, False
+            self._ages[restarting] = 0
+            rewards[restarting] = 0.0
+            terminated[restarting] = False
         truncated = self._ages >= self.max_episode_steps
         self._ended = terminated | truncated
         return self._states.copy(), rewards, terminated, truncated, {}

@@ -55,7 +55,8 @@ def parameter_shape(distribution: Any) -> tuple[int, ...]:
 
 def broadcast_to(distribution: Any, shape: tuple[int, ...]) -> list[Any]:
     """Distributions that, side by side, cover the flattened coordinates of `shape`."""
-    own_shape, size = parameter_shape(distribution), math.prod(shape)
+    own_shape = parameter_shape(distribution)
+    size = math.prod(shape)
     if not own_shape:
         return [distribution] * size
     if own_shape in (shape, (size,)):
@@ -96,7 +97,8 @@ def on_integers(distribution: Any) -> tuple[Any, Any]:
     """
     if not is_frozen(distribution):
         return as_frozen(distribution), 0.0
-    n_shapes, keywords = distribution.dist.numargs, dict(distribution.kwds)
+    n_shapes = distribution.dist.numargs
+    keywords = dict(distribution.kwds)
     loc = distribution.args[n_shapes] if len(distribution.args) > n_shapes else keywords.pop("loc", 0.0)
     if is_table(distribution.dist):
         return distribution.dist, loc

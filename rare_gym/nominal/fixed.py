@@ -65,7 +65,8 @@ class FixedNominal(Nominal, ActionDistribution):
         return total
 
     def mass_outside(self) -> float:
-        low, high = self._low[self._choice_columns, None], self._high[self._choice_columns, None]
+        low = self._low[self._choice_columns, None]
+        high = self._high[self._choice_columns, None]
         masses = [(np.exp(self.log_probs[0]) * ((self._values < low) | (self._values > high))).sum(axis=1)]
         masses += [block.mass_outside(self._low[columns], self._high[columns]) for block, _, columns in self._blocks]
         with np.errstate(divide="ignore"):
@@ -142,7 +143,8 @@ def _probabilities_on(space: spaces.Space, parts: list[Any]) -> list[np.ndarray]
     low, high = action_bounds(space)
     allowed = [np.arange(first, last + 1) for first, last in zip(low, high, strict=True)]
     tables, groups = _split_box(parts)
-    vectors, outside = {}, {}
+    vectors = {}
+    outside = {}
     for i, (values, probs) in tables.items():
         vectors[i] = (allowed[i][:, None] == values) @ probs
         outside[i] = probs[~np.isin(values, allowed[i])].sum()

@@ -1,6 +1,7 @@
 """SciPy distributions as maps from standard normals to action coordinates."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,19 +29,19 @@ def _scipy_quantiles(distribution: Any, deviates: np.ndarray, upper: np.ndarray)
     return values
 
 
-class Continuous:
+class Marginal:
     """Independent coordinates of one SciPy family, by the inverse distribution function."""
 
     def __init__(self, distribution: Any) -> None:
         self._distribution = families.as_frozen(distribution)
         self._shape = families.parameter_shape(distribution)
-        self._tails: dict[int, FarTail] = {}  # by twice the coordinate, plus one for the upper tail
         if not np.isfinite(self._distribution.median()).all():
             raise ValueError(INVALID)
 
     def actions(self, normals: np.ndarray) -> np.ndarray:
         shaped = normals.reshape(-1, *self._shape)
-        deviates, upper = np.minimum(np.abs(shaped), MAX_NORMAL), shaped > 0
+        deviates = np.minimum(np.abs(shaped), MAX_NORMAL)
+        upper = shaped > 0
         far = deviates > TRUSTED
         if not far.any():
             return _scipy_quantiles(self._distribution, deviates, upper).reshape(normals.shape)
@@ -53,6 +54,11 @@ class Continuous:
         for tail, members in groups:
             values[members] = tail.mended(deviates[members], values[members])
         return values.reshape(normals.shape)
+
+    @cached_property
+    def _tails(self) -> dict[int, FarTail]:
+        """By twice the coordinate, plus one for the upper tail."""
+        return {}
 
     def _tail(self, key: int) -> FarTail:
         if key not in self._tails:
@@ -107,7 +113,8 @@ class Normal:
     """mean + scale * z. The scale is a vector, or for correlated coordinates a square root of the covariance."""
 
     def __init__(self, mean: np.ndarray, scale: np.ndarray) -> None:
-        self._mean, self._scale = mean, scale
+        self._mean = mean
+        self._scale = scale
         self._correlated = scale.ndim == 2
         if not (np.isfinite(mean).all() and np.isfinite(scale).all() and (self._correlated or (scale >= 0).all())):
             raise ValueError("The normal nominal has an invalid parameter: NaN, infinity or a negative scale.")
@@ -128,7 +135,7 @@ class Normal:
         return np.nan_to_num(tails).sum(axis=0)
 
 
-Transform = Continuous | Counts | Normal | Tabulated
+Transform = Marginal | Counts | Normal | Tabulated
 
 
 def transform_for(distribution: Any) -> Transform:
@@ -142,7 +149,7 @@ def transform_for(distribution: Any) -> Transform:
         return _independent_normals(distribution.mu, distribution.sigma)
     if is_mixture(distribution):
         return Tabulated(distribution)
-    return Counts(distribution) if families.is_discrete(distribution) else Continuous(distribution)
+    return Counts(distribution) if families.is_discrete(distribution) else Marginal(distribution)
 
 
 def _independent_normals(mean: Any, scale: Any) -> Normal:

@@ -10,7 +10,8 @@ from scipy import special, stats
 from rare_gym.nominal.tails import MAX_NORMAL
 
 # Linear interpolation between these is good to about 1e-4 of a tail probability.
-POINTS_PER_DEVIATION, POINTS_PER_BANDWIDTH = 256, 64
+POINTS_PER_DEVIATION = 256
+POINTS_PER_BANDWIDTH = 64
 KERNEL_REACH = 38  # bandwidths; beyond this a kernel's tail underflows
 POINTS_AT_ONCE = 256
 # By distribution, and then by bandwidth, which is all that can be changed in one.
@@ -23,11 +24,13 @@ def is_mixture(distribution: Any) -> bool:
 
 class Tabulated:
     def __init__(self, distribution: Any) -> None:
-        self._distribution, self._bandwidth = distribution, 0.0
+        self._distribution = distribution
+        self._bandwidth = 0.0
         self._is_kde = isinstance(distribution, stats.gaussian_kde)
         if self._is_kde:
             order = np.argsort(distribution.dataset[0])
-            self._centres, self._weights = distribution.dataset[0, order], distribution.weights[order]
+            self._centres = distribution.dataset[0, order]
+            self._weights = distribution.weights[order]
             self._bandwidth = float(np.sqrt(distribution.covariance[0, 0]))
         elif np.isnan(self._tails(np.zeros(1))).any():
             raise ValueError("The mixture has a component with an invalid parameter.")
@@ -62,7 +65,8 @@ class Tabulated:
         """The probabilities below and above each of the sorted values."""
         if not self._is_kde:
             return np.array([self._distribution.cdf(values), self._distribution.ccdf(values)])
-        parts, reach = [], KERNEL_REACH * self._bandwidth
+        parts = []
+        reach = KERNEL_REACH * self._bandwidth
         for some in np.array_split(values, -(-len(values) // POINTS_AT_ONCE)):
             first, last = self._centres.searchsorted([some[0] - reach, some[-1] + reach])
             # Only the smaller tail needs its own digits.

@@ -57,7 +57,7 @@ class PolicyNominal(Nominal):
                 f"The nominal policy takes observations of {policy.observation_space}, but the environment gives "
                 f"{observation_space}. Give the environment that it was trained in, with any VecFrameStack."
             )
-        self.policy = _frozen(policy)
+        self._policy = _frozen(policy)
         self._observation_space = observation_space
         self._low, self._high = action_bounds(action_space)
         own = training_normalizer(model)
@@ -65,21 +65,25 @@ class PolicyNominal(Nominal):
         if self._normalize is None:
             warn_of_lost_statistics(model)
 
+    @property
+    def policy(self) -> Any:
+        return self._policy
+
     def given(self, observations: np.ndarray) -> ActionDistribution:
         items = [unflatten_observation(self._observation_space, row) for row in observations]
         if isinstance(items[0], dict):
             batch: Any = {key: np.array([item[key] for item in items]) for key in items[0]}
         else:
             batch = np.array(items)
-        self.policy.set_training_mode(False)
-        tensor, _ = self.policy.obs_to_tensor(self._normalize(batch) if self._normalize else batch)
+        self._policy.set_training_mode(False)
+        tensor, _ = self._policy.obs_to_tensor(self._normalize(batch) if self._normalize else batch)
         if self._squashed:
-            mean, log_scale, _ = self.policy.actor.get_action_dist_params(tensor)
+            mean, log_scale, _ = self._policy.actor.get_action_dist_params(tensor)
             return _Gaussians(_numpy(mean), np.exp(_numpy(log_scale)), self._low, self._high, squashed=True)
-        found = self.policy.get_distribution(tensor).distribution
+        found = self._policy.get_distribution(tensor).distribution
         if hasattr(found, "scale"):
             return _Gaussians(_numpy(found.loc), _numpy(found.scale), self._low, self._high, squashed=False)
-        if isinstance(self.policy.action_space, spaces.MultiBinary):
+        if isinstance(self._policy.action_space, spaces.MultiBinary):
             logits = [np.column_stack([np.zeros_like(column), column]) for column in _numpy(found.logits).T]
         else:
             logits = [_numpy(part.logits) for part in (found if isinstance(found, list) else [found])]
@@ -100,7 +104,11 @@ def _numpy(tensor: Any) -> np.ndarray:
 
 class _Gaussians(ActionDistribution):
     def __init__(self, mean: np.ndarray, scale: np.ndarray, low: np.ndarray, high: np.ndarray, squashed: bool) -> None:
-        self._mean, self._scale, self._low, self._high, self._squashed = mean, scale, low, high, squashed
+        self._mean = mean
+        self._scale = scale
+        self._low = low
+        self._high = high
+        self._squashed = squashed
         self.layout = Layout(mean.shape[1], 0, 0)
         self.log_probs = np.zeros((len(mean), 0, 0))
 

@@ -18,6 +18,7 @@ CACHED_STATES = 4096
 
 class FunctionNominal(Nominal):
     state_dependent = True
+    _capacity = CACHED_STATES
 
     def __init__(
         self,
@@ -28,19 +29,20 @@ class FunctionNominal(Nominal):
     ) -> None:
         action_bounds(action_space)
         self._function = function
-        self._observation_space, self._action_space = observation_space, action_space
+        self._observation_space = observation_space
+        self._action_space = action_space
         self._normalize = normalize
         self._layout: Layout | None = None
         # Building a SciPy distribution takes longer than most simulator steps, and grid worlds revisit states.
         self._cache: dict[bytes, FixedNominal] = {}
-        self._capacity = CACHED_STATES
 
     def given(self, observations: np.ndarray) -> ActionDistribution:
         return _RowByRow([self._cache.get(row.tobytes()) or self._parse(row) for row in observations])
 
     def uncached(self) -> Nominal:
         fresh = copy.copy(self)
-        fresh._cache, fresh._capacity = {}, 0
+        fresh._cache = {}
+        fresh._capacity = 0
         return fresh
 
     def _parse(self, row: np.ndarray) -> FixedNominal:

@@ -9,7 +9,8 @@ from scipy import special
 
 TRUSTED = 4.0  # standard deviations; up to here SciPy's inverse is taken as it is
 MAX_NORMAL = 37.0  # beyond this the normal tail underflows
-CHECK_STEP, CHECK_TOLERANCE = 0.5, 1e-4
+CHECK_STEP = 0.5
+CHECK_TOLERANCE = 1e-4
 # Logarithms of the distance outwards: fine where light tails end, then coarse, which is exact for a power law.
 LOG_DISTANCES = np.concatenate([np.arange(0, 10, 0.01), np.arange(10, 700, 0.25)])
 MAX_DOUBLINGS = 53
@@ -23,7 +24,9 @@ class FarTail:
     """
 
     def __init__(self, distribution: Any, shape: tuple[int, ...], coordinate: int, upper: bool) -> None:
-        self._distribution, self._shape, self._coordinate = distribution, shape, coordinate
+        self._distribution = distribution
+        self._shape = shape
+        self._coordinate = coordinate
         self._sign = 1.0 if upper else -1.0
         self._inverse, self._forward = ("isf", "sf") if upper else ("ppf", "cdf")
         self._end = float(np.broadcast_to(distribution.support()[upper], shape).flat[coordinate])
@@ -43,7 +46,8 @@ class FarTail:
         """The quantiles, given SciPy's `values` for the deviates up to the limit."""
         checked = self._sign * np.array(self._checked)
         steps = np.minimum((deviates - TRUSTED) / CHECK_STEP, len(checked) - 1)
-        nearer, further = checked[np.floor(steps).astype(int)], checked[np.ceil(steps).astype(int)]
+        nearer = checked[np.floor(steps).astype(int)]
+        further = checked[np.ceil(steps).astype(int)]
         values = self._sign * np.fmin(np.fmax(self._sign * values, nearer), further)
         if self._table is None:
             return values
@@ -91,7 +95,8 @@ class FarTail:
         heights = heights[np.logical_and.accumulate(usable)]
         if len(heights) < 2:
             return np.array([self._reach]), np.zeros(1)
-        widths, falls = np.diff(LOG_DISTANCES[: len(heights)]), -np.diff(heights)
+        widths = np.diff(LOG_DISTANCES[: len(heights)])
+        falls = -np.diff(heights)
         cells = np.maximum(heights[:-1], heights[1:]) + np.log(widths * special.exprel(-np.abs(falls)))
         rest = heights[-1] + math.log(widths[-1] / max(falls[-1], 1e-3))
         beyond = np.logaddexp.accumulate(np.append(cells, rest)[::-1])[::-1]
@@ -106,11 +111,13 @@ def integer_quantiles(distribution: Any, normals: np.ndarray) -> np.ndarray:
         return np.where(normals > 0, distribution.sf(values) <= tails, distribution.cdf(values) >= tails)
 
     origin = np.broadcast_to(np.clip(0.0, *distribution.support()), normals.shape)
-    low, high = _expanded(origin, -1.0, lambda values: ~reached(values)), _expanded(origin, 1.0, reached)
+    low = _expanded(origin, -1.0, lambda values: ~reached(values))
+    high = _expanded(origin, 1.0, reached)
     while (high - low > 1).any():
         middle = np.ceil((low + high) / 2)
         enough = reached(middle) | (middle == high)
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        low = np.where(enough, low, middle)
+        high = np.where(enough, middle, high)
     return high
 
 

@@ -57,7 +57,8 @@ class Controller:
         holder, self._method = _holder_and_method(controller)
         predicts = self._method == "predict"
         model = holder if is_a(holder, "BaseAlgorithm") or (predicts and is_sb3_policy(holder)) else None
-        self._env, self._discrete = env, isinstance(env.action_space, spaces.Discrete)
+        self._env = env
+        self._discrete = isinstance(env.action_space, spaces.Discrete)
         self._preprocess = Preprocessing(model, vec_normalize, env.observation_space)
         self._keywords = _predict_keywords(holder) if predicts else set()
         if model is not None and not self._preprocess.normalizes:
@@ -82,7 +83,8 @@ class Controller:
         return vars(self) | {"_holder": _without_training(self._holder), "_given": None}
 
     def reset(self) -> None:
-        self._memory, self._starting = None, True
+        self._memory = None
+        self._starting = True
         self._preprocess.reset()
         if self._stateful:
             self._holder.reset()

@@ -43,11 +43,14 @@ class JointDisturbance:
 
         if len(vectors) < len(disturbances):
             low, high = np.array(bounds).T
-            self.action_space, self.nominal = spaces.Box(low, high, dtype=np.float64), parts
+            self.action_space = spaces.Box(low, high, dtype=np.float64)
+            self.nominal = parts
         elif len(vectors) == 1:
-            self.action_space, self.nominal = spaces.Discrete(len(vectors[0])), vectors[0]
+            self.action_space = spaces.Discrete(len(vectors[0]))
+            self.nominal = vectors[0]
         else:
-            self.action_space, self.nominal = spaces.MultiDiscrete([len(probs) for probs in vectors]), vectors
+            self.action_space = spaces.MultiDiscrete([len(probs) for probs in vectors])
+            self.nominal = vectors
         FixedNominal(self.nominal, self.action_space)  # an invalid parameter is best reported where it was given
 
     def split(self, action: np.ndarray) -> list[Any]:

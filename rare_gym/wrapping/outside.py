@@ -85,7 +85,8 @@ def _outside_the_problem(wrapper_names: Sequence[str]) -> list[str]:
 def refuse_changed_meaning(stack: Sequence[Any], state_dependent: bool) -> None:
     """For a nominal that one of these layers declares. It speaks of that layer's actions and observations."""
     for layer, inner in takewhile(lambda pair: not hasattr(pair[0], "nominal"), pairwise(stack)):
-        name, acts = type(layer).__name__, type(layer).step not in (gym.Wrapper.step, gym.vector.VectorWrapper.step)
+        name = type(layer).__name__
+        acts = type(layer).step not in (gym.Wrapper.step, gym.vector.VectorWrapper.step)
         if acts and layer.action_space != inner.action_space and name != "ClipAction":
             raise ProblemError(OTHER_MEANING.format(wrapper=name, what="actions"))
         observes = isinstance(layer, gym.ObservationWrapper | gym.vector.VectorObservationWrapper)

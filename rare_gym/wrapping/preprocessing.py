@@ -41,7 +41,8 @@ class _FrameStack:
 
 class _Transpose:
     def __init__(self, wrapper: Any) -> None:
-        self._skip, self._keys = wrapper.skip, getattr(wrapper, "image_space_keys", [])
+        self._skip = wrapper.skip
+        self._keys = getattr(wrapper, "image_space_keys", [])
 
     def __call__(self, observation: Any) -> Any:
         if self._skip:

@@ -73,7 +73,8 @@ class AdversarialWrapper(gym.Wrapper):
             )
         self.failure_threshold = None if threshold is None else finite("threshold", threshold)
         self.horizon = None if horizon is None else count("horizon", horizon)
-        self._risk, self._reduce = risk, REDUCERS[reduce]
+        self._risk = risk
+        self._reduce = REDUCERS[reduce]
         self._controller = Controller(controller, env, vec_normalize, any(map(_may_reshape, self._given)))
         self._disturbances = [unshared(item, self) for item in self._given]
         self._joint = JointDisturbance(self._disturbances, env)
@@ -93,7 +94,9 @@ class AdversarialWrapper(gym.Wrapper):
         self._controller.reset()
         for disturbance in self._disturbances:
             disturbance.reset(self.env)
-        self._steps, self._score, self.unpaid_score = 0, 0.0, None
+        self._steps = 0
+        self._score = 0.0
+        self.unpaid_score = None
         self._held = np.zeros(len(self._held_columns))
         return self._observe(), info
 

@@ -1,5 +1,9 @@
-"""Recent episodes with their likelihood ratios, for training."""
+"""Recent episodes with their weights, for training.
 
+Throughout the package, a *log-ratio* is log q - log p, and a *log-weight* is log p - log q.
+"""
+
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,23 +12,20 @@ import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.buffers import BaseBuffer
 
+from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import levelled_weights, log_sum, mixture_log_weights
 from algorithms.proposals.standardizer import Standardizer
-from algorithms.simulation.episodes import Episodes, Ragged, running_sums
+from algorithms.run.episodes import Episodes, Ragged, running_sums
 from rare_gym.nominal import Layout
-
-MAX_BYTES = 64 * 2**20
-SCOUTED_GAP = 1.0  # log of how much likelier the whole mixture makes an episode than any learned proposal does
-SCOUTED_SHARE, SCOUTED_FOR_FULL_SHARE = 0.1, 30
 
 
 @dataclass(frozen=True)
 class Rollouts(Ragged):
-    PER_STEP = ("states", "draws", "nominal_log_probs", "log_ratios", "partial_log_weights")
+    PER_STEP = ("states", "draws", "nominal_log_probs", "step_log_weights", "partial_log_weights")
     states: np.ndarray
     draws: np.ndarray
     nominal_log_probs: np.ndarray
-    log_ratios: np.ndarray  # log p(a|s) - log q(a|s), where q is the whole mixture given the steps before
+    step_log_weights: np.ndarray  # log p(a|s) - log q(a|s), where q is the whole mixture given the steps before
     partial_log_weights: np.ndarray  # up to and including the step
     scores: np.ndarray
     log_weights: np.ndarray
@@ -32,14 +33,16 @@ class Rollouts(Ragged):
     scouted: np.ndarray  # a scout explains the episode far better than any learned proposal
 
 
-def weigh(episodes: Episodes, log_ratios: np.ndarray, counts: np.ndarray, n_proposals: int) -> Rollouts:
+def weigh(
+    episodes: Episodes, log_ratios: np.ndarray, counts: np.ndarray, n_proposals: int, scouted_gap: float
+) -> Rollouts:
     """Weights from each member's log q - log p at every step: (members, steps), the learned proposals first."""
     running = running_sums(log_ratios.T, episodes.lengths).T
     partial = mixture_log_weights(running, counts)
     starts = episodes.starts
     ends = starts + episodes.lengths - 1
-    step_ratios = np.diff(partial, prepend=0.0)
-    step_ratios[starts] = partial[starts]
+    step_log_weights = np.diff(partial, prepend=0.0)
+    step_log_weights[starts] = partial[starts]
     likelihoods = running[:n_proposals, ends]
     # Proposals that are still alike are dealt episodes in turn, so that they can grow apart.
     alike = (likelihoods == likelihoods[0]).all(axis=0)
@@ -48,11 +51,11 @@ def weigh(episodes: Episodes, log_ratios: np.ndarray, counts: np.ndarray, n_prop
         states=episodes.states,
         draws=episodes.draws,
         nominal_log_probs=episodes.nominal_log_probs.astype(np.float32),
-        log_ratios=step_ratios.astype(np.float32),
+        step_log_weights=step_log_weights.astype(np.float32),
         partial_log_weights=partial.astype(np.float32),
         scores=episodes.scores,
         log_weights=partial[ends],
-        scouted=likelihoods.max(axis=0) + partial[ends] < -SCOUTED_GAP,
+        scouted=likelihoods.max(axis=0) + partial[ends] < -scouted_gap,
         owners=np.where(alike, np.arange(len(episodes)) % n_proposals, likelihoods.argmax(axis=0)),
     )
 
@@ -74,22 +77,31 @@ class Steps(NamedTuple):
 
 
 class RolloutBuffer(BaseBuffer):
-    """The latest whole episodes: at most `max_episodes`, `buffer_size` steps and MAX_BYTES."""
+    """The latest whole episodes: at most `max_episodes`, `buffer_size` steps and the tuning's bytes."""
 
     data: Rollouts
 
     def __init__(
-        self, buffer_size: int, max_episodes: int, layout: Layout, standardizer: Standardizer, device: th.device
+        self,
+        buffer_size: int,
+        max_episodes: int,
+        layout: Layout,
+        standardizer: Standardizer,
+        tuning: Tuning,
+        device: th.device,
     ) -> None:
         states = spaces.Box(-np.inf, np.inf, standardizer.transform.shape[1:])
         draws = spaces.Box(-np.inf, np.inf, (layout.n_normals + layout.n_choices,))
         super().__init__(buffer_size, states, draws, device)
-        self._max_episodes, self._standardizer = max_episodes, standardizer
+        self._max_episodes = max_episodes
+        self._standardizer = standardizer
+        self._tuning = tuning
 
     def add(self, rollouts: Rollouts) -> None:
         step_bytes = sum(getattr(rollouts, name)[0].nbytes for name in Rollouts.PER_STEP)
         lengths = np.concatenate([self.data.lengths, rollouts.lengths]) if self.pos else rollouts.lengths
-        fitting = lengths[::-1].cumsum().searchsorted(min(self.buffer_size, MAX_BYTES // step_bytes), side="right")
+        max_steps = min(self.buffer_size, self._tuning.buffer_bytes // step_bytes)
+        fitting = lengths[::-1].cumsum().searchsorted(max_steps, side="right")
         n_old = min(int(fitting), self._max_episodes) - len(rollouts)
         self.data = Rollouts.join([self.data.last(n_old), rollouts]) if self.pos and n_old > 0 else rollouts
         self.pos = len(self.data.states)
@@ -101,24 +113,35 @@ class RolloutBuffer(BaseBuffer):
 
     def elites(self, levels: np.ndarray, levelled: bool = True) -> list[Elites]:
         """For each proposal, its episodes above its level."""
+        tuning = self._tuning
+        level_out = functools.partial(levelled_weights, share=tuning.levelled_share, enough=tuning.levelled_size)
         found = []
         for member, level in enumerate(levels):
             above = self.data.scores > level
             episodes = self.owned_by(member, above if above.any() else self.data.scores == self.data.scores.max())
-            log_weights, scouted = self.data.log_weights[episodes], self.data.scouted[episodes]
-            weights = levelled_weights(log_weights) if levelled else np.exp(log_weights - log_sum(log_weights))
+            log_weights = self.data.log_weights[episodes]
+            scouted = self.data.scouted[episodes]
+            weights = level_out(log_weights) if levelled else np.exp(log_weights - log_sum(log_weights))
             if levelled and scouted.any():
                 # A scout's find comes with stray disturbances that make its weight tiny, however much its mode
                 # matters. Teaching it anyway lets the proposal draw that mode cleanly, and so weigh it.
-                share = SCOUTED_SHARE * min(1.0, scouted.sum() / SCOUTED_FOR_FULL_SHARE)
+                share = tuning.scouted_share * min(1.0, scouted.sum() / tuning.scouted_for_full_share)
                 weights *= 1 - share
-                weights[scouted] += share * levelled_weights(log_weights[scouted])
+                weights[scouted] += share * level_out(log_weights[scouted])
             found.append(Elites(episodes, weights))
         return found
 
     def elite_rows(self, elites: list[Elites], n_steps: int, n_rows: int, rng: np.random.Generator) -> np.ndarray:
         """Steps of elites in proportion to weight, so as under the ideal proposal: (n_steps, proposals, n_rows)."""
         return np.stack([self._draw_rows(*part, (n_steps, n_rows), rng) for part in elites], axis=1)
+
+    def elite_weights(self, elites: list[Elites], rows: np.ndarray) -> np.ndarray:
+        """1{R > level} w at rows (..., proposals, n), scaled to a mean of 1 over each proposal's own episodes."""
+        weights = np.zeros((len(elites), len(self.data)))
+        for member, (episodes, shares) in enumerate(elites):
+            n_owned = len(self.owned_by(member, np.ones(len(self.data), dtype=bool)))
+            weights[member, episodes] = shares * n_owned
+        return weights[np.arange(len(elites))[:, None], self.episodes_of(rows)]
 
     def uniform_rows(self, n_members: int, n_steps: int, n_rows: int, rng: np.random.Generator) -> np.ndarray:
         """Any steps of each proposal's own episodes: (n_steps, proposals, n_rows)."""
@@ -138,7 +161,8 @@ class RolloutBuffer(BaseBuffer):
     def _draw_rows(
         self, episodes: np.ndarray, weights: np.ndarray, shape: tuple[int, int], rng: np.random.Generator
     ) -> np.ndarray:
-        lengths, n_rows = self.data.lengths[episodes], shape[0] * shape[1]
+        lengths = self.data.lengths[episodes]
+        n_rows = shape[0] * shape[1]
         cumulative = (weights * lengths).cumsum()
         # Evenly spaced points give each episode its due with less noise than independent draws.
         picked = cumulative[:-1].searchsorted((np.arange(n_rows) + rng.random()) * (cumulative[-1] / n_rows), "right")

@@ -12,9 +12,10 @@ import numpy as np
 
 from algorithms.analysis.failures import Failure, Failures
 from algorithms.analysis.replay import rerun
-from algorithms.generators import global_generators_kept
+from rare_gym.generators import global_generators_kept
 
-N_WITNESSES, MAX_TRIED = 3, 5
+N_WITNESSES = 3
+MAX_TRIED = 5
 N_COMPARED = 5
 TOLERANCE = 1e-3  # of the score, or of the threshold if that is larger
 NUDGE = 1e-6  # a witness must bear this much rounding, within a tenth of the tolerance
@@ -33,7 +34,8 @@ class Witnesses:
     """A few of a run's first failures, each of which came out the same when it was run again at the time."""
 
     def __init__(self, threshold: float) -> None:
-        self._threshold, self._failures = threshold, Failures()
+        self._threshold = threshold
+        self._failures = Failures()
         self._tried: list[int] = []  # seeds
 
     def wanted(self, most: int) -> bool:
@@ -61,7 +63,8 @@ class Witnesses:
         return self._failures.to_arrays() | {"tried": np.array(self._tried, dtype=np.int64)}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        self._failures, self._tried = Failures.from_arrays(arrays), arrays["tried"].tolist()
+        self._failures = Failures.from_arrays(arrays)
+        self._tried = arrays["tried"].tolist()
 
 
 @global_generators_kept()

@@ -4,7 +4,14 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
-from algorithms.simulation.episodes import Episodes
+from algorithms.run.episodes import Episodes
+
+
+class BatchCallback(BaseCallback):
+    """Hears only of whole batches, and so costs nothing for each step."""
+
+    def _on_step(self) -> bool:
+        return True
 
 
 def announce_steps(model: BaseAlgorithm, callback: BaseCallback, episodes: Episodes) -> bool:
@@ -12,10 +19,15 @@ def announce_steps(model: BaseAlgorithm, callback: BaseCallback, episodes: Episo
 
     The calls come after the batch, so no callback can cut an episode short or save half a batch.
     """
-    n_steps, first = episodes.n_steps, model.num_timesteps
-    dones, rewards = np.zeros(n_steps, dtype=bool), np.zeros(n_steps)
+    if isinstance(callback, BatchCallback):
+        return True
+    n_steps = episodes.n_steps
+    first = model.num_timesteps
+    dones = np.zeros(n_steps, dtype=bool)
+    rewards = np.zeros(n_steps)
     ends = episodes.lengths.cumsum() - 1
-    dones[ends], rewards[ends] = True, episodes.scores
+    dones[ends] = True
+    rewards[ends] = episodes.scores
     infos: list[dict[str, object]] = [{} for _ in range(model.n_envs)]
     for start in range(0, n_steps, model.n_envs):
         rows = slice(start, min(start + model.n_envs, n_steps))

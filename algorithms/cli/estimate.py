@@ -1,38 +1,40 @@
-"""What each command does."""
+"""`rare-gym estimate`."""
 
 import json
 import os
 import signal
 import sys
-import traceback
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import algorithms
+from algorithms.analysis.files import find_run, refuse_replacing_a_run, same_file, with_default_suffix, writable
 from algorithms.base import RareEventAlgorithm
 from algorithms.cli.arguments import ALGORITHMS, DEFAULT_EPISODES, EXIT_INTERRUPTED, EXIT_UNRELIABLE
-from algorithms.cli.environments import env_factory, source_file
-from algorithms.cli.outputs import Saver, writable
-from algorithms.cli.resuming import recipe_from, resumed_model
-from algorithms.files import find_run, refuse_replacing_a_run, same_file, with_default_suffix
-from algorithms.storage import SavedRun
+from algorithms.cli.environments import env_factory, recipe_from, source_file
+from algorithms.cli.resuming import resumed_model
+from algorithms.cli.saver import Saver
+from algorithms.run.run import Run
 from rare_gym.extras import require
 from rare_gym.validation import positive
 
 CHECKPOINT_SECONDS = 60.0
 
 
-def estimate(args: Namespace) -> int:
+def main(args: Namespace) -> int:
     if args.resume is True and not args.save:
         raise ValueError("Name the run to go on with: --resume FILE.")
     resumed = find_run(args.save if args.resume is True else args.resume) if args.resume else None
     with _termination_interrupts():
         with _stdout_to_stderr(args.json):
-            run = SavedRun(resumed) if resumed else None
-            saver = _checked_outputs(args, resumed, source_file(recipe_from(args, run.recipe if run else None)["env"]))
+            run = Run.load(resumed) if resumed else None
+            saver = _checked_outputs(
+                args, resumed, source_file(recipe_from(args, run.identity.recipe if run else None)["env"])
+            )
             model = resumed_model(run, str(resumed), args, _options(args)) if run else _new_model(args)
             _learn(model, args, saver)
         if not model.record.batches:
@@ -79,7 +81,7 @@ def _learn(model: RareEventAlgorithm, args: Namespace, saver: Saver | None) -> N
             progress_bar=sys.stderr.isatty(),
         )
     except KeyboardInterrupt:
-        model.stop_reason = "interrupted"  # also during the probes
+        model.run.stop_reason = "interrupted"  # also during the probes
     except BaseException:
         if len(model.record.batches) > n_batches:
             print(f"Before the error, and too low if that went with a failure:\n{model.estimate()}", file=sys.stderr)
@@ -91,46 +93,6 @@ def _learn(model: RareEventAlgorithm, args: Namespace, saver: Saver | None) -> N
         raise
     finally:
         model.close()
-
-
-def replay(args: Namespace) -> int:
-    if args.out and writable(Path(args.out), [find_run(args.run)]).suffix.lower() != ".gif":
-        raise ValueError(f"--out writes a GIF, so name a .gif file, not {args.out}.")
-    run = SavedRun(args.run)
-    model = run.build(run.algorithm, None, "cpu", {})
-    failure = None
-    if args.undecided:
-        if not (undecided := model.failures(1, "undecided")):
-            raise ValueError(f"{args.run} has no undecided episode. Leave --undecided out.")
-        failure = undecided[0]
-    elif args.mode:
-        modes = model.failure_modes()
-        if args.mode > len(modes):
-            raise ValueError(f"--mode {args.mode} is too high: the run has {len(modes)} failure modes.")
-        failure = modes[args.mode - 1].example
-    recipe = recipe_from(args, model.recipe)
-    with env_factory(recipe["env"], recipe["kwargs"], render=bool(args.out))() as env:
-        if args.out and env.render_mode != "rgb_array":
-            raise ValueError(
-                f'{recipe["env"]} draws no pictures. Leave --out out, or have it take render_mode="rgb_array".'
-            )
-        result = model.replay(failure, env)
-    if args.debug and result.error:
-        traceback.print_exception(result.error)
-    if result.reproduced:  # otherwise the replay has warned
-        print(result.message)
-    if args.out:
-        result.save_gif(args.out)
-        print(f"Wrote {args.out}")
-    return 0 if result.reproduced else EXIT_UNRELIABLE
-
-
-def report(args: Namespace) -> int:
-    run = SavedRun(args.run)
-    path = writable(Path(args.out), [find_run(args.run)])
-    run.build(run.algorithm, None, "cpu", {}).report(path, args.title)
-    print(f"Wrote {args.out}")
-    return 0
 
 
 def _options(args: Namespace) -> dict[str, Any]:
@@ -146,7 +108,7 @@ def _new_model(args: Namespace) -> RareEventAlgorithm:
     recipe = recipe_from(args, None)
     algorithm = getattr(algorithms, ALGORITHMS[args.algo or "pg"])
     model = algorithm(env=env_factory(recipe["env"], recipe["kwargs"]), **_options(args))
-    model.recipe = recipe
+    model.run.identity = replace(model.identity, recipe=recipe)
     return model
 
 

@@ -2,14 +2,23 @@
 
 import numpy as np
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import configure_logger
 from tqdm.auto import tqdm
 
-from algorithms.budget import Budget
 from algorithms.estimation.record import Record
+from algorithms.training.budget import Budget
+from rare_gym.extras import require
+
+
+def new_logger(verbose: int, tensorboard_log: str | None, name: str, reset_num_timesteps: bool) -> Logger:
+    if tensorboard_log is not None:
+        require("tensorboard", "tensorboard")
+    return configure_logger(verbose, tensorboard_log, name, reset_num_timesteps)
 
 
 def log_last_batch(logger: Logger, record: Record, level: float) -> None:
-    batch, mean = record.batches[-1], record.mean()
+    batch = record.batches[-1]
+    mean = record.mean()
     if np.isfinite(level):
         logger.record("rollout/level", level)
     logger.record("rollout/failure_fraction", float(np.mean(batch.scores > record.threshold)))

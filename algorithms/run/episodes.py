@@ -1,13 +1,18 @@
 """Whole episodes as flat arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import ClassVar, Self
 
 import numpy as np
 
+from rare_gym.nominal import ActionDistribution
+
 # A state is the flattened observation, then the number of steps taken and the return so far.
-STEP_COLUMN, RETURN_COLUMN, N_EXTRA_COLUMNS = -2, -1, 2
+STEP_COLUMN = -2
+RETURN_COLUMN = -1
+N_EXTRA_COLUMNS = 2
+Draw = Callable[[np.ndarray, np.ndarray, ActionDistribution], np.ndarray]  # slots, states, nominal -> draws
 
 
 @dataclass(frozen=True)

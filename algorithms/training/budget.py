@@ -2,18 +2,16 @@
 
 import math
 import time
+import warnings
 
-from algorithms.estimation.estimator import estimate_from
-from algorithms.estimation.record import Record
+from algorithms.estimation.tuning import Tuning
+from algorithms.run.run import Run, caveat_of
 from rare_gym.validation import count, fraction, positive
 
-# With only an error target, a problem that never meets it must still end.
-DEFAULT_MAX_EPISODES = 1_000_000
-# Batches that split evenly into waves, and so among workers. The largest that leaves MIN_BATCHES is used.
-BATCH_SIZES = (125, 250, 500)
-MIN_BATCHES = 40
-FIRST_TIMED_BATCH = 16
-CONFIRMATION = 1.25
+NEVER_RELIABLE = (
+    "One proposal under the quantile rule never counts as reliable, so target_relative_error will not stop this run "
+    "once it has begun to learn. Use the default level rule or two proposals, or rely on another limit."
+)
 
 
 class Budget:
@@ -25,13 +23,15 @@ class Budget:
         total_episodes: int | None,
         target_relative_error: float | None,
         max_seconds: float | None,
+        tuning: Tuning,
     ) -> None:
         if (total_timesteps, total_episodes, target_relative_error, max_seconds) == (None,) * 4:
             raise ValueError(
                 "learn() needs a budget: total_episodes, total_timesteps, max_seconds or target_relative_error."
             )
         if (total_timesteps, total_episodes, max_seconds) == (None,) * 3:
-            total_episodes = DEFAULT_MAX_EPISODES
+            total_episodes = tuning.max_episodes
+        self._tuning = tuning
         self.steps = math.inf if total_timesteps is None else count("total_timesteps", total_timesteps)
         self.episodes = math.inf if total_episodes is None else count("total_episodes", total_episodes)
         self.seconds = math.inf if max_seconds is None else positive("max_seconds", max_seconds)
@@ -40,9 +40,14 @@ class Budget:
         )
         self._confirm_at: float | None = None
 
-    def start(self, record: Record) -> None:
-        self._record, self._started = record, time.monotonic()
-        self._first_episode, self._first_step = record.n_episodes, record.n_steps
+    def start(self, run: Run) -> None:
+        if self._target is not None and caveat_of(run):
+            warnings.warn(NEVER_RELIABLE, stacklevel=3)
+        self._run = run
+        self._record = record = run.record
+        self._started = time.monotonic()
+        self._first_episode = record.n_episodes
+        self._first_step = record.n_steps
 
     @property
     def episodes_done(self) -> int:
@@ -58,10 +63,13 @@ class Budget:
 
     def _episodes_left(self) -> float:
         """Exact for a budget of episodes; for the others, at the pace so far."""
-        done, left = self.episodes_done, self.episodes - self.episodes_done
+        done = self.episodes_done
+        left = self.episodes - self.episodes_done
         if not done:
             # Nothing is known yet of an episode's length or cost.
-            return min(left, FIRST_TIMED_BATCH if self.seconds < math.inf else left, max(1, self.steps / 200))
+            by_time = self._tuning.first_timed_batch if self.seconds < math.inf else left
+            by_steps = max(1, self.steps / self._tuning.guessed_length)
+            return min(left, by_time, by_steps)
         shares = self.share_used()
         paced = max(shares["total_timesteps"], shares["max_seconds"])
         return min(left, max(1, done / paced - done)) if paced else left
@@ -75,7 +83,8 @@ class Budget:
         left = self._episodes_left()
         if size is None:
             expected = self._record.n_episodes + left
-            size = max(fit for fit in BATCH_SIZES if fit == BATCH_SIZES[0] or fit * MIN_BATCHES <= expected)
+            sizes = self._tuning.batch_sizes
+            size = max((fit for fit in sizes if fit * self._tuning.min_batches <= expected), default=sizes[0])
         return math.ceil(min(size, left))
 
     def stop_reason(self, check_target: bool = True) -> str | None:
@@ -92,10 +101,10 @@ class Budget:
         if self._target is None or (self._confirm_at is not None and n_episodes < self._confirm_at):
             return False
         mean = self._record.mean()
-        if not (mean.standard_error <= self._target * mean.value and estimate_from(self._record, "").reliable):
+        if not (mean.standard_error <= self._target * mean.value and self._run.estimate().reliable):
             self._confirm_at = None
             return False
         if self._confirm_at is None:
-            self._confirm_at = CONFIRMATION * n_episodes
+            self._confirm_at = self._tuning.confirmation * n_episodes
             return False
         return True

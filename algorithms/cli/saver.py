@@ -1,42 +1,26 @@
-"""The files that a command writes: checked before any simulation, and never at the cost of a result."""
+"""Saving a run as it goes, never at the cost of its result."""
 
-import os
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
 
-from stable_baselines3.common.callbacks import BaseCallback
-
+from algorithms.analysis.files import atomic_file, move_aside
 from algorithms.base import RareEventAlgorithm
-from algorithms.files import atomic_file, move_aside, same_file
+from algorithms.training.callbacks import BatchCallback
 
 
-def writable(path: Path, others: Iterable[Path | None] = ()) -> Path:
-    """`others` are the command's inputs and its other outputs."""
-    for other in others:
-        if other is not None and same_file(path, other):
-            raise ValueError(f"Writing {path} would replace {other}, which this command needs. Name another file.")
-    folder = next(parent for parent in path.resolve().parents if parent.exists())
-    is_device = path.exists() and not path.is_file()
-    if path.is_dir() or not (is_device or (folder.is_dir() and os.access(folder, os.W_OK))):
-        raise ValueError(f"{path} cannot be written. Name a file in a folder that you may write to.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return path
-
-
-class Saver(BaseCallback):
+class Saver(BatchCallback):
     """Saves a run from time to time, and at its end. Unless it `continues` the file there, that is moved aside."""
 
     def __init__(self, path: Path, seconds: float, continues: bool) -> None:
         super().__init__()
-        self._path, self._seconds, self._claimed = path, seconds, continues
-        self._tried_at, self._failing = time.monotonic(), False
-
-    def _on_step(self) -> bool:
-        return True
+        self._path = path
+        self._seconds = seconds
+        self._claimed = continues
+        self._tried_at = time.monotonic()
+        self._failing = False
 
     def _on_rollout_end(self) -> None:
         if time.monotonic() - self._tried_at < self._seconds:

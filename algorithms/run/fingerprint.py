@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from algorithms.simulation.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Episodes
+from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Episodes
 
 # Early steps too, since they still agree between machines when a chaotic system's later ones do not.
 STEPS_KEPT = np.array([0, *2 ** np.arange(12)])
@@ -15,9 +15,12 @@ ROUNDING = 1e-5  # relative; a hundred times float32's
 RESIDUE = 1e-12  # of the largest observation; an observation that should be 0 is all rounding
 RETRIES = 3  # a simulator with rare noise of its own does not miss this often in a row
 # A nudge of the draws shows how much the system amplifies rounding. Beyond CHAOS tolerances nothing can be told.
-NUDGE, NUDGE_ALLOWANCE, CHAOS = 1e-6, 10.0, 100.0
+NUDGE = 1e-6
+NUDGE_ALLOWANCE = 10.0
+CHAOS = 100.0
 # Three noisy plays all lie to one side of three others one time in ten. In 7 of 10 probes, one time in 100,000.
-NOISY_PLAYS, MIN_MOVED = 3, 7
+NOISY_PLAYS = 3
+MIN_MOVED = 7
 
 Play = Callable[[float], np.ndarray]  # the nudge -> outcomes
 
@@ -29,7 +32,8 @@ def outcomes_of(episodes: Episodes) -> np.ndarray:
     rows = episodes.starts[:, None] + STEPS_KEPT * running
     n_observed = last.shape[-1] - N_EXTRA_COLUMNS
     columns = [*range(0, n_observed, -(-n_observed // MAX_COLUMNS)), STEP_COLUMN, RETURN_COLUMN]
-    states, last = episodes.states[:, columns], last[..., columns]
+    states = episodes.states[:, columns]
+    last = last[..., columns]
     outcomes = np.concatenate([np.where(running[..., None], states[rows], last), last], axis=1)
     outcomes[episodes.undecided] = np.nan
     return outcomes
@@ -87,7 +91,8 @@ class Fingerprint:
         """Which episodes of a play of `probes` differ by more than rounding or the simulator's own noise explains."""
         if not len(probes):
             return np.empty(0, dtype=int)
-        expected, plays = self.plays[0, probes], [play(0.0)]
+        expected = self.plays[0, probes]
+        plays = [play(0.0)]
         missed = (self._gaps(probes, expected, plays[0]) > 1).any(axis=1)
         while missed.any() and len(plays) <= RETRIES:
             plays.append(play(0.0))
@@ -103,7 +108,8 @@ class Fingerprint:
 
     def _moved(self, probes: np.ndarray, plays: np.ndarray) -> np.ndarray:
         """A rank test on the scores, which holds whatever the noise's distribution. Each probe counts once."""
-        then, now = self.plays[:, probes, -1, RETURN_COLUMN], plays[:, :, -1, RETURN_COLUMN]
+        then = self.plays[:, probes, -1, RETURN_COLUMN]
+        now = plays[:, :, -1, RETURN_COLUMN]
         margin = self._tolerances[probes, 0, RETURN_COLUMN]
         moved = (now.min(axis=0) > then.max(axis=0) + margin) | (now.max(axis=0) < then.min(axis=0) - margin)
         return moved & (moved[: len(self.probes)].sum() >= MIN_MOVED)

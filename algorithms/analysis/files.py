@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
@@ -59,3 +59,16 @@ def atomic_file(path: Path) -> Iterator[IO[bytes]]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def writable(path: Path, others: Iterable[Path | None] = ()) -> Path:
+    """`others` are the command's inputs and its other outputs."""
+    for other in others:
+        if other is not None and same_file(path, other):
+            raise ValueError(f"Writing {path} would replace {other}, which this command needs. Name another file.")
+    folder = next(parent for parent in path.resolve().parents if parent.exists())
+    is_device = path.exists() and not path.is_file()
+    if path.is_dir() or not (is_device or (folder.is_dir() and os.access(folder, os.W_OK))):
+        raise ValueError(f"{path} cannot be written. Name a file in a folder that you may write to.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path

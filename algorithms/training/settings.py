@@ -1,13 +1,14 @@
-"""The algorithms' keyword options. docs/api.md explains each."""
+"""The options, checked. The constructors explain each, and a default here serves an algorithm that lacks it."""
 
-import difflib
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
+from algorithms.estimation.tuning import Tuning
+from algorithms.proposals.tilt import TiltForm
+from rare_gym.nominal import Layout
 from rare_gym.validation import count, fraction, one_of, positive
 
 FULL_RANK = 2**31 - 1  # any rank above the action's size tilts every direction
+ONE_DISTRIBUTION = {"n_components": 1, "rank": FULL_RANK, "standardize": False}  # the same at every state
 
 
 @dataclass(frozen=True)
@@ -69,34 +70,10 @@ class Settings:
         if self.target_kl is not None and self.batch_size is not None:
             raise ValueError("target_kl is measured on the whole last batch, so it needs batch_size=None.")
 
-
-SAMPLING_OPTIONS = ("episodes_per_batch", "max_episode_steps", "on_error", "probe")
-ADAPTIVE_OPTIONS = (
-    *SAMPLING_OPTIONS,
-    *("n_proposals", "defensive", "share_floor", "scout_share", "nominal_share", "min_scale"),
-    *("level_rule", "elite_fraction", "batch_weighting", "replay_episodes", "buffer_size"),
-)
-NETWORK_OPTIONS = (
-    *ADAPTIVE_OPTIONS,
-    *("learning_rate", "policy_kwargs", "tilt", "n_components", "rank", "standardize", "pretrain"),
-    *("batch_size", "gradient_steps", "max_grad_norm", "tau"),
-)
-
-PAPER_ADAPTIVE: dict[str, Any] = {
-    "episodes_per_batch": 200,
-    "replay_episodes": 1,  # the buffer always holds the whole last batch
-    "share_floor": 1.0,
-    "scout_share": 0.0,
-    "nominal_share": 0.0,
-    "min_scale": 0.0,
-    "level_rule": "quantile",
-    "elite_fraction": 0.1,
-    "batch_weighting": "equal",
-}
-
-
-def refuse_unknown(algorithm: str, given: Mapping[str, Any], accepted: Collection[str]) -> None:
-    for name in given.keys() - set(accepted):
-        close = difflib.get_close_matches(name, accepted, n=1, cutoff=0.75)
-        hint = f"Did you mean {close[0]!r}?" if close else f"Its options are {', '.join(accepted)}."
-        raise TypeError(f"{algorithm} has no option {name!r}. {hint}")
+    def tilt_form(self, layout: Layout, tuning: Tuning) -> TiltForm:
+        usual_rank = tuning.wide_rank if tuning.is_wide(layout.n_normals) else layout.n_normals
+        rank = min(layout.n_normals, self.rank or usual_rank)
+        n_components = self.n_components or (tuning.space_components if rank > 1 else tuning.line_components)
+        # Narrowing fattens the weights' tail in each direction anew, so the directions share one floor.
+        min_scale = self.min_scale ** (1 / max(rank, 1))
+        return TiltForm(layout, n_components, rank, min_scale, self.nominal_share, not self.tilt, tuning)

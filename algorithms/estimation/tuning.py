@@ -1,0 +1,134 @@
+"""Every number that shapes an estimate and is not an option, with its reason.
+
+One set serves every problem. It is saved with a run, and a resumed run keeps the one that it began with.
+It lives in the lowest layer because all the others read it.
+"""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # Which episodes count
+    settling_share: float = 0.1  # of the episodes since the level arrived; the proposal is still moving in these
+    common_event: float = 0.5  # when the nominal fails this often, counting needs no help and has an exact interval
+
+    # Batches and stopping
+    batch_sizes: tuple[int, ...] = (125, 250, 500)  # each splits evenly into waves, and so among workers
+    min_batches: int = 40  # a climb needs about this many, so the largest size that leaves them is used
+    first_timed_batch: int = 16  # under a time limit, until an episode's cost is known
+    guessed_length: int = 200  # under a limit on steps, until an episode's length is known
+    frozen_batch: int = 2_000  # with nothing to learn, only memory limits a batch
+    counting_after: int = 10_000  # episodes after which Monte Carlo's batches grow, to spread their overhead
+    counting_share: int = 10  # such a batch is this many times smaller than the run, so that a stop comes in time
+    counting_steps: int = 200_000  # and holds at most this many steps, for memory
+    max_episodes: int = 1_000_000  # with only an error target, a problem that never meets it must still end
+    confirmation: float = 1.25  # an error looks smallest just when the large weights have been missed
+    plain_width: int = 32  # enough to spread a forward pass, and few enough for heavy simulators to fit in memory
+    batched_width: int = 10_000  # more than any batch that learns
+
+    # The level. Each pair runs from unhurried to as fast as is still worth trying.
+    level_window: int = 3  # batches; one alone is too noisy, and older ones come from poorer proposals
+    max_level_window: int = 40  # the window grows while the level is stalled, to gather the scouts' few finds
+    kept_weight: tuple[float, float] = (0.3, 0.1)  # of the probability above the old level, so every mode keeps up
+    size_to_rise: tuple[float, float] = (30.0, 8.0)  # effective episodes above the new level, enough to learn from
+    elite_fraction_factor: tuple[float, float] = (1.0, 0.1)  # a hurried level may pass more of the batch
+    hurry_between: tuple[float, float] = (0.2, 0.6)  # shares of the budget; a late arrival leaves nothing to count
+    patience: int = 8  # batches without a rise before the level is fully hurried
+    max_least_size: float = 100.0  # a wide action needs an effective episode a dimension, up to what a batch can give
+
+    # The proposal
+    max_full_rank: int = 8  # in more dimensions a full mixture has more outputs than the elites can teach
+    wide_rank: int = 4  # the subspace that is tilted then
+    line_components: int = 4  # in one dimension: two for each side
+    space_components: int = 8  # in more: room for more modes
+    component_spread: float = 0.3  # of their first means; equal components would get equal gradients for ever
+    max_log_scale: float = 3.0  # keeps a bad gradient step from overflowing a deviation
+    roughness: float = 10.0  # the penalty on components that change shape with the state, and so memorise
+    scale_roughness: float = 4.0  # deviations are the easier to overfit, so theirs counts this much more
+    min_category_ratio: float = 1e-3  # CEM may make no possible category impossible, which would be a bias
+
+    # The networks' inputs
+    standardizer_rows: int = 2_048  # of each batch; enough for a mean and a spread
+    input_gain: float = 1.5  # the ideal proposal turns between modes within a fraction of the states' spread
+    range_in_spreads: float = 8.0  # a floor under the spread, so that a rarely set flag is no huge input
+    outlier_ratio: float = 8.0  # largest deviation over the 98th percentile's that marks heavy tails; a normal has 1.5
+    tail_ratio: float = 100.0  # the 98th percentile's deviation over the median's that does; a normal has 3.5
+    not_finite_input: float = 8.0  # for infinity, and negated for NaN: beyond all usual inputs, yet harmless
+
+    # Scouts, sized to reach 4 or 5 deviations, or about 8 unlikely choices, whatever the episodes' length
+    stalled_scout_share: float = 0.5  # while the score gives nothing to climb, scouts are the only way forward
+    steady_variance: float = 12.0  # that the steady scout adds to an episode's summed draws
+    steady_choices: float = 8.0  # uniform choices an episode
+    max_steady_rate: float = 0.75  # so that a short episode keeps some nominal choices
+    bursts: float = 1.5  # an episode; more would blur what caused a failure
+    max_burst_rate: float = 0.5  # so that a short episode keeps some calm steps
+    burst_scale: float = 4.0  # puts rare single draws within reach
+    burst_persistence: float = 0.6  # a controller forgets all but disturbances in a row
+    slips: float = 0.1  # uniform choices an episode within the learned proposals, to find routes next to known ones
+    stalled_slips: float = 1.0  # the same while the level is stalled
+    min_draws_a_slip: float = 3.0  # caps their rate in a short episode
+
+    # Training
+    buffer_bytes: int = 64 * 2**20  # bounds memory, and a saved file
+    levelled_share: float = 0.3  # training weights are capped to this effective share, or the heavy are memorised
+    levelled_size: float = 1_000.0  # or to this effective size, which is enough by itself
+    scouted_gap: float = 1.0  # log of how much likelier the mixture makes a scout's find than a learned proposal does
+    scouted_share: float = 0.1  # of the training weight for such finds, whose own weights are tiny
+    scouted_for_full_share: int = 30  # fewer get less, since one stray episode would teach noise
+    first_rate: float = 2e-2  # a short run must climb in a few dozen updates
+    rate_decay: float = 0.1  # a long one needs a quiet proposal
+    decay_episodes: int = 50_000  # by episodes, not by the budget, since a run may stop early
+    full_rate_size: float = 2_000.0  # effective elites; fewer get a lower rate, or they would be memorised
+    max_log_correction: float = 2.0  # caps the off-policy ratio of the baseline's term, against outliers
+
+    # VB-AIS
+    quadrature_nodes: int = 8  # for V in one dimension; they reach 4.1 deviations
+    sampled_nodes: int = 12  # in more, where an affordable grid is too coarse to find where Q is large
+    max_log_error: float = 2.0  # caps the scale-free loss's gradient, which grows exponentially
+    fall_off: float = 3.0  # near misses teach too, yet all together must weigh less than the elites
+    max_log_fall: float = 5.0  # below the elites' log-probability; lower values would teach nothing
+    log_value_without_levels: float = -20.0  # stands for zero until a level has been passed
+    outcome_share: float = 0.2  # of a target from the episode's own outcome, which carries news back in one update
+    actor_every: int = 2  # gradient steps; the actor's is the costly one, and follows a slow critic
+
+    # The paper's preset
+    pretraining_steps: int = 1_000  # with the next, the paper's 100 epochs of 10,000 points
+    pretraining_rows: int = 1_024  # the paper's minibatch
+    pretrained_value: float = 0.1  # the paper's
+    max_log_replay_weight: float = 30.0  # keeps the squared loss finite in float32
+
+    # When a result is reliable
+    min_failures: int = 30  # below this no standard error means much
+    min_effective_size: float = 200.0  # below this the standard error of skewed weights is a guess
+    max_pareto_k: float = 0.7  # beyond this a mean converges too slowly to trust
+    small_size: float = 400.0  # with fewer effective episodes, merely infinite variance is too much already
+    max_pareto_k_when_small: float = 0.5  # where the variance becomes infinite
+    harmless_share: float = 0.005  # a fitted tail is harmless while its largest weight is a sliver of the estimate
+    max_disagreement: float = 4.0  # standard errors; chance gives this once in 15,000 comparisons
+    min_kept_weight: float = 0.7  # a smaller loss between levels is within what early batches get wrong
+    batches_compared: int = 3  # before a level, as many as chose it
+    max_undecided_share: float = 0.5  # beyond this the number says more of crashes than of failures
+
+    # The score's tail
+    min_tail_size: float = 30.0  # effective episodes above a score, for a band that means something
+    batches_near_a_level: int = 4  # the fewest that tell of a score below the threshold
+    tail_batch_divisor: int = 3  # otherwise the last third, whose levels lie nearest
+
+    def is_wide(self, n_normals: int) -> bool:
+        return n_normals > self.max_full_rank
+
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> "Tuning":
+        """A number that did not exist when the run was saved has its default."""
+        values: dict[str, Any] = {}
+        for field in fields(cls):
+            value = saved.get(field.name, field.default)
+            values[field.name] = tuple(value) if isinstance(field.default, tuple) else value
+            parts = value if isinstance(field.default, tuple) else [value]
+            if not all(isinstance(part, Real) and math.isfinite(part) for part in parts):
+                raise ValueError(f"{field.name} is not a number")
+        return cls(**values)

@@ -1,0 +1,1 @@
+"""A run and its file. Nothing here imports torch or unpickles."""

@@ -1,0 +1,195 @@
+"""A run: all that was simulated for one problem, and all that can be read from it."""
+
+import os
+import platform
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import rare_gym
+from algorithms.analysis import plots, report
+from algorithms.analysis.failures import Failures
+from algorithms.analysis.files import atomic_file, refuse_replacing_a_run
+from algorithms.analysis.modes import FailureMode, find_modes
+from algorithms.estimation.diagnostics import LONE_QUANTILE
+from algorithms.estimation.estimate import Estimate
+from algorithms.estimation.estimator import estimate_from
+from algorithms.estimation.record import Record
+from algorithms.estimation.risk import ExceedanceCurve, Tail
+from algorithms.estimation.tuning import Tuning
+from algorithms.run import archive
+from algorithms.run.identity import Identity
+from algorithms.run.store import FailureStore
+from algorithms.run.witnesses import Witnesses
+from rare_gym.validation import count, fraction, one_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PACKAGES = ("gymnasium", "stable-baselines3", "torch", "numpy", "scipy")
+
+
+def _installed_versions() -> dict[str, str]:
+    own = {"rare-gym": rare_gym.__version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in PACKAGES}
+
+
+class Run:
+    """The episodes of one problem, and what they say. Get one from `model.run` or `Run.load`.
+
+    It simulates nothing, and knows nothing of the model that filled it.
+
+    :ivar algorithm: the name of the estimator's class.
+    :ivar identity: what tells the problem from others: its threshold, nominal and fingerprint.
+    :ivar settings: the estimator's arguments, as plain data.
+    :ivar tuning: the numbers behind the estimate that are not options.
+    :ivar versions: of the packages that the run began with.
+    :ivar record: every episode's score and weight.
+    """
+
+    def __init__(
+        self,
+        algorithm: str,
+        identity: Identity,
+        settings: dict[str, Any],
+        tuning: Tuning,
+        versions: dict[str, str] | None = None,
+    ) -> None:
+        self.algorithm = algorithm
+        self.identity = identity
+        self.settings = settings
+        self.tuning = tuning
+        self.versions = _installed_versions() if versions is None else versions
+        self.stop_reason = "running"
+        self.format_version = archive.FORMAT_VERSION  # of the file that it came from, if any
+        self.record = Record(identity.threshold, settings.get("batch_weighting") == "equal", tuning)
+        self.failure_store = FailureStore()
+        self.witnesses = Witnesses(identity.threshold)
+
+    @classmethod
+    def load(cls, path: archive.File) -> "Run":
+        """Open a file written by `model.save` or `--save`. It imports no torch, and runs nothing from the file.
+
+        A damaged file raises ValueError, as does one that would unpack to over 256 MB more than its own size.
+        """
+        return unpack(archive.read(path))
+
+    def estimate(self, confidence: float = 0.95) -> Estimate:
+        """The failure probability, its interval, and whether to trust them."""
+        fraction("confidence", confidence)
+        return estimate_from(self._require_record(), self.stop_reason, confidence, caveat_of(self))
+
+    def failures(self, n: int = 10, kind: str = "most_likely", seed: int = 0) -> Failures:
+        """Up to `n` recorded failures, the likeliest first.
+
+        With `kind="weighted"`, exactly `n` (if there are any), drawn so that they follow the true distribution
+        of failures; these may repeat. With `kind="undecided"`, up to `n` of those that raised or scored NaN.
+        """
+        n = count("n", n)
+        one_of("kind", kind, ("most_likely", "weighted", "undecided"))
+        self._require_record()
+        if kind == "undecided":
+            return Failures(self.failure_store.undecided.failures[:n])
+        if kind == "weighted":
+            return self.failure_store.draw(n, np.random.default_rng(seed))
+        return self.failure_store.most_likely(n)
+
+    def failure_modes(self) -> list[FailureMode]:
+        """The failures in groups, the largest share first."""
+        probability = min(1.0, self._require_record().mean().value)
+        return find_modes(*self.failure_store.weighted(), probability)
+
+    def exceedance_curve(
+        self, scores: ArrayLike | None = None, n_points: int = 100, confidence: float = 0.95
+    ) -> ExceedanceCurve:
+        """P(return > x) at the given scores, or over the whole range that the samples support."""
+        return Tail(self._require_record()).curve(None if scores is None else np.asarray(scores), n_points, confidence)
+
+    def value_at_risk(self, tail_probability: float) -> float:
+        """The lowest score that is exceeded with at most this probability. Raises where the samples cannot tell."""
+        return Tail(self._require_record()).value_at_risk(tail_probability)
+
+    def conditional_value_at_risk(self, tail_probability: float) -> float:
+        """The mean score of the worst `tail_probability` of episodes. Raises where the samples cannot tell."""
+        return Tail(self._require_record()).conditional_value_at_risk(tail_probability)
+
+    def plot(self, kind: str = "estimate") -> "Figure":
+        """A Matplotlib figure: "estimate", "level", "weights", "exceedance" or "trajectories"."""
+        one_of("kind", kind, plots.KINDS)
+        if kind == "trajectories":
+            return plots.trajectories(self.failure_modes(), self.failure_store.nominal_paths)
+        return plots.OF_A_RECORD[kind](self._require_record())
+
+    def report(self, path: str | os.PathLike[str], title: str | None = None) -> None:
+        """Write one self-contained HTML page: the result, its warnings, the plots, and how to repeat the run."""
+        refuse_replacing_a_run(path)
+        recipe = self.identity.recipe or {"env": None, "kwargs": {}}
+        problem = {
+            "Algorithm": self.algorithm,
+            "Seed": self.settings.get("seed"),
+            "Episodes": self.record.n_episodes,
+            "Environment": recipe["env"] or "given as a Python object",
+            "Keywords": ", ".join(f"{name}={value!r}" for name, value in recipe["kwargs"].items()) or "none",
+            "Threshold": self.identity.threshold,
+            "Nominal": self.identity.nominal,
+        }
+        page = report.page(
+            title or f"Failure probability of {recipe['env'] or 'the problem'}",
+            self.estimate(),
+            self.failure_modes(),
+            {kind: self.plot(kind) for kind in plots.KINDS},
+            problem,
+            self.versions,
+            {name: value for name, value in self.settings.items() if name != "seed"},
+        )
+        with atomic_file(Path(path)) as file:
+            file.write(page.encode(errors="replace"))
+
+    def __repr__(self) -> str:
+        return f"Run({self.algorithm}, {self.record.n_episodes:,} episodes, threshold {self.identity.threshold:g})"
+
+    def _require_record(self) -> Record:
+        if not self.record.batches:
+            raise ValueError("No episodes have been recorded yet. Call learn() first.")
+        return self.record
+
+
+def caveat_of(run: Run) -> str | None:
+    """A warning that the method itself deserves, whatever its episodes show."""
+    lone_quantile = run.settings.get("level_rule") == "quantile" and run.settings.get("n_proposals") == 1
+    return LONE_QUANTILE if lone_quantile else None
+
+
+def _parts(run: Run) -> dict[str, Any]:
+    return {"record": run.record, "witnesses": run.witnesses} | run.failure_store.kinds()
+
+
+def pack(run: Run) -> tuple[dict[str, Any], archive.Groups]:
+    """The run's share of a file's header and arrays."""
+    header = {
+        "algorithm": run.algorithm,
+        "arguments": run.settings,
+        "tuning": asdict(run.tuning),
+        "identity": run.identity.to_header(),
+        "versions": run.versions,
+        "stop_reason": run.stop_reason,
+    }
+    groups = {name: part.to_arrays() for name, part in _parts(run).items()}
+    return header, groups | {"problem": run.identity.to_arrays()}
+
+
+def unpack(contents: archive.Contents) -> Run:
+    header = contents.header
+    with archive.damage_reported(contents.name):
+        identity = Identity.restored(header["identity"], contents.groups["problem"])
+        tuning = Tuning.from_saved(header["tuning"])
+        run = Run(str(header["algorithm"]), identity, dict(header["arguments"]), tuning, dict(header["versions"]))
+        run.stop_reason = str(header["stop_reason"])
+        run.format_version = header["format_version"]
+        for name, part in _parts(run).items():
+            part.restore(contents.groups[name])
+    return run

@@ -1,0 +1,48 @@
+"""Nominals and settings as text, so that a run can be read without the objects themselves."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from rare_gym.nominal import families, is_state_dependent
+
+MAX_PARTS = 100
+
+
+def nominal_in_words(nominal: Any) -> str:
+    words = in_words(nominal)
+    return f"{words}, which depends on the observation" if is_state_dependent(nominal) else words
+
+
+def as_plain(value: Any) -> Any:
+    """A setting as JSON can hold it."""
+    if isinstance(value, dict):
+        return {str(name): as_plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(as_plain, value))
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if isinstance(value, str | int | float | None) else in_words(value)
+
+
+def in_words(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, precision=6, separator=", ")
+    if isinstance(value, list | tuple):
+        rest = f", and {len(value) - MAX_PARTS} more" if len(value) > MAX_PARTS else ""
+        return f"[{', '.join(map(in_words, value[:MAX_PARTS]))}{rest}]"
+    if families.is_frozen(value):
+        keywords = [f"{name}={in_words(entry)}" for name, entry in value.kwds.items()]
+        return f"{value.dist.name}({', '.join([*map(in_words, value.args), *keywords])})"
+    if families.is_multivariate_normal(value):
+        return f"multivariate_normal({in_words(value.mean)}, {in_words(value.cov)})"
+    if families.is_new_style(value):
+        return " ".join(str(value).split())
+    if families.is_table(value):
+        return f"values {in_words(value.xk)} with probabilities {in_words(value.pk)}"
+    if isinstance(value, str | int | float | np.number | None):
+        return str(value)
+    if isinstance(value, functools.partial):
+        return in_words(value.func)
+    return str(getattr(value, "__qualname__", type(value).__name__))

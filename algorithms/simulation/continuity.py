@@ -1,0 +1,52 @@
+"""Holds a simulator to the run that it is to continue."""
+
+from dataclasses import replace
+
+from algorithms.run.identity import OTHER_SIMULATOR, mixing_error
+from algorithms.run.run import Run
+from algorithms.run.witnesses import MAX_TRIED, mostly_contradict
+from algorithms.simulation.runner import Runner
+
+
+def difference(run: Run, runner: Runner) -> str | None:
+    """What sets the runner's problem apart from the run's, in words; None if nothing does."""
+    if found := run.identity.difference(runner.problem.identity, runner.problem.nominal):
+        return found
+    return OTHER_SIMULATOR if runner.differs(run.identity.fingerprint) or _fails_otherwise(run, runner) else None
+
+
+def prepare_apart(run: Run, runner: Runner) -> None:
+    """For episodes that will meet none of the run's, and so may be of a problem that has changed."""
+    runner.problem = runner.problem.as_it_is_now()
+    if runner.problem.identity.layout != run.identity.layout:
+        raise mixing_error("nominal")
+    runner.differs(run.identity.fingerprint)
+    runner.prepare()
+
+
+def changed_meanwhile(run: Run, runner: Runner) -> bool:
+    return runner.changed() or _fails_otherwise(run, runner)
+
+
+def _fails_otherwise(run: Run, runner: Runner) -> bool:
+    env = runner.problem.source.plain_env
+    return runner.rules.probe and env is not None and run.witnesses.contradict(env)
+
+
+def take_fingerprint(run: Run, runner: Runner) -> None:
+    """A record without one, as of format version 1, has only its stored episodes to be compared by."""
+    env = runner.problem.source.plain_env
+    if run.identity.fingerprint is None and runner.replays_exactly and env is not None:
+        stored = run.failure_store.most_likely(2) + run.failure_store.nominal.failures
+        if mostly_contradict(stored, env, run.identity.threshold):
+            raise mixing_error(OTHER_SIMULATOR)
+    run.identity = replace(run.identity, fingerprint=runner.fingerprint)
+
+
+def keep_witnesses(run: Run, runner: Runner) -> None:
+    fingerprint = run.identity.fingerprint
+    env = runner.problem.source.plain_env
+    if runner.rules.probe and fingerprint and fingerprint.repeatable and env is not None:
+        most = len(fingerprint.probes) // 2  # fewer where episodes take long
+        if run.witnesses.wanted(most):
+            run.witnesses.offer(run.failure_store.likeliest.failures[:MAX_TRIED], env, most)

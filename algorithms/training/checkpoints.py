@@ -1,0 +1,91 @@
+"""What a saved file holds besides the run, for a model to go on from. Reading it unpickles, as SB3's `load` does.
+
+No class of this package is pickled, so moving one never breaks an old file.
+"""
+
+import io
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from stable_baselines3.common.save_util import load_from_zip_file, save_to_zip_file
+
+from algorithms.run import archive
+from algorithms.run.run import Run, pack, unpack
+from rare_gym.nominal import Nominal
+from rare_gym.sb3 import acts_as_its_policy, is_sb3_policy, policy_of, training_normalizer
+
+COUNTERS = ("episodes_started", "mean_length", "_n_updates")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    run: Run
+    given: dict[str, bool]  # whether the nominal and the threshold were arguments, and not the environment's
+    counters: dict[str, Any]
+    generator: dict[str, Any]
+    schedule: dict[str, np.ndarray]
+    buffer: dict[str, np.ndarray] | None
+    nominal: Any  # None if it could not be kept
+    data: dict[str, Any]  # SB3's member: the spaces, and arguments that are not plain data
+    parameters: dict[str, Any]
+    name: str = ""
+
+    def write(self, path: archive.File) -> None:
+        header, groups = pack(self.run)
+        header |= {"given": self.given, "counters": self.counters, "generator": self.generator}
+        groups["schedule"] = self.schedule
+        if self.buffer is not None:
+            groups["buffer"] = self.buffer
+        groups["problem"]["nominal"] = np.empty(0, dtype=np.uint8)
+        with suppress(Exception):  # that must not cost the run: `load` can be given the nominal again
+            groups["problem"]["nominal"] = np.frombuffer(cloudpickle.dumps(self.nominal), dtype=np.uint8)
+        content = io.BytesIO()
+        save_to_zip_file(content, data=self.data, params=self.parameters)
+        archive.write(path, header, groups, content)
+
+    @classmethod
+    def read(cls, path: archive.File, custom_objects: dict[str, Any] | None, print_system_info: bool) -> "Checkpoint":
+        contents = archive.read(path, whole=True)
+        run = unpack(contents)
+        header = contents.header
+        nominal = None
+        with suppress(Exception):  # one pickled by another SciPy may not open, and the record does not depend on it
+            nominal = cloudpickle.loads(contents.groups["problem"]["nominal"].tobytes())
+        with archive.damage_reported(contents.name):
+            data, parameters, _ = load_from_zip_file(
+                io.BytesIO(contents.whole),
+                custom_objects=custom_objects,
+                device="cpu",
+                print_system_info=print_system_info,
+            )
+            if not data or {"observation_space", "action_space"} - data.keys():
+                raise ValueError("its spaces cannot be read")
+            return cls(
+                run=run,
+                given=header["given"],
+                counters={name: header["counters"][name] for name in COUNTERS},
+                generator=header["generator"],
+                schedule=contents.groups["schedule"],
+                buffer=contents.groups.get("buffer"),
+                nominal=nominal,
+                data=data,
+                parameters=parameters,
+                name=contents.name,
+            )
+
+    def arguments(self, overrides: dict[str, Any]) -> dict[str, Any]:
+        """For the constructor."""
+        saved = {"nominal": self.nominal, "threshold": self.run.identity.threshold}
+        given = {name: value for name, value in saved.items() if self.given[name]}
+        objects = {name: value for name, value in self.data.items() if not name.endswith("_space")}
+        return self.run.settings | objects | given | overrides
+
+
+def savable(description: Any, parsed: Nominal | None) -> Any:
+    """Of an SB3 nominal, the run's own copy of its policy: the user's may have been trained further."""
+    if not (is_sb3_policy(description) and acts_as_its_policy(description)):
+        return description
+    return getattr(parsed, "policy", policy_of(description)) if training_normalizer(description) is None else None

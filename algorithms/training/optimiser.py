@@ -1,0 +1,62 @@
+"""One round of gradient steps: its elites, its learning rate, and the step itself."""
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from algorithms.estimation.record import Record
+from algorithms.proposals.policies import ProposalPolicy
+from algorithms.training.buffers import RolloutBuffer
+from algorithms.training.settings import Settings
+
+
+class Update:
+    """What an algorithm's `fit` works with, after each batch.
+
+    :ivar elites: for each proposal, its episodes above the level and their training weights.
+    :ivar elite_size: their mean effective number.
+    :ivar n_steps: how many gradient steps to take.
+    :ivar n_rows: how many simulator steps each proposal gets in one.
+    """
+
+    def __init__(
+        self,
+        policy: ProposalPolicy,
+        buffer: RolloutBuffer,
+        levels: np.ndarray,
+        record: Record,
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> None:
+        self.policy = policy
+        self.buffer = buffer
+        self.levels = levels
+        self.record = record
+        self.settings = settings
+        self.tuning = record.tuning
+        self.rng = rng
+        self.elites = buffer.elites(levels)
+        self.elite_size = float(np.mean([1 / (part.weights @ part.weights) for part in self.elites]))
+        self.n_steps = settings.gradient_steps
+        self.n_rows = max(1, (settings.batch_size or record.batches[-1].n_steps) // settings.n_proposals)
+        self.n_taken = 0
+        self._trainable = policy.trainable()
+        self._learning = [parameter.data for network, _ in policy.averaged for parameter in network.parameters()]
+        self._averages = [parameter.data for _, average in policy.averaged for parameter in average.parameters()]
+
+    def automatic_rate(self) -> float:
+        tuning = self.tuning
+        progress = min(1.0, self.record.n_episodes / tuning.decay_episodes)
+        confidence = min(1.0, self.elite_size / tuning.full_rate_size) ** 0.5
+        return tuning.first_rate * tuning.rate_decay**progress * confidence
+
+    def descend(self, loss: th.Tensor, tau: float | None = None) -> None:
+        """One step of the optimiser, and of the moving averages that are drawn from and bootstrapped on."""
+        for parameter in self._trainable:
+            parameter.grad = None
+        loss.backward()
+        if self.settings.max_grad_norm is not None:
+            nn.utils.clip_grad_norm_(self._trainable, self.settings.max_grad_norm, foreach=True)
+        self.policy.optimizer.step()
+        th._foreach_lerp_(self._averages, self._learning, tau or self.settings.tau)
+        self.n_taken += 1

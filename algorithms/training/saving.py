@@ -1,0 +1,118 @@
+"""A model to and from a checkpoint."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Self
+
+import torch as th
+from stable_baselines3.common.save_util import load_from_zip_file
+
+from algorithms.run.archive import File, damage_reported
+from algorithms.run.identity import mixing_error
+from algorithms.run.words import nominal_in_words
+from algorithms.training.buffers import Rollouts
+from algorithms.training.checkpoints import COUNTERS, Checkpoint, savable
+from algorithms.training.model import Model
+from rare_gym.nominal import parse_nominal
+
+
+class SavableModel(Model):
+    def save(self, path: File, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """Write the whole run, atomically. `exclude=["rollout_buffer"]` leaves out the training episodes."""
+        exclude = set(exclude or ())
+        if exclude - {"rollout_buffer", "replay_buffer"} or include:
+            raise ValueError('save() writes the whole run: only exclude=["rollout_buffer"] can change what is in it.')
+        Checkpoint(
+            run=self.run,
+            given={name: getattr(self.arguments, name) is not None for name in ("nominal", "threshold")},
+            counters={name: getattr(self, name) for name in COUNTERS},
+            generator=dict(self.rng.bit_generator.state),
+            schedule=self.schedule.to_arrays(),
+            buffer=self.rollout_buffer.data.arrays() if self.rollout_buffer.size() and not exclude else None,
+            nominal=savable(self.nominal, self.policy.nominal),
+            data=self._objects_to_save(),
+            parameters=self.get_parameters(),
+        ).write(path)
+
+    def _objects_to_save(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in ("observation_space", "action_space", "tensorboard_log", "verbose")
+        }
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy"], []
+
+    def set_parameters(
+        self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
+    ) -> None:
+        """Start from the proposal of a saved run, or of `get_parameters()`."""
+        parameters = load_path_or_dict
+        if not isinstance(parameters, dict):
+            _, parameters, _ = load_from_zip_file(load_path_or_dict, device=device, load_data=False)
+        if "policy.optimizer" not in self._get_torch_save_params()[0]:
+            # Format version 1 gave every algorithm one.
+            parameters = {name: state for name, state in parameters.items() if name != "policy.optimizer"}
+        super().set_parameters(parameters, exact_match, device)
+
+    @classmethod
+    def load(
+        cls,
+        path: File,
+        env: Any = None,
+        device: th.device | str = "cpu",
+        custom_objects: dict[str, Any] | None = None,
+        print_system_info: bool = False,
+        force_reset: bool = True,
+        **kwargs: Any,
+    ) -> Self:
+        """Open a saved run, to go on with it. Keywords replace saved arguments.
+
+        Like any SB3 archive, the file can run code. To only read a run, use `Run.load`, which cannot.
+        """
+        saved = Checkpoint.read(path, custom_objects, print_system_info)
+        if saved.run.algorithm != cls.algorithm_name:
+            raise ValueError(
+                f"{saved.name} holds a {saved.run.algorithm} run. Open it with {saved.run.algorithm}.load."
+            )
+        constructor: Any = cls
+        model = constructor(**saved.arguments(kwargs), device=device, _init_setup_model=False)
+        model._restore(saved)
+        if env is not None:
+            model.set_env(env)
+        else:
+            model._restore_nominal(saved.nominal if kwargs.get("nominal") is None else kwargs["nominal"], kwargs)
+        if model.nominal is not None:
+            model.run.identity = replace(model.identity, nominal=nominal_in_words(model.nominal))
+        return model
+
+    def _restore(self, saved: Checkpoint) -> None:
+        self.observation_space = saved.data["observation_space"]
+        self.action_space = saved.data["action_space"]
+        self.run = saved.run
+        self.run.settings = self.arguments.plain
+        self.record.equal_weighting = self.settings.batch_weighting == "equal"
+        self._setup_model()
+        try:
+            self.set_parameters(saved.parameters, device=self.device)
+        except (RuntimeError, ValueError) as error:
+            raise ValueError(
+                f"The networks in {saved.name} do not fit. Either it is damaged, or a keyword of load() changed their "
+                f"shape, which needs a new model. ({error})"
+            ) from error
+        with damage_reported(saved.name):
+            self.schedule.restore(saved.schedule)
+            if saved.buffer is not None:
+                self.rollout_buffer.add(Rollouts(**saved.buffer))
+            self.rng.bit_generator.state = saved.generator
+        vars(self).update(saved.counters)
+        self._count_recorded()
+
+    def _restore_nominal(self, nominal: Any, overrides: dict[str, Any]) -> None:
+        """For `predict`, where there is no environment."""
+        if overrides.get("threshold", self.identity.threshold) != self.identity.threshold:
+            raise mixing_error("threshold")
+        if nominal is not None:
+            self.nominal = nominal
+            self.policy.nominal = parse_nominal(nominal, self.observation_space, self.action_space)
+            if "nominal" in overrides and not self.identity.has_nominal(self.policy.nominal):
+                raise mixing_error("nominal")
