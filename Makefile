@@ -10,7 +10,7 @@ demo: $(VENV)/with-plot
 	$(BIN)/rare-gym estimate AdversarialPendulumContinuous-v0 --seed 0 --save run.zip --report report.html
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/python -m pytest -n 2 --dist loadgroup $(PYTEST_FLAGS)
 
 # The lowest versions that pyproject.toml allows, in an environment of their own. They need Python 3.11 or 3.12.
 test-oldest:
@@ -31,6 +31,6 @@ $(BIN)/python:
 
 # with-NAME records that the package is installed with the extra NAME.
 $(VENV)/with-%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
-	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) torch
-	$(BIN)/pip install --quiet --constraint $(CONSTRAINTS) --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --constraint $(CONSTRAINTS) torch
+	$(BIN)/pip install --quiet --no-compile --constraint $(CONSTRAINTS) --editable ".[$*]"
 	touch $@

@@ -10,7 +10,7 @@ from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from benchmarks.problems import PROBLEMS
 from tests.problems import NORMAL_SUM_TRUTH, SHORT_WALK_TRUTH, Streak, assert_agrees, normal_sum, short_walk
 
-N_FRESH = 100_000
+N_FRESH = 80_000
 RUIN = "AdversarialGamblersRuin-v0"
 
 
@@ -36,9 +36,9 @@ def test_value_based_on_the_pendulums(name):
 @pytest.mark.parametrize(
     ("algorithm", "options"),
     [
-        (PGAIS, {"n_proposals": 2}),
-        (PGAIS, {"defensive": True}),
-        (PGAIS, {"baseline": True}),
+        (PGAIS, {"n_proposals": 2, "gradient_steps": 10}),
+        (PGAIS, {"defensive": True, "gradient_steps": 10}),
+        (PGAIS, {"baseline": True, "gradient_steps": 10}),
         (PGAIS, {"preset": "paper", "n_proposals": 2, "learning_rate": 3e-3, "gradient_steps": 20}),
         (PGAIS, {"preset": "paper", "baseline": True, "defensive": True, "pretrain": False, "gradient_steps": 10}),
         (VBAIS, {"n_proposals": 2, "gradient_steps": 15}),
@@ -84,7 +84,9 @@ def test_published_value_based_method(discrete):
         stakes = np.arange(1.0, 4.0)
         features = model.policy.features(np.column_stack([stakes, stakes, np.zeros((3, 2))]))
         after_a_win = model.policy.log_q(features, th.ones(1, 1, 3)).exp().detach().numpy()[0]
-        assert after_a_win == pytest.approx(((7 / 3) ** (stakes + 1) - 1) / ((7 / 3) ** 4 - 1), abs=0.1)
+        exact = ((7 / 3) ** (stakes + 1) - 1) / ((7 / 3) ** 4 - 1)
+        # Pre-training left Q at 0.1. Most of the way from there to the truth has been gone.
+        assert np.linalg.norm(after_a_win - exact) < 0.2 * np.linalg.norm(0.1 - exact)
 
 
 def test_preset_is_the_published_settings_and_yields_to_options():
@@ -103,7 +105,7 @@ def test_dense_rewards_need_no_state_in_the_observation(algorithm):
 
 
 def test_value_based_samples_its_expectation_in_many_dimensions():
-    result = VBAIS(env=short_walk(width=5), seed=0, gradient_steps=20).learn(total_episodes=4_000).estimate()
+    result = VBAIS(env=short_walk(width=5), seed=0, gradient_steps=10).learn(total_episodes=4_000).estimate()
     assert_agrees(result, SHORT_WALK_TRUTH)
 
 

@@ -54,7 +54,11 @@ class FragileWalk(Walk):
 
 @pytest.mark.parametrize(
     ("algorithm", "env", "threshold"),
-    [(PGAIS, Fragile, THRESHOLD), (VBAIS, partial(Fragile, nan=True), THRESHOLD), (CEM, FragileWalk, None)],
+    [
+        (PGAIS, Fragile, THRESHOLD),
+        (partial(VBAIS, gradient_steps=15), partial(Fragile, nan=True), THRESHOLD),
+        (CEM, FragileWalk, None),
+    ],
 )
 def test_crashes_on_the_worst_tenth_of_the_failures(algorithm, env, threshold):
     result = algorithm(env=env, threshold=threshold, on_error="bound", seed=0).learn(total_episodes=6_000).estimate()

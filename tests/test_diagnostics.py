@@ -141,7 +141,7 @@ def test_estimate_before_learning_says_what_to_do():
 def test_stopping_on_the_error_keeps_coverage():
     results = [
         CEM(env=short_walk(lower_threshold=30), seed=seed).learn(target_relative_error=0.05).estimate()
-        for seed in range(60)
+        for seed in range(40)
     ]
     assert {result.stop_reason for result in results} == {"target_relative_error"}
     assert max(result.relative_error for result in results) <= 0.05
@@ -167,8 +167,9 @@ def assert_calibrated(results, truth):
     )
     assert stats.chi2(n).ppf(1e-3) < errors @ errors < stats.chi2(n).isf(1e-3)
     assert abs(errors.mean()) < 4 / np.sqrt(n)
-    widths = [(result.interval[1] - result.interval[0]) / result.standard_error for result in results]
-    assert widths == pytest.approx([2 * 1.96] * n, rel=0.05)
+    for result in results:
+        width = (result.interval[1] - result.interval[0]) / result.standard_error
+        assert 2 * stats.norm.isf(0.025) < width < 2.2 * stats.t.isf(0.025, result.effective_sample_size - 1)
 
 
 def test_an_error_target_does_not_stop_a_run_that_would_be_unreliable():

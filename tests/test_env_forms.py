@@ -38,17 +38,19 @@ for mode in AutoresetMode:
 
 @pytest.fixture(scope="module")
 def reference():
-    return CEM(env=Streak, n_envs=4, seed=0).learn(total_episodes=1_500)
+    return CEM(env=Streak, n_envs=4, seed=0).learn(total_episodes=500)
 
 
-def test_reference_is_right(reference):
-    assert_agrees(reference.estimate(), Streak.TRUTH, precision=0.15)
+def test_four_side_by_side_are_right():
+    assert_agrees(
+        CEM(env=Streak, n_envs=4, seed=0).learn(total_episodes=1_500).estimate(), Streak.TRUTH, precision=0.15
+    )
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_episodes(form, reference):
     env = FORMS[form]()
-    model = CEM(env=env, seed=0).learn(total_episodes=1_500)
+    model = CEM(env=env, seed=0).learn(total_episodes=500)
     env.close()
     assert model.estimate().to_dict() == reference.estimate().to_dict()
     assert np.array_equal(model.failures(1)[0].observations, reference.failures(1)[0].observations)

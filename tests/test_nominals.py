@@ -39,7 +39,9 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_every_form_of_nominal(algorithm, case):
     space, horizon, nominal, threshold, truth = CASES[case]
-    model = algorithm(env=lambda: Sum(space, horizon), n_envs=125, nominal=nominal, threshold=threshold, seed=0)
+    model = algorithm(
+        env=lambda: Sum(space, horizon), n_envs=125, nominal=nominal, threshold=threshold, seed=0, gradient_steps=12
+    )
     assert_agrees(model.learn(total_episodes=2_500).estimate(), truth, precision=0.15)
     assert all(space.contains(np.asarray(action)) for action in model.problem.source.plain_env.actions)
 

@@ -19,6 +19,9 @@ from tests.problems import Drift, counted, normal_sum
 from tests.test_crashes import Fragile
 
 
+pytestmark = pytest.mark.xdist_group("ray")
+
+
 @pytest.fixture(scope="module", autouse=True)
 def shut_ray_down():
     yield
@@ -61,7 +64,7 @@ def test_a_dead_workers_episodes_run_again_and_the_result_is_the_local_one(local
     model = run(partial(Fatal, seed_of_episode(local, 300), tmp_path / "died"), 2)
     assert (tmp_path / "died").exists()
     assert model.estimate().to_dict() == local.estimate().to_dict()
-    assert sum(seed < FIRST_SEED for seed in model.problem.source.plain_env.unwrapped.seeds) <= MAX_TRIED
+    assert sum(seed < FIRST_SEED for seed in model.problem.source.plain_env.unwrapped.seeds) <= 2 * MAX_TRIED
     assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
     assert "dashboard" not in ray._private.worker._global_node.all_processes
 

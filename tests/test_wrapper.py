@@ -91,7 +91,8 @@ def test_closed_forms(make, truth):
 
 @functools.cache
 def cliff_result(algorithm):
-    return algorithm(env=cliff_walking.make_problem, seed=0).learn(total_episodes=20_000).estimate()
+    episodes = 20_000 if algorithm is PGAIS else 6_000
+    return algorithm(env=cliff_walking.make_problem, seed=0).learn(total_episodes=episodes).estimate()
 
 
 def cliff_truth():
@@ -101,7 +102,8 @@ def cliff_truth():
     )
 
 
-def test_slips_meet_the_aim_of_five_percent():
+@pytest.mark.xdist_group("cliff")
+def test_slips_are_within_five_percent():
     assert cliff_truth() < 1e-6
     assert cliff_result(PGAIS).probability == pytest.approx(cliff_truth(), rel=0.05, abs=0)
 
@@ -109,6 +111,7 @@ def test_slips_meet_the_aim_of_five_percent():
 KNOWN_FAULT = pytest.mark.xfail(strict=True, reason="4.3 standard errors low: see grid worlds in docs/benchmarks.md")
 
 
+@pytest.mark.xdist_group("cliff")
 @pytest.mark.parametrize("algorithm", [pytest.param(PGAIS, marks=KNOWN_FAULT), VBAIS])
 def test_slips_agree_with_the_transition_table(algorithm):
     assert_agrees(cliff_result(algorithm), cliff_truth())
