@@ -18,7 +18,6 @@ from algorithms.simulation.probes import FIRST_SEED
 from tests.problems import Drift, counted, normal_sum
 from tests.test_crashes import Fragile
 
-
 pytestmark = pytest.mark.xdist_group("ray")
 
 
