@@ -3,6 +3,9 @@ VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 
+# Packages are compiled as they are imported, which takes far less than compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-oldest lint benchmarks
 .PRECIOUS: $(VENV)/with-%
 
@@ -16,7 +19,7 @@ test: $(VENV)/with-test
 test-oldest:
 	$(MAKE) test VENV=$(VENV)-oldest CONSTRAINTS=constraints-oldest.txt PYTEST_FLAGS=--ignore=tests/test_workers.py
 
-lint: $(VENV)/with-test $(VENV)/with-lint
+lint: $(VENV)/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -35,8 +35,11 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
-@pytest.mark.parametrize("case", CASES)
+# VB-AIS sees only the draws, so it gets one case for each of their layouts.
+LAYOUTS = ("exponential", "correlated", "mixed", "start", "multi-discrete", "multi-binary")
+
+
+@pytest.mark.parametrize(("algorithm", "case"), [(PGAIS, case) for case in CASES] + [(VBAIS, case) for case in LAYOUTS])
 def test_every_form_of_nominal(algorithm, case):
     space, horizon, nominal, threshold, truth = CASES[case]
     model = algorithm(

@@ -59,6 +59,16 @@ def seed_of_episode(model, episode):
     return min(model.problem.source.plain_env.seeds) + episode
 
 
+def test_starting_ray_leaves_the_termination_handler():
+    ray.shutdown()
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        connect(2)
+        assert signal.getsignal(signal.SIGTERM) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def test_a_dead_workers_episodes_run_again_and_the_result_is_the_local_one(local, tmp_path):
     model = run(partial(Fatal, seed_of_episode(local, 300), tmp_path / "died"), 2)
     assert (tmp_path / "died").exists()
@@ -91,16 +101,6 @@ def test_without_workers_ray_is_never_imported():
         "import sys, algorithms; algorithms.PGAIS(env='AdversarialWalk-v0').learn(500); sys.exit('ray' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_starting_ray_leaves_the_termination_handler():
-    ray.shutdown()
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        connect(1)
-        assert signal.getsignal(signal.SIGTERM) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def test_a_worker_with_another_simulator_is_refused(monkeypatch):

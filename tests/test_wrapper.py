@@ -91,8 +91,7 @@ def test_closed_forms(make, truth):
 
 @functools.cache
 def cliff_result(algorithm):
-    episodes = 20_000 if algorithm is PGAIS else 6_000
-    return algorithm(env=cliff_walking.make_problem, seed=0).learn(total_episodes=episodes).estimate()
+    return algorithm(env=cliff_walking.make_problem, seed=0).learn(total_episodes=20_000).estimate()
 
 
 def cliff_truth():

@@ -32,10 +32,9 @@ def main(args: Namespace) -> int:
     with _termination_interrupts():
         with _stdout_to_stderr(args.json):
             run = Run.load(resumed) if resumed else None
-            saver = _checked_outputs(
-                args, resumed, source_file(recipe_from(args, run.identity.recipe if run else None)["env"])
-            )
-            model = resumed_model(run, str(resumed), args, _options(args)) if run else _new_model(args)
+            recipe = recipe_from(args, run.identity.recipe if run else None)
+            saver = _checked_outputs(args, resumed, source_file(recipe["env"]))
+            model = resumed_model(run, str(resumed), args, _options(args)) if run else _new_model(args, recipe)
             _learn(model, args, saver)
         if not model.record.batches:
             return EXIT_INTERRUPTED
@@ -102,10 +101,9 @@ def _options(args: Namespace) -> dict[str, Any]:
     return {name: value for name, value in named.items() if value is not None}
 
 
-def _new_model(args: Namespace) -> RareEventAlgorithm:
+def _new_model(args: Namespace, recipe: dict[str, Any]) -> RareEventAlgorithm:
     if args.algo == "mc" and args.proposals:
         raise ValueError("--algo mc learns no proposals. Leave --proposals out.")
-    recipe = recipe_from(args, None)
     algorithm = getattr(algorithms, ALGORITHMS[args.algo or "pg"])
     model = algorithm(env=env_factory(recipe["env"], recipe["kwargs"]), **_options(args))
     model.run.identity = replace(model.identity, recipe=recipe)

@@ -81,7 +81,11 @@ class Checkpoint:
         saved = {"nominal": self.nominal, "threshold": self.run.identity.threshold}
         given = {name: value for name, value in saved.items() if self.given[name]}
         objects = {name: value for name, value in self.data.items() if not name.endswith("_space")}
-        return self.run.settings | objects | given | overrides
+        # Of these two the run has only a description.
+        plain = {
+            name: value for name, value in self.run.settings.items() if name not in ("learning_rate", "policy_kwargs")
+        }
+        return plain | objects | given | overrides
 
 
 def savable(description: Any, parsed: Nominal | None) -> Any:

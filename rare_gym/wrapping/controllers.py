@@ -144,9 +144,8 @@ def _predict_keywords(holder: Any) -> set[str]:
     names = set(parameters)
     if is_sb3_policy(holder) and any(one.kind is one.VAR_KEYWORD for one in parameters.values()):
         # It passes them on to its policy, and may name others itself.
-        names |= {"state", "deterministic", "action_masks"} & set(
-            inspect.signature(policy_of(holder).predict).parameters
-        )
+        passed_on = inspect.signature(policy_of(holder).predict).parameters
+        names |= {"state", "deterministic", "action_masks"}.intersection(passed_on)
     if not (is_sb3_policy(holder) or "deterministic" in names):
         return set()
     return names & {"state", "episode_start", "deterministic", "action_masks"}
@@ -156,7 +155,8 @@ def _has_masks(env: gym.Env, model: Any) -> bool:
     if find_attribute(env, "action_masks") is not None:
         return True
     training_env = model.get_env() if hasattr(model, "get_env") else None
-    if model is None or (training_env is not None and not training_env.has_attr("action_masks")):
+    trained_without = training_env is not None and not training_env.has_attr("action_masks")
+    if model is None or trained_without or not acts_as_its_policy(model):  # an override may make its own
         return False
     raise ValueError(
         "The controller takes action masks, but the environment has no action_masks(). Wrap it in ActionMasker as "
