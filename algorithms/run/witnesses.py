@@ -12,14 +12,13 @@ import numpy as np
 
 from algorithms.analysis.failures import Failure, Failures
 from algorithms.analysis.replay import rerun
+from algorithms.run.fingerprint import NUDGE, RETRIES
 from rare_gym.generators import global_generators_kept
 
 N_WITNESSES = 3
 MAX_TRIED = 5
 N_COMPARED = 5
 TOLERANCE = 1e-3  # of the score, or of the threshold if that is larger
-NUDGE = 1e-6  # a witness must bear this much rounding, within a tenth of the tolerance
-ATTEMPTS = 4  # a simulator with rare noise of its own does not miss this often in a row
 
 
 def _scores_alike(episode: Failure, env: gym.Env, threshold: float, tolerance: float = TOLERANCE) -> bool:
@@ -48,7 +47,7 @@ class Witnesses:
                 continue
             self._tried.append(failure.seed)
             values = failure.disturbances
-            # Whole numbers may be indices.
+            # A witness must bear rounding, within a tenth of the tolerance. Whole numbers may be indices.
             nudged = np.where(values == np.round(values), values, values * (1 - NUDGE)).astype(values.dtype)
             if _scores_alike(replace(failure, disturbances=nudged), env, self._threshold, TOLERANCE / 10):
                 self._failures.append(failure)
@@ -56,7 +55,8 @@ class Witnesses:
     @global_generators_kept()
     def contradict(self, env: gym.Env) -> bool:
         return any(
-            not any(_scores_alike(failure, env, self._threshold) for _ in range(ATTEMPTS)) for failure in self._failures
+            not any(_scores_alike(failure, env, self._threshold) for _ in range(1 + RETRIES))
+            for failure in self._failures
         )
 
     def to_arrays(self) -> dict[str, np.ndarray]:

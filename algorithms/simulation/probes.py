@@ -2,7 +2,6 @@
 
 import time
 from functools import lru_cache, partial
-from itertools import count
 
 import numpy as np
 from gymnasium import spaces
@@ -113,9 +112,9 @@ class Prober:
         """As many probes as fit the time. The first does not count, since it may load or compile."""
         parts = []
         started = None
-        for first in count(0, self._usual_width):
+        for first in range(0, N_PROBES, self._usual_width):
             late = started is not None and time.perf_counter() - started > SECONDS_A_PLAY
-            if first >= N_PROBES or (late and first >= MIN_PROBES):
+            if late and first >= MIN_PROBES:
                 break
             parts.append(self._outcomes(np.arange(N_PROBES)[first : first + self._usual_width], self._usual_width))
             started = started or time.perf_counter()

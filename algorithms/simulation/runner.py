@@ -21,10 +21,8 @@ UNCHECKED = (
     "remembers earlier episodes. So it could not be checked that it stays the same problem, or that its copies leave "
     "each other alone. Noise is harmless, but reset() must clear any memory. "
 )
-UNCHECKED_ADVICE = {
-    "narrowed": "Going on with one environment, which is slower; pass n_envs=32 if they are independent.",
-    "kept": "If copies share anything, use n_envs=1.",
-}
+NARROWED = "Going on with one environment, which is slower; pass n_envs=32 if they are independent."
+STILL_SEVERAL = "If copies share anything, use n_envs=1."
 DISTURBED = (
     "The environments disturb each other: an episode comes out otherwise when others run beside it. They share a "
     "simulator, state on a class, a global generator or a controller's memory. "
@@ -102,7 +100,7 @@ class Runner:
     @property
     def replays_exactly(self) -> bool:
         """Whether any episode of this simulator, however it was run, can be had again from its seed and actions."""
-        return self._surveyed and self._exact and self._simulator.steps_one_by_one
+        return self._exact and self._simulator.steps_one_by_one
 
     def _survey(self) -> Fingerprint:
         simulator = self._simulator
@@ -110,12 +108,12 @@ class Runner:
         if len(slots):
             self._separate(fingerprint, slots)
         if not fingerprint.repeatable:
-            # One environment after another is the plain loop itself, whatever the copies may share.
-            narrowed = isinstance(simulator, PlainSimulator) and simulator.width > 1 and not simulator.width_chosen
-            if isinstance(simulator, PlainSimulator) and narrowed:
+            advice = STILL_SEVERAL if simulator.width > 1 else ""
+            if isinstance(simulator, PlainSimulator) and simulator.width > 1 and not simulator.width_chosen:
+                # One environment after another is the plain loop itself, whatever the copies may share.
                 simulator.narrow()
+                advice = NARROWED
             if len(fingerprint.probes):
-                advice = UNCHECKED_ADVICE["narrowed" if narrowed else "kept"] if narrowed or simulator.width > 1 else ""
                 self._notices.say("unchecked", (UNCHECKED + advice).strip())
         self._surveyed = True
         self._exact = fingerprint.repeatable and not len(slots)
