@@ -27,6 +27,7 @@ from algorithms.training.optimiser import Update
 from algorithms.training.progress import ProgressBar, log_last_batch, new_logger
 from algorithms.training.sampling import BatchPlan, update_shares
 from algorithms.training.saving import SavableModel
+from algorithms.training.selection import fit_selection
 from algorithms.training.threads import one_torch_thread
 from rare_gym.validation import count, fraction, positive
 
@@ -133,7 +134,7 @@ class RareEventAlgorithm(SavableModel):
         waves = plan_waves(plan.members(), runner.problem.source.simulator.width, self.episodes_started, self.seed or 0)
         self.episodes_started += n_episodes  # first, so that even a broken batch's seeds are never used again
         episodes = runner.collect(plan.mixture(), waves)
-        rollouts = plan.weigh(episodes)
+        rollouts = plan.weigh(episodes, self.rng)
         undecided = np.flatnonzero(episodes.undecided)
         level = self.schedule.level
         batch = Batch(episodes.scores, rollouts.log_weights, episodes.n_steps, level, plan.is_nominal, undecided)
@@ -206,6 +207,8 @@ class NeuralAlgorithm(RareEventAlgorithm):
         if not self.policy.adapted and self.settings.pretrain:
             paper.pretrain(update)
         self.fit(update)
+        if self.policy.selector is not None:
+            fit_selection(update, self.policy.selector, self.plan.scramble_rate)
         self._n_updates += update.n_taken
 
     def _setup_model(self) -> None:
@@ -227,4 +230,5 @@ class NeuralAlgorithm(RareEventAlgorithm):
         return objects
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy", "policy.optimizer"], []
+        selecting = [] if self.policy.selector is None else ["policy.selector.optimizer"]
+        return ["policy", "policy.optimizer", *selecting], []

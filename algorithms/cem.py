@@ -26,7 +26,7 @@ class CEM(RareEventAlgorithm):
     :param env: an id, a `gym.Env`, a function that makes one, an SB3 `VecEnv` or a Gymnasium `VectorEnv`.
     :param nominal: the distribution that the actions really have; by default the environment's `nominal`.
     :param threshold: an episode fails when its return is above this; by default its `failure_threshold`.
-    :param n_envs: episodes side by side, for an id or a function; by default 32, or a whole batch if built in.
+    :param n_envs: episodes side by side, for an id or a function: 32, 64 with a batched controller, all if built in.
     :param n_workers: simulate on this many Ray workers.
     :param preset: "paper" for the method as published. Options given beside it win.
     :param seed: fixes the run; by default one is drawn, and kept as `model.seed`.

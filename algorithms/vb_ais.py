@@ -33,7 +33,7 @@ class VBAIS(NeuralAlgorithm):
     :param env: an id, a `gym.Env`, a function that makes one, an SB3 `VecEnv` or a Gymnasium `VectorEnv`.
     :param nominal: the distribution that the actions really have; by default the environment's `nominal`.
     :param threshold: an episode fails when its return is above this; by default its `failure_threshold`.
-    :param n_envs: episodes side by side, for an id or a function; by default 32, or a whole batch if built in.
+    :param n_envs: episodes side by side, for an id or a function: 32, 64 with a batched controller, all if built in.
     :param n_workers: simulate on this many Ray workers.
     :param preset: "paper" for the method as published. Options given beside it win.
     :param seed: fixes the run; by default one is drawn, and kept as `model.seed`.
@@ -55,6 +55,7 @@ class VBAIS(NeuralAlgorithm):
     :param learning_rate: a number, or an SB3 schedule of the budget remaining; by default automatic.
     :param policy_kwargs: `net_arch`, `activation_fn`, `optimizer_class` and `optimizer_kwargs`.
     :param tilt: the network bends the nominal; if False it gives the whole distribution, as in the paper.
+    :param tilt_controls: where disturbances act only through a wrapped controller, prefer draws by their control.
     :param n_components: of the Gaussian mixture; by default 4 in one dimension, and 8 in more.
     :param rank: directions of a continuous action that are tilted; by default all up to 8, and else 4.
     :param standardize: centre and scale the network's inputs.
@@ -105,6 +106,7 @@ class VBAIS(NeuralAlgorithm):
         learning_rate: float | Schedule | None = None,
         policy_kwargs: dict[str, Any] | None = None,
         tilt: bool = True,
+        tilt_controls: bool = True,
         n_components: int | None = None,
         rank: int | None = None,
         standardize: bool = True,

@@ -149,6 +149,6 @@ def _run(env: gym.Env, nominal: Nominal, seed: int, step_limit: int) -> _Trial:
         except ValueError as error:
             raise _TrialStopped(error) from None
         action = distribution.actions(distribution.sample(1, rng)).clip(low, high)
-        observation, reward, ended = scored_step(env, shape_actions(env.action_space, action)[0])
+        observation, reward, ended, _ = scored_step(env, shape_actions(env.action_space, action)[0])
         rows.append(flatten_observations(env.observation_space, [observation]))
         score += reward

@@ -131,7 +131,7 @@ def path_probabilities(model, plan, member, episodes):
         for _ in range(45):
             middle = (low + high) / 2
             draw = mixture.start_wave(np.full(n, member), Sweep(middle))
-            reached = draw(np.arange(n), episodes.states, model.problem.nominal)[:, 0] >= category
+            reached = draw(np.arange(n), episodes.states, model.problem.nominal, None).draws[:, 0] >= category
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return high
 
@@ -165,7 +165,7 @@ def test_expected_estimate_is_the_truth(algorithm, options, shares):
     scramble(model, 1.0)
     model.policy.shares.copy_(th.tensor(shares))
     plan, episodes = BatchPlan(model.policy, model.settings, 13, HORIZON, scouting=True), every_episode()
-    terms = np.exp(plan.weigh(episodes).log_weights) * (episodes.scores > THRESHOLD)
+    terms = np.exp(plan.weigh(episodes, model.rng).log_weights) * (episodes.scores > THRESHOLD)
     members = plan.members()
     expected = sum((members == m).mean() * path_probabilities(model, plan, m, episodes) @ terms for m in set(members))
     assert np.ptp(np.log(terms[terms > 0])) > 0.05
@@ -175,7 +175,7 @@ def test_expected_estimate_is_the_truth(algorithm, options, shares):
 def test_partial_weights_are_products_of_the_step_ratios():
     model = PGAIS(env=tiny_problem(), seed=0, n_proposals=2)
     scramble(model)
-    rollouts = BatchPlan(model.policy, model.settings, 40, HORIZON, scouting=True).weigh(every_episode())
+    rollouts = BatchPlan(model.policy, model.settings, 40, HORIZON, scouting=True).weigh(every_episode(), model.rng)
     partial = rollouts.partial_log_weights.reshape(-1, HORIZON)
     assert np.allclose(rollouts.step_log_weights.reshape(-1, HORIZON).cumsum(1), partial, atol=1e-5)
     assert np.allclose(partial[:, -1], rollouts.log_weights, atol=1e-5)

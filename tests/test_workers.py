@@ -17,6 +17,7 @@ from algorithms.simulation.cluster import connect
 from algorithms.simulation.probes import FIRST_SEED
 from tests.problems import Drift, counted, normal_sum
 from tests.test_crashes import Fragile
+from tests.test_selection import latched
 
 pytestmark = pytest.mark.xdist_group("ray")
 
@@ -133,3 +134,11 @@ def test_workers_that_share_a_simulator_are_refused(tmp_path):
 def test_undecided_episodes_come_back_from_a_worker():
     here, there = (counted(partial(Fragile, 3.0), 300, on_error="bound", n_workers=n) for n in (0, 1))
     assert here.n_undecided and there.to_dict() == here.to_dict()
+
+
+def test_a_tilted_control_is_drawn_alike_on_a_worker():
+    here, there = (PGAIS(env=latched, seed=0, n_workers=n, episodes_per_batch=100) for n in (0, 1))
+    for model in (here, there):
+        model.learn(total_episodes=200).close()
+    assert there.plan._selections
+    assert np.array_equal(here.record.batches[-1].log_weights, there.record.batches[-1].log_weights)

@@ -14,6 +14,7 @@ from algorithms.analysis.files import refuse_replacing_a_run
 from rare_gym.extras import require
 from rare_gym.flat import flatten_observations
 from rare_gym.interface import checked_reset
+from rare_gym.wrapping.batching import batchable_wrappers, decide_together
 from rare_gym.wrapping.outside import scored_step
 
 TOLERANCE = 1e-6  # some vector environments report float32
@@ -43,15 +44,18 @@ class Replay:
 
 def replay(failure: Failure, env: gym.Env) -> Replay:
     result = rerun(failure, env)
+    if not result.reproduced and batchable_wrappers([env]):  # a network rounds otherwise in a batch
+        result = rerun(failure, env, batched=True)
     if not result.reproduced:
         warnings.warn(result.message, stacklevel=3)
     return result
 
 
-def rerun(failure: Failure, env: gym.Env, with_frames: bool = True) -> Replay:
+def rerun(failure: Failure, env: gym.Env, with_frames: bool = True, batched: bool = False) -> Replay:
     """An undecided episode is reproduced if it raises or scores NaN again, at the same step."""
     observations = []
     frames = []
+    wrappers = batchable_wrappers([env]) if batched else []
 
     def look(observation: Any) -> None:
         observations.append(flatten_observations(env.observation_space, [observation])[0])
@@ -65,7 +69,9 @@ def rerun(failure: Failure, env: gym.Env, with_frames: bool = True) -> Replay:
     try:
         look(checked_reset(env, seed=failure.seed)[0])
         for n_steps, disturbance in enumerate(failure.disturbances, 1):  # noqa: B007
-            observation, reward, ended = scored_step(env, disturbance.copy())
+            if wrappers and (errors := decide_together(wrappers, [disturbance.copy()])):
+                raise errors[0]
+            observation, reward, ended, _ = scored_step(env, disturbance.copy())
             look(observation)
             score += reward
             if ended or math.isnan(score):

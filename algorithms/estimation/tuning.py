@@ -28,6 +28,7 @@ class Tuning:
     max_episodes: int = 1_000_000  # with only an error target, a problem that never meets it must still end
     confirmation: float = 1.25  # an error looks smallest just when the large weights have been missed
     plain_width: int = 32  # enough to spread a forward pass, and few enough for heavy simulators to fit in memory
+    shared_controller_width: int = 64  # where they share a controller's call too, which costs as much as their steps
     batched_width: int = 10_000  # more than any batch that learns
 
     # The level. Each pair runs from unhurried to as fast as is still worth trying.
@@ -50,6 +51,26 @@ class Tuning:
     roughness: float = 10.0  # the penalty on components that change shape with the state, and so memorise
     scale_roughness: float = 4.0  # deviations are the easier to overfit, so theirs counts this much more
     min_category_ratio: float = 1e-3  # CEM may make no possible category impossible, which would be a bias
+
+    # Tilting the control
+    candidates: int = 32  # at each step; half as many fatten the weights' tail, and four times as many gain nothing
+    nominal_candidates: float = 0.2  # their share from the nominal, for a control that the tilt neglects
+    training_candidates: int = 8  # a fit gains more from further steps than from further candidates
+    max_selected_size: int = 256  # of a draw; beyond it the candidates cost more than most simulators
+    max_kinds: int = 12  # of control; the rest count as one
+    min_repeats: int = 10  # in a batch, which no value of a continuous control reaches by chance
+    first_exponent_logit: float = -2.0  # a kind starts nearly nominal within; the other controls start nearly tilted
+    model_width: int = 32  # the controller's model runs on every candidate, so it is small
+    model_gain: float = 4.0  # on its logits, since a controller's edges are sharp
+    model_rate: float = 1e-2  # every step teaches it, so it needs no caution
+    model_rows: int = 1_024  # only the few near an edge have a gradient
+    model_steps: int = 30  # after each batch; it then mistakes a few controls in a thousand
+    first_model_steps: int = 200  # from scratch
+    preference_width: int = 64  # a narrower network loses a fifth of the effective episodes
+    preference_rows: int = 1_536  # a step tells little of a preference, so its gradient is noisy
+    steps_a_row: int = 16  # of the last batch; with fewer, both fits would see each step more than twice
+    min_selection_rows: int = 256  # fewer would be no faster
+    preference_steps: int = 30  # after each batch; twice as many gain a tenth
 
     # The networks' inputs
     standardizer_rows: int = 2_048  # of each batch; enough for a mean and a spread

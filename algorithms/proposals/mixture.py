@@ -6,16 +6,22 @@ import numpy as np
 
 from algorithms.proposals.proposal import FrozenProposal
 from algorithms.proposals.scouts import Scout
-from algorithms.run.episodes import Draw
+from algorithms.proposals.selection import FrozenSelection
+from algorithms.run.episodes import Draw, Drawn
 from rare_gym.nominal import ActionDistribution
+from rare_gym.wrapping.channel import ControlChannel
 
 
 class Mixture:
     """The members are the learned proposals and then the scouts. It is all that a remote worker needs."""
 
-    def __init__(self, members: Sequence[FrozenProposal | Scout], n_normals: int) -> None:
+    def __init__(
+        self, members: Sequence[FrozenProposal | FrozenSelection | Scout], n_normals: int, channel: ControlChannel
+    ) -> None:
         self._members = members
         self._n_normals = n_normals
+        self._channel = channel
+        self.report_size = sum(channel)
 
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
         present, first_slots = np.unique(members, return_index=True)  # members come sorted
@@ -24,21 +30,23 @@ class Mixture:
 
         def draw_for(
             index: int, slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, rows: slice
-        ) -> np.ndarray:
+        ) -> Drawn:
             member = self._members[index]
             log_probs = nominal.log_probs if len(nominal.log_probs) == 1 else nominal.log_probs[rows]
             if isinstance(member, Scout):
-                return scouting[index](slots[rows], log_probs)
+                return Drawn(scouting[index](slots[rows], log_probs), np.zeros(len(slots[rows])))
             return member.draw(states[rows], log_probs, rng)
 
-        def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution) -> np.ndarray:
+        def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, reports: np.ndarray) -> Drawn:
+            states = self._channel.with_memories(states, reports)
             if len(present) == 1:
                 return draw_for(present[0], slots, states, nominal, slice(None))
             edges = [*slots.searchsorted(first_slots).tolist(), len(slots)]
             spans = [
                 (index, slice(edges[i], edges[i + 1])) for i, index in enumerate(present) if edges[i] < edges[i + 1]
             ]
-            return np.concatenate([draw_for(index, slots, states, nominal, rows) for index, rows in spans])
+            parts = [draw_for(index, slots, states, nominal, rows) for index, rows in spans]
+            return Drawn(*map(np.concatenate, zip(*parts, strict=True)))
 
         return draw
 

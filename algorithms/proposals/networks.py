@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch as th
@@ -39,6 +40,10 @@ class Ensemble(nn.Module):
             values = th.baddbmm(bias, weight, self.activation.forward(values) if index else values)
         return values
 
+    def arrays(self, member: int) -> list[list[np.ndarray]]:
+        """A copy of each layer's weight and bias."""
+        return [[part.detach()[member].cpu().numpy().copy() for part in layer] for layer in self.layers]
+
     def frozen(self, member: int) -> "FrozenMember":
         return FrozenMember(self, member)
 
@@ -55,3 +60,11 @@ class FrozenMember:
         for index, (weight, bias) in enumerate(self._layers):
             values = th.addmm(bias, weight, self._activation.forward(values) if index else values)
         return values.detach().numpy()
+
+
+def log_sum_exp(values: Any) -> Any:
+    """Over the first axis, of finite values in NumPy or torch. SciPy's costs more than a whole step."""
+    if isinstance(values, th.Tensor):
+        return values.logsumexp(dim=0)
+    largest = np.maximum.reduce(values)
+    return largest + np.log(np.add.reduce(np.exp((values - largest).clip(-60, 0))))  # denormals are slow

@@ -11,8 +11,10 @@ from gymnasium.vector.utils import batch_space, iterate
 from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 
+from algorithms.proposals.controller_model import DrawInputs
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.proposal import FrozenProposal, Proposal
+from algorithms.proposals.selection import FrozenSelection, Selector
 from algorithms.proposals.standardizer import Standardizer
 from algorithms.proposals.tilt import Tilt, TiltForm
 from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
@@ -44,7 +46,9 @@ class TiltedPolicy(BasePolicy):
         self.nominal = nominal
         self.form = form
         self.n_proposals = n_proposals
-        self.n_inputs = observation_size(observation_space) + N_EXTRA_COLUMNS
+        self.n_inputs = form.channel.memory_size + observation_size(observation_space) + N_EXTRA_COLUMNS
+        self.selector = Selector(form, self.n_inputs, n_proposals, seed + 1) if form.channel.control_size else None
+        self._draw_inputs: tuple[Nominal | None, DrawInputs] | None = None
         self._standardize = standardize
         self._seed = seed
         self._rng = np.random.default_rng(seed)  # for predict() alone
@@ -67,9 +71,22 @@ class TiltedPolicy(BasePolicy):
         standardize = self.standardizer.frozen()
         return [FrozenProposal(self.sampler, member, standardize, scramble_rate) for member in range(self.n_proposals)]
 
+    def frozen_selections(self, scramble_rate: float = 0.0) -> list[FrozenSelection]:
+        """There are none until the controls have shown kinds to choose among."""
+        if self.selector is None or not self.selector.active:
+            return []
+        proposals = enumerate(self.frozen_proposals(scramble_rate))
+        return [FrozenSelection(proposal, self.selector, member, self.draw_inputs) for member, proposal in proposals]
+
+    @property
+    def draw_inputs(self) -> DrawInputs:
+        if self._draw_inputs is None or self._draw_inputs[0] is not self.nominal:
+            self._draw_inputs = self.nominal, DrawInputs(self.form.layout, self.nominal)
+        return self._draw_inputs[1]
+
     @th.no_grad()
     def log_ratios(self, episodes: Episodes, scramble_rate: float) -> np.ndarray:
-        """log q - log p of every step under each learned proposal, as drawn from: (proposals, steps) in float64."""
+        """log q - log p of every step under each learned tilt, as drawn from: (proposals, steps) in float64."""
         parts = []
         for first in range(0, len(episodes.states), ROWS_AT_ONCE):
             rows = slice(first, first + ROWS_AT_ONCE)
@@ -89,7 +106,7 @@ class TiltedPolicy(BasePolicy):
         """A disturbance for one observation or a batch.
 
         Pass the returned state back in: it holds the step count and which proposal each episode follows.
-        The return so far is taken as zero.
+        The return so far and the memory are taken as zero, and a deterministic disturbance is the tilt's alone.
         """
         if self.nominal is None:
             raise ValueError("The nominal could not be read from the saved file. Load it with env= or nominal=.")
@@ -103,12 +120,14 @@ class TiltedPolicy(BasePolicy):
             members = np.where(episode_start, fresh, members)
         states = np.hstack([observations, np.zeros((n_rows, N_EXTRA_COLUMNS))])
         states[:, STEP_COLUMN] = steps
+        states = self.form.channel.with_memories(states, np.zeros((n_rows, sum(self.form.channel))))
 
         nominal = self.nominal.given(observations)
-        candidates = [
-            proposal.mode(states, nominal) if deterministic else proposal.draw(states, nominal.log_probs, self._rng)
-            for proposal in self.frozen_proposals()
-        ]
+        if deterministic:
+            candidates = [proposal.mode(states, nominal) for proposal in self.frozen_proposals()]
+        else:
+            proposals = self.frozen_selections() or self.frozen_proposals()
+            candidates = [proposal.draw(states, nominal.log_probs, self._rng).draws for proposal in proposals]
         rows = nominal.actions(np.array(candidates)[members, np.arange(n_rows)])
         actions = shape_actions(self.action_space, rows.clip(*action_bounds(self.action_space)))
         return actions if batched else actions[0], (steps + 1, members)
@@ -192,7 +211,9 @@ class ProposalPolicy(TiltedPolicy):
         return Ensemble(self.n_proposals, [n_inputs, *self.net_arch, n_outputs], self.activation_fn, generator, zero)
 
     def trainable(self) -> list[nn.Parameter]:
-        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+        """But for the selector's, which has an optimiser of its own."""
+        named = self.named_parameters()
+        return [parameter for name, parameter in named if parameter.requires_grad and not name.startswith("selector.")]
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = "net_arch", "activation_fn", "optimizer_class", "optimizer_kwargs"

@@ -9,6 +9,7 @@ from torch import nn
 
 from algorithms.proposals.standardizer import FrozenStandardizer
 from algorithms.proposals.tilt import Tilt, TiltSampler
+from algorithms.run.episodes import Drawn
 from rare_gym.nominal import ActionDistribution
 
 
@@ -45,16 +46,16 @@ class FrozenProposal:
 
     def __init__(self, proposal: Proposal, member: int, standardize: FrozenStandardizer, scramble_rate: float) -> None:
         self._network = proposal.network.frozen(member)
-        self._sampler = TiltSampler(proposal.tilt, member, scramble_rate)
         self._squashed = proposal.squashed
-        self._standardize = standardize
+        self.sampler = TiltSampler(proposal.tilt, member, scramble_rate)
+        self.standardize = standardize
 
-    def draw(self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self._sampler(self._outputs(states), log_probs, rng)
+    def draw(self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> Drawn:
+        return Drawn(self.sampler(self.outputs(self.standardize(states)), log_probs, rng), np.zeros(len(states)))
 
     def mode(self, states: np.ndarray, nominal: ActionDistribution) -> np.ndarray:
-        return self._sampler.mode(self._outputs(states), nominal)
+        return self.sampler.mode(self.outputs(self.standardize(states)), nominal)
 
-    def _outputs(self, states: np.ndarray) -> np.ndarray:
-        outputs = self._network(self._standardize(states))
+    def outputs(self, features: np.ndarray) -> np.ndarray:
+        outputs = self._network(features)
         return -np.logaddexp(0, -outputs) if self._squashed else outputs

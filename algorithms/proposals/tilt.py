@@ -16,6 +16,7 @@ from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.scouts import scrambled
 from rare_gym.nominal import ActionDistribution, Layout
 from rare_gym.nominal.base import choose
+from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class TiltForm:
     free_standing: bool
     # The default serves a policy that was pickled without one.
     tuning: Tuning = Tuning()  # noqa: RUF009
+    channel: ControlChannel = NO_CHANNEL  # with one, the control is tilted too
 
     @property
     def n_normal_outputs(self) -> int:
@@ -144,42 +146,44 @@ class TiltSampler:
     """The sampling side of one member, in NumPy."""
 
     def __init__(self, tilt: Tilt, member: int, scramble_rate: float) -> None:
-        self._form = tilt.form
+        self.form = tilt.form
         self._scramble_rate = scramble_rate
-        self._units = tilt.units.cpu().numpy().copy()
+        self.units = tilt.units.cpu().numpy().copy()
         basis = tilt.basis(th.float64)
-        self._basis = None if basis is None else basis[member].detach().cpu().numpy()
+        self.basis = None if basis is None else basis[member].detach().cpu().numpy()
 
     def __call__(self, outputs: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draws (n, size) for outputs (outputs, n) and nominal log-probabilities (n or 1, choices, categories)."""
-        form = self._form
+        form = self.form
         n_rows = outputs.shape[1]
-        n_normals = self._form.layout.n_normals
+        n_normals = self.form.layout.n_normals
         draws = np.empty((n_rows, n_normals + form.layout.n_choices), dtype=np.float32)
         if n_normals:
-            logits, means, scales = form.components(outputs, self._units)
+            logits, means, scales = form.components(outputs, self.units)
             picked = (logits + rng.gumbel(size=logits.shape)).argmax(axis=0), slice(None), np.arange(n_rows)
             noise = rng.standard_normal((n_rows, n_normals))
-            along = noise if self._basis is None else noise @ self._basis
+            along = noise if self.basis is None else noise @ self.basis
             shift = (means[picked] + (scales[picked] - 1) * along) * (rng.random((n_rows, 1)) >= form.nominal_share)
-            draws[:, :n_normals] = noise + (shift if self._basis is None else shift @ self._basis.T)
+            draws[:, :n_normals] = noise + (shift if self.basis is None else shift @ self.basis.T)
         if form.layout.n_choices:
-            logits = form.choice_logits(outputs, log_probs.transpose(1, 2, 0))
-            weights = np.exp(logits - logits.max(axis=1, keepdims=True))
-            probs = (weights / weights.sum(axis=1, keepdims=True)).transpose(2, 0, 1)
-            probs = scrambled(probs, log_probs, self._scramble_rate)
-            draws[:, n_normals:] = choose(
-                (1 - form.nominal_share) * probs + form.nominal_share * np.exp(log_probs), rng
-            )
+            draws[:, n_normals:] = choose(self.choice_probs(outputs, log_probs), rng)
         return draws
+
+    def choice_probs(self, outputs: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
+        """(n, choices, categories)"""
+        logits = self.form.choice_logits(outputs, log_probs.transpose(1, 2, 0))
+        weights = np.exp(logits - logits.max(axis=1, keepdims=True))
+        probs = (weights / weights.sum(axis=1, keepdims=True)).transpose(2, 0, 1)
+        share = self.form.nominal_share
+        return (1 - share) * scrambled(probs, log_probs, self._scramble_rate) + share * np.exp(log_probs)
 
     def mode(self, outputs: np.ndarray, nominal: ActionDistribution) -> np.ndarray:
         """The mean of the heaviest component, and the likeliest categories."""
         parts = []
-        if self._form.layout.n_normals:
-            logits, means, _ = self._form.components(outputs, self._units)
+        if self.form.layout.n_normals:
+            logits, means, _ = self.form.components(outputs, self.units)
             along = means[logits.argmax(axis=0), :, np.arange(outputs.shape[1])]
-            parts.append(along if self._basis is None else along @ self._basis.T)
-        if self._form.layout.n_choices:
-            parts.append(self._form.choice_logits(outputs, nominal.log_probs.transpose(1, 2, 0)).argmax(axis=1).T)
+            parts.append(along if self.basis is None else along @ self.basis.T)
+        if self.form.layout.n_choices:
+            parts.append(self.form.choice_logits(outputs, nominal.log_probs.transpose(1, 2, 0)).argmax(axis=1).T)
         return np.hstack(parts)

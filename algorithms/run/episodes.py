@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,15 @@ from rare_gym.nominal import ActionDistribution
 STEP_COLUMN = -2
 RETURN_COLUMN = -1
 N_EXTRA_COLUMNS = 2
-Draw = Callable[[np.ndarray, np.ndarray, ActionDistribution], np.ndarray]  # slots, states, nominal -> draws
+
+
+class Drawn(NamedTuple):
+    draws: np.ndarray
+    log_ratios: np.ndarray  # log q - log p, from a sampler that could not work it out later; else zeros
+
+
+# From slots, states, the nominal, and each episode's last report.
+Draw = Callable[[np.ndarray, np.ndarray, ActionDistribution, np.ndarray], Drawn]
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,7 @@ class Ragged:
 
 @dataclass(frozen=True)
 class Episodes(Ragged):
-    PER_STEP = ("states", "draws", "actions", "nominal_log_probs")
+    PER_STEP = ("states", "draws", "actions", "nominal_log_probs", "reports", "noted_log_ratios")
     states: np.ndarray
     draws: np.ndarray
     actions: np.ndarray  # as the environment got them
@@ -60,6 +68,8 @@ class Episodes(Ragged):
     final_observations: np.ndarray
     # Why each episode is undecided; "" if it is not. An undecided episode's score is infinite.
     errors: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=object))
+    reports: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # of the controller, if they were asked for
+    noted_log_ratios: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @property
     def undecided(self) -> np.ndarray:

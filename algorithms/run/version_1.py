@@ -8,7 +8,7 @@ from algorithms.analysis.failures import Failures
 from algorithms.run import keywords
 
 # Where version 1's tuning differs from today's defaults. tests/fixtures/tuning_v1.json holds all of it.
-TUNING: dict[str, Any] = {}
+TUNING: dict[str, Any] = {"shared_controller_width": 32}
 PICKLED_NOMINAL = "saved only as a pickle; a report from the loaded model shows it"
 
 

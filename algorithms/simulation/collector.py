@@ -16,6 +16,8 @@ BOUND_ADVICE = 'With on_error="bound" (--on-error bound) such an episode counts 
 
 
 class Sampler(Protocol):
+    report_size: int  # of the reports on the controller that it reads; 0 for none
+
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
         """How to draw for a wave whose episodes follow these members of the mixture."""
 
@@ -47,6 +49,8 @@ class _Tick(NamedTuple):
     states: np.ndarray
     draws: np.ndarray
     actions: np.ndarray
+    reports: np.ndarray
+    log_ratios: np.ndarray
 
 
 class Collector:
@@ -76,7 +80,7 @@ class Collector:
         scores, final_observations, errors = map(np.concatenate, zip(*endings, strict=True))
         seeds = np.concatenate([wave.seeds for wave in waves])
 
-        episodes, states, draws, actions = map(np.concatenate, zip(*ticks, strict=True))
+        episodes, states, draws, actions, reports, log_ratios = map(np.concatenate, zip(*ticks, strict=True))
         episodes -= waves[0].first_episode
         if conditionals:
             log_probs, log_densities = map(np.concatenate, zip(*conditionals, strict=True))
@@ -101,6 +105,8 @@ class Collector:
             log_likelihoods=np.bincount(episodes, log_densities),
             final_observations=final_observations,
             errors=errors,
+            reports=reports.take(order, axis=0),
+            noted_log_ratios=log_ratios.take(order),
         )
 
     def _run_wave(
@@ -115,21 +121,23 @@ class Collector:
         errors = np.full(len(slots), "", dtype=object)
         if self._simulator.errors and not self._bound_errors:
             self._undecided(wave, min(self._simulator.errors), 0)
+        reports = np.zeros((len(slots), sampler.report_size))
         for step in range(self._step_limit):
             states = np.empty((len(slots), observations.shape[1] + N_EXTRA_COLUMNS))
             states[:, :-N_EXTRA_COLUMNS] = observations
             states[:, STEP_COLUMN] = step
             states[:, RETURN_COLUMN] = np.where(np.isinf(returns), 0.0, returns)
             distribution = self._nominal.given(observations)
-            draws = draw(slots, states, distribution)
+            draws, log_ratios = draw(slots, states, distribution, reports)
             actions = np.minimum(np.maximum(distribution.actions(draws), self._low), self._high)
             actions = shape_actions(self._action_space, actions)
-            ticks.append(_Tick(wave.first_episode + slots, states, draws, actions))
             if self._nominal.state_dependent:
                 conditionals.append((distribution.log_probs, distribution.log_density(draws)))
 
             # A copy, since an environment may change its action in place.
             observations, rewards, ended = self._simulator.step(slots, actions.copy())
+            reports = self._reports(slots, sampler.report_size)
+            ticks.append(_Tick(wave.first_episode + slots, states, draws, actions, reports, log_ratios))
             with np.errstate(invalid="ignore"):
                 returns = returns + rewards
             if (broken := np.isnan(returns)).any():
@@ -143,6 +151,7 @@ class Collector:
                 slots = slots[running]
                 observations = observations[running]
                 returns = returns[running]
+                reports = reports[running]
                 if not len(slots):
                     return scores, final_observations, errors
         if self._probing:
@@ -155,6 +164,14 @@ class Collector:
             "safe nor failed. Give the problem a horizon (AdversarialWrapper's horizon=, or TimeLimit), "
             "or raise max_episode_steps=."
         )
+
+    def _reports(self, slots: np.ndarray, size: int) -> np.ndarray:
+        """NaN where none is reported, or one of another size."""
+        if not size:
+            return np.empty((len(slots), 0))
+        missing = np.full(size, np.nan)
+        reported = self._simulator.reports(slots)
+        return np.array([one if one is not None and len(one) == size else missing for one in reported])
 
     def _undecided(self, wave: Wave, slot: int, step: int) -> str:
         """Why an episode has no score, where that is allowed."""

@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 from algorithms.simulation.simulators import Simulator, Step
 from algorithms.simulation.wrappers import Wrappers
 from rare_gym.flat import flatten_observations
+from rare_gym.wrapping.channel import REPORT, report_in
 from rare_gym.wrapping.outside import last_reward_by_names
 from rare_gym.wrapping.wrapper import UNPAID_SCORE
 
@@ -21,6 +22,7 @@ class _LockstepSimulator(Simulator):
     """Idle slots repeat an action, and are ignored."""
 
     takes_any_seeds = False
+    _info: Any  # of the last step
 
     def __init__(self, width: int, observation_space: gym.Space, wrappers: Wrappers) -> None:
         self.width = width
@@ -30,6 +32,9 @@ class _LockstepSimulator(Simulator):
         self._wrapper_names = wrappers.names
         self.seeds_each_slot = isinstance(self._core, DummyVecEnv | SubprocVecEnv | SyncVectorEnv | AsyncVectorEnv)
         self._batched_space = gym.vector.utils.batch_space(observation_space, width)
+
+    def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
+        return [report_in(_entry(self._info, slot, REPORT)) for slot in slots]
 
     def _for_all_slots(self, slots: np.ndarray, actions: np.ndarray) -> np.ndarray:
         filled = np.repeat(actions[:1], self.width, axis=0)
@@ -53,6 +58,7 @@ class VecEnvSimulator(_LockstepSimulator):
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         with self._unrounded_rewards():
             batch, rewards, ended, infos = self._venv.step(self._for_all_slots(slots, actions))
+        self._info = infos
         observations = self._flatten(batch)
         rewards = rewards.astype(np.float64).reshape(self.width)
         for slot in slots[ended[slots]]:
@@ -95,19 +101,20 @@ class VectorEnvSimulator(_LockstepSimulator):
         if self._mode is AutoresetMode.DISABLED and self._ended.any():
             self._env.reset(options={"reset_mask": self._ended})
         batch, rewards, terminated, truncated, info = self._env.step(self._for_all_slots(slots, actions))
+        self._info = info
         self._ended = np.logical_or(terminated, truncated)
         observations = self._flatten(batch)
         rewards = np.array(rewards, dtype=np.float64)
         for slot in slots[self._ended[slots]]:
-            rewards[slot] = last_reward_by_names(self._wrapper_names, rewards[slot], _last_info(info, slot))
+            rewards[slot] = last_reward_by_names(self._wrapper_names, rewards[slot], _entry(info, slot, UNPAID_SCORE))
             if "final_obs" in info:
                 observations[slot] = flatten_observations(self._space, [info["final_obs"][slot]])
         return observations[slots], rewards[slots], self._ended[slots]
 
 
-def _last_info(info: Any, slot: int) -> dict[str, Any]:
-    """What an ended slot's info says of an unpaid score."""
-    if isinstance(info, list):
+def _entry(info: Any, slot: int, key: str) -> dict[str, Any]:
+    """A slot's info, as far as this key goes. An episode that has just ended may have it in its final info."""
+    if isinstance(info, list | tuple):
         return info[slot].get("final_info", info[slot])
-    info = info.get("final_info", info)
-    return {UNPAID_SCORE: info[UNPAID_SCORE][slot]} if UNPAID_SCORE in info and info[f"_{UNPAID_SCORE}"][slot] else {}
+    holders = (part for part in (info.get("final_info", {}), info) if key in part and part[f"_{key}"][slot])
+    return next(({key: part[key][slot]} for part in holders), {})

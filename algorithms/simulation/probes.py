@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from scipy import special
 
-from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Draw, Episodes
+from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Draw, Drawn, Episodes
 from algorithms.run.fingerprint import NOISY_PLAYS, Fingerprint, outcomes_of
 from algorithms.simulation.collector import Collector, Wave
 from algorithms.simulation.simulators import Simulator
@@ -43,11 +43,13 @@ def _block_of_draws(block: int, n_normals: int, n_choices: int) -> np.ndarray:
 
 
 class _FixedDraws:
+    report_size = 0
+
     def __init__(self, nudge: float) -> None:
         self._nudge = nudge
 
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
-        def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution) -> np.ndarray:
+        def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, _: object) -> Drawn:
             n_normals, n_choices, _ = nominal.layout
             block, step = divmod(int(states[0, STEP_COLUMN]), STEPS_A_BLOCK)
             draws = _block_of_draws(block, n_normals, n_choices)[step, members[slots]]
@@ -58,7 +60,7 @@ class _FixedDraws:
                 probs = (1 - rates) * np.exp(nominal.log_probs) + rates * possible / possible.sum(-1, keepdims=True)
                 edges = probs.cumsum(axis=-1)
                 draws[:, n_normals:] = (edges[..., :-1] <= draws[:, n_normals:, None] * edges[..., -1:]).sum(axis=-1)
-            return draws.astype(np.float32)
+            return Drawn(draws.astype(np.float32), np.zeros(len(slots)))
 
         return draw
 

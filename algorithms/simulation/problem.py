@@ -14,6 +14,7 @@ from rare_gym.nominal import is_state_dependent, parse_nominal
 from rare_gym.nominal.base import clipping_notice
 from rare_gym.sb3 import is_sb3_policy
 from rare_gym.validation import finite
+from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 MAX_FAILED_RESETS = 10
 
@@ -37,6 +38,9 @@ class Problem:
             source.wrappers.refuse_changed_meaning(is_state_dependent(self.description))
         self.nominal = parse_nominal(self.description, source.observation_space, source.action_space, normalize)
         source.wrappers.refuse_moving_observations(self.nominal.state_dependent)
+
+        channel = source.wrappers.attribute("control_channel")
+        self.channel: ControlChannel = channel if isinstance(channel, ControlChannel) else NO_CHANNEL
 
         # Only a real observation shows what a state-dependent nominal returns.
         start = self._start() if self.nominal.state_dependent else np.zeros((1, n_features))

@@ -19,6 +19,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from rare_gym.envs.batchable import BatchableEnv
 from rare_gym.flat import flatten_observations, observation_size
 from rare_gym.interface import ProblemError, checked_reset
+from rare_gym.wrapping.batching import batchable_wrappers, decide_together
+from rare_gym.wrapping.channel import report_in
 from rare_gym.wrapping.outside import scored_step
 from rare_gym.wrapping.wrapper import UNPAID_SCORE
 
@@ -47,6 +49,10 @@ class Simulator(ABC):
     @abstractmethod
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         """Step the slots still running. An ended episode gives its own last observation."""
+
+    def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
+        """What each wrapper said of its controller in the last step, if anything."""
+        return [None] * len(slots)
 
     def distrust(self, slot: int) -> None:  # noqa: B027
         """The slot's episode was undecided, and may have left its environment broken."""
@@ -134,6 +140,7 @@ class PlainSimulator(Simulator):
         self.errors = {}
         for slot in sorted(self._distrusted.intersection(range(len(seeds)))):
             self._rebuild(slot)
+        self._batchable = batchable_wrappers(self.envs[: len(seeds)])
         first = list(self._map(self._reset, range(len(seeds)), seeds.tolist()))
         self._latest = np.empty((len(seeds), len(self._stand_in)))
         if started := [slot for slot in range(len(seeds)) if slot not in self.errors]:
@@ -143,7 +150,9 @@ class PlainSimulator(Simulator):
         return self._latest.copy()
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
-        observations, rewards, ended = zip(*self._map(self._step, slots.tolist(), actions), strict=True)
+        if self._batchable:
+            self._decide(slots.tolist(), actions)
+        observations, rewards, ended, self._infos = zip(*self._map(self._step, slots.tolist(), actions), strict=True)
         stepped = slots
         if self.errors:
             rows = [row for row, slot in enumerate(slots.tolist()) if slot not in self.errors]
@@ -153,6 +162,14 @@ class PlainSimulator(Simulator):
             self._latest[stepped] = flatten_observations(self._space, observations)
         return self._latest[slots], np.array(rewards), np.array(ended)
 
+    def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
+        return list(map(report_in, self._infos))
+
+    def _decide(self, slots: list[int], actions: np.ndarray) -> None:
+        rows = [row for row, slot in enumerate(slots) if slot not in self.errors]
+        errors = decide_together([self._batchable[slots[row]] for row in rows], actions[rows])
+        self.errors |= {slots[rows[index]]: error for index, error in errors.items()}
+
     def _reset(self, slot: int, seed: int) -> Any:
         try:
             return checked_reset(self.envs[slot], seed=seed)[0]
@@ -161,7 +178,7 @@ class PlainSimulator(Simulator):
         except Exception as error:
             self.errors[slot] = error
 
-    def _step(self, slot: int, action: Any) -> tuple[Any, float, bool]:
+    def _step(self, slot: int, action: Any) -> tuple[Any, float, bool, Any]:
         try:
             if slot not in self.errors:
                 return scored_step(self.envs[slot], action, self._wrapper_names)
@@ -169,7 +186,7 @@ class PlainSimulator(Simulator):
             raise
         except Exception as error:
             self.errors[slot] = error
-        return None, np.nan, True
+        return None, np.nan, True, None
 
     def _rebuild(self, slot: int) -> None:
         if self._make_env is not None:

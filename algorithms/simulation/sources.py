@@ -23,6 +23,7 @@ from rare_gym.interface import refuse_old_gym
 from rare_gym.nominal.state_dependent import ObservationMap
 from rare_gym.sb3 import FrozenNormalizer
 from rare_gym.validation import count
+from rare_gym.wrapping.batching import batchable_wrappers
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,8 @@ def _open_plain(
     core = batchable_core(first)
     envs = [first]
     # All now: a function made in a loop would make another problem later.
-    n_made = (n_envs or tuning.plain_width) if core is None else min(n_envs or 1, 2)  # a second shows if it is new
+    width = tuning.shared_controller_width if batchable_wrappers(envs) else tuning.plain_width
+    n_made = (n_envs or width) if core is None else min(n_envs or 1, 2)  # a second shows if it is new
     while make_env is not None and len(envs) < n_made:
         envs.append(make_env())
         if envs[-1].unwrapped is first.unwrapped:

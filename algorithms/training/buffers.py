@@ -21,10 +21,11 @@ from rare_gym.nominal import Layout
 
 @dataclass(frozen=True)
 class Rollouts(Ragged):
-    PER_STEP = ("states", "draws", "nominal_log_probs", "step_log_weights", "partial_log_weights")
+    PER_STEP = ("states", "draws", "nominal_log_probs", "controls", "step_log_weights", "partial_log_weights")
     states: np.ndarray
     draws: np.ndarray
     nominal_log_probs: np.ndarray
+    controls: np.ndarray  # no columns unless the control is tilted
     step_log_weights: np.ndarray  # log p(a|s) - log q(a|s), where q is the whole mixture given the steps before
     partial_log_weights: np.ndarray  # up to and including the step
     scores: np.ndarray
@@ -51,6 +52,7 @@ def weigh(
         states=episodes.states,
         draws=episodes.draws,
         nominal_log_probs=episodes.nominal_log_probs.astype(np.float32),
+        controls=episodes.reports,
         step_log_weights=step_log_weights.astype(np.float32),
         partial_log_weights=partial.astype(np.float32),
         scores=episodes.scores,

@@ -25,6 +25,7 @@ from algorithms.training.buffers import RolloutBuffer
 from algorithms.training.levels import LevelSchedule
 from algorithms.training.threads import one_torch_thread
 from rare_gym.validation import one_of
+from rare_gym.wrapping.channel import NO_CHANNEL
 
 
 class Model(HoldsRun, BaseAlgorithm):
@@ -63,6 +64,7 @@ class Model(HoldsRun, BaseAlgorithm):
         self.episodes_started = 0
         self.mean_length = 1.0
         self.nominal: Any = None  # as the user described it
+        self._channel = NO_CHANNEL
         self._runner: Runner | None = None
         self._notices = Notices()
         if values["_init_setup_model"]:
@@ -71,28 +73,37 @@ class Model(HoldsRun, BaseAlgorithm):
             self.observation_space = runner.problem.source.observation_space
             self.action_space = runner.problem.source.action_space
             self.run = Run(self.algorithm_name, runner.problem.identity, self.arguments.plain, tuning)
+            self._take_channel(runner)
             self._setup_model()
             self._attach(runner)
 
+    def _take_channel(self, runner: Runner) -> None:
+        self._channel = self.settings.channel_to_tilt(self.identity.layout, self.run.tuning, runner.problem.channel)
+
     def _setup_model(self) -> None:
+        settings = self.settings
+        n_normals = self.identity.layout.n_normals
+        self.rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
+        self._setup_policy()
+        self.schedule = LevelSchedule(
+            self.identity.threshold, settings.n_proposals, settings.elite_fraction, n_normals, self.run.tuning
+        )
+
+    def _setup_policy(self) -> None:
         settings = self.settings
         layout = self.identity.layout
         tuning = self.run.tuning
-        self.rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
         policy_class: Any = self._policy_class()
         self.policy = policy_class(
             self.observation_space,
             self.action_space,
             None,
-            settings.tilt_form(layout, tuning),
+            settings.tilt_form(layout, tuning, self._channel),
             settings.n_proposals,
             settings.standardize,
             int(self.rng.integers(2**63)),
             **self.policy_kwargs,
         ).to(self.device)
-        self.schedule = LevelSchedule(
-            self.identity.threshold, settings.n_proposals, settings.elite_fraction, layout.n_normals, tuning
-        )
         self.rollout_buffer = self.buffer_class(
             settings.buffer_size, settings.replay_episodes, layout, self.policy.standardizer, tuning, self.device
         )
@@ -169,6 +180,7 @@ class Model(HoldsRun, BaseAlgorithm):
                 raise mixing_error(difference)
             runner.fingerprint = None
             self._start_run(runner.problem.identity)
+            self._take_channel(runner)
             self._setup_model()
 
     def _start_run(self, identity: Identity) -> None:

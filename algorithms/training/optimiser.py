@@ -46,9 +46,11 @@ class Update:
 
     def automatic_rate(self) -> float:
         tuning = self.tuning
-        progress = min(1.0, self.record.n_episodes / tuning.decay_episodes)
         confidence = min(1.0, self.elite_size / tuning.full_rate_size) ** 0.5
-        return tuning.first_rate * tuning.rate_decay**progress * confidence
+        return tuning.first_rate * self.decay() * confidence
+
+    def decay(self) -> float:
+        return self.tuning.rate_decay ** min(1.0, self.record.n_episodes / self.tuning.decay_episodes)
 
     def descend(self, loss: th.Tensor, tau: float | None = None) -> None:
         """One step of the optimiser, and of the moving averages that are drawn from and bootstrapped on."""

@@ -33,6 +33,7 @@ _NETWORKS = _ADAPTIVE | {
     "learning_rate": 3e-4,
     "max_grad_norm": 1.0,
     "tilt": False,
+    "tilt_controls": False,
     "n_components": 1,
     "rank": FULL_RANK,
     "standardize": False,

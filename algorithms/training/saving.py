@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch as th
 from stable_baselines3.common.save_util import load_from_zip_file
 
@@ -14,6 +15,7 @@ from algorithms.training.buffers import Rollouts
 from algorithms.training.checkpoints import COUNTERS, Checkpoint, savable
 from algorithms.training.model import Model
 from rare_gym.nominal import parse_nominal
+from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 
 class SavableModel(Model):
@@ -52,7 +54,18 @@ class SavableModel(Model):
         if "policy.optimizer" not in self._get_torch_save_params()[0]:
             # Format version 1 gave every algorithm one.
             parameters = {name: state for name, state in parameters.items() if name != "policy.optimizer"}
+        if "policy" in parameters and (exact_match or "standardizer.transform" in parameters["policy"]):
+            self._take_form_of(parameters["policy"])
         super().set_parameters(parameters, exact_match, device)
+
+    def _take_form_of(self, state: dict[str, th.Tensor]) -> None:
+        """A proposal tilts the controls if the one that it starts from did. One of format version 1 never does."""
+        channel = ControlChannel(*state["selector.channel"].tolist()) if "selector.channel" in state else NO_CHANNEL
+        if channel != self._channel:
+            nominal = self.policy.nominal
+            self._channel = channel
+            self._setup_policy()
+            self.policy.nominal = nominal
 
     @classmethod
     def load(
@@ -76,6 +89,8 @@ class SavableModel(Model):
             )
         constructor: Any = cls
         model = constructor(**saved.arguments(kwargs), device=device, _init_setup_model=False)
+        if kwargs.get("tilt_controls") not in (None, saved.run.settings.get("tilt_controls", False)):
+            raise ValueError("tilt_controls changes the networks' shape, which needs a new model.")
         model._restore(saved)
         if env is not None:
             model.set_env(env)
@@ -102,7 +117,8 @@ class SavableModel(Model):
         with damage_reported(saved.name):
             self.schedule.restore(saved.schedule)
             if saved.buffer is not None:
-                self.rollout_buffer.add(Rollouts(**saved.buffer))
+                no_controls = {"controls": np.empty((len(saved.buffer["states"]), 0))}  # as in format version 1
+                self.rollout_buffer.add(Rollouts(**no_controls | saved.buffer))
             self.rng.bit_generator.state = saved.generator
         vars(self).update(saved.counters)
         self._count_recorded()

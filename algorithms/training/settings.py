@@ -6,6 +6,7 @@ from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.tilt import TiltForm
 from rare_gym.nominal import Layout
 from rare_gym.validation import count, fraction, one_of, positive
+from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 FULL_RANK = 2**31 - 1  # any rank above the action's size tilts every direction
 ONE_DISTRIBUTION = {"n_components": 1, "rank": FULL_RANK, "standardize": False}  # the same at every state
@@ -31,6 +32,7 @@ class Settings:
     buffer_size: int = 1_000_000
 
     tilt: bool = True
+    tilt_controls: bool = False
     n_components: int | None = None  # None: sized to the action
     rank: int | None = None  # None: sized to the action
     standardize: bool = True
@@ -60,7 +62,16 @@ class Settings:
             fraction(name, getattr(self, name), zero=True)
         for name in ("share_floor", "tau"):
             fraction(name, getattr(self, name), one=True)
-        for name in ("probe", "defensive", "tilt", "standardize", "pretrain", "baseline", "cap_weights"):
+        for name in (
+            "probe",
+            "defensive",
+            "tilt",
+            "tilt_controls",
+            "standardize",
+            "pretrain",
+            "baseline",
+            "cap_weights",
+        ):
             one_of(name, getattr(self, name), (False, True))
         fraction("elite_fraction", self.elite_fraction)
         one_of("on_error", self.on_error, ("raise", "bound"))
@@ -70,10 +81,16 @@ class Settings:
         if self.target_kl is not None and self.batch_size is not None:
             raise ValueError("target_kl is measured on the whole last batch, so it needs batch_size=None.")
 
-    def tilt_form(self, layout: Layout, tuning: Tuning) -> TiltForm:
+    def tilt_form(self, layout: Layout, tuning: Tuning, channel: ControlChannel) -> TiltForm:
         usual_rank = tuning.wide_rank if tuning.is_wide(layout.n_normals) else layout.n_normals
         rank = min(layout.n_normals, self.rank or usual_rank)
         n_components = self.n_components or (tuning.space_components if rank > 1 else tuning.line_components)
         # Narrowing fattens the weights' tail in each direction anew, so the directions share one floor.
         min_scale = self.min_scale ** (1 / max(rank, 1))
-        return TiltForm(layout, n_components, rank, min_scale, self.nominal_share, not self.tilt, tuning)
+        return TiltForm(layout, n_components, rank, min_scale, self.nominal_share, not self.tilt, tuning, channel)
+
+    def channel_to_tilt(self, layout: Layout, tuning: Tuning, offered: ControlChannel) -> ControlChannel:
+        size = layout.n_normals + layout.n_choices
+        single_choice = layout[:2] == (0, 1)  # whose tilt can already be any distribution
+        wanted = self.tilt_controls and self.tilt and not single_choice and size <= tuning.max_selected_size
+        return offered if wanted else NO_CHANNEL

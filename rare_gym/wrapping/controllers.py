@@ -1,11 +1,9 @@
 """Functions, SB3 models, torch modules and stateful objects behind one controller interface."""
 
-import copy
 import inspect
 import warnings
-import weakref
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -13,60 +11,47 @@ from gymnasium import spaces
 
 from rare_gym.attributes import find_attribute
 from rare_gym.interface import copied
-from rare_gym.sb3 import acts_as_its_policy, is_a, is_sb3_policy, is_stock, policy_of, warn_of_lost_statistics
+from rare_gym.sb3 import (
+    acts_as_its_policy,
+    is_a,
+    is_sb3_policy,
+    is_stock,
+    policy_of,
+    warn_of_lost_statistics,
+)
 from rare_gym.wrapping.modules import ModuleCaller, is_torch_module
+from rare_gym.wrapping.policies import is_recurrent, plain_actions, same_policy, takes_batches
 from rare_gym.wrapping.preprocessing import Preprocessing, refuse_other_observations
+from rare_gym.wrapping.sharing import unshared, without_training
+from rare_gym.wrapping.stacking import controls_in, stack
 
-T = TypeVar("T")
-TRAINING_PARTS = ("env", "_vec_normalize_env", "rollout_buffer", "replay_buffer", "_logger")
-_owners: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
-
-
-def unshared(stateful: T, owner: Any) -> T:
-    """The object itself for its first owner, and a copy for any other.
-
-    Environments run side by side, so two that shared a controller's memory would corrupt each other's episodes.
-    """
-    if _owners.setdefault(id(stateful), owner) is owner:
-        return stateful
-    try:
-        return copy.deepcopy(_without_training(stateful))
-    except Exception as error:
-        raise ValueError(
-            f"This {type(stateful).__name__} already belongs to another environment and cannot be copied ({error}). "
-            "Create a new one inside the function that makes the environment."
-        ) from error
-
-
-def _without_training(holder: T) -> T:
-    """An SB3 model drags its training environment and buffers into every copy and pickle."""
-    if not is_a(holder, "BaseAlgorithm"):
-        return holder
-    light = copy.copy(holder)
-    vars(light).update({name: None for name in TRAINING_PARTS if name in vars(light)})
-    return light
+# A matrix product rounds alike in any row of whole blocks, and otherwise in a part of one.
+ROWS_A_BLOCK = 8
 
 
 class Controller:
     """Calls the controller as its deployment would.
 
     :param reshaped: a disturbance of the user's may give the controller observations of another shape.
+    :param vectorized: it takes a batch of observations, and depends on nothing else.
     """
 
-    def __init__(self, controller: Any, env: gym.Env, vec_normalize: Any = None, reshaped: bool = False) -> None:
+    def __init__(
+        self, controller: Any, env: gym.Env, vec_normalize: Any = None, reshaped: bool = False, vectorized: bool = False
+    ) -> None:
         holder, self._method = _holder_and_method(controller)
         predicts = self._method == "predict"
         model = holder if is_a(holder, "BaseAlgorithm") or (predicts and is_sb3_policy(holder)) else None
         self._env = env
         self._discrete = isinstance(env.action_space, spaces.Discrete)
-        self._preprocess = Preprocessing(model, vec_normalize, env.observation_space)
+        self.preprocess = Preprocessing(model, vec_normalize, env.observation_space)
         self._keywords = _predict_keywords(holder) if predicts else set()
-        if model is not None and not self._preprocess.normalizes:
+        if model is not None and not self.preprocess.normalizes:
             warn_of_lost_statistics(model)
         if model is not None and predicts and acts_as_its_policy(model):
             holder = policy_of(model)
             if is_stock(holder.predict) and not reshaped:
-                refuse_other_observations(holder.observation_space, self._preprocess.space)
+                refuse_other_observations(holder.observation_space, self.preprocess.space)
                 _warn_of_other_actions(holder.action_space, env.action_space)
         if "action_masks" in self._keywords and not _has_masks(env, model):
             self._keywords.remove("action_masks")
@@ -76,21 +61,33 @@ class Controller:
         self._given = holder  # alive for as long as its id is claimed
         self._holder = unshared(holder, self) if self._stateful else holder
         self._module = ModuleCaller(env.action_space) if self._method is None and is_torch_module(holder) else None
+        self.remembers = (
+            self._stateful or self.preprocess.remembers or ("state" in self._keywords and is_recurrent(holder))
+        )
+        self._stock = predicts and not self._stateful and takes_batches(holder, env.action_space)
+        self._vectorized = vectorized and not self._stock
+        if self._vectorized and (self.remembers or isinstance(holder, gym.Env) or "action_masks" in self._keywords):
+            raise ValueError(
+                "With vectorized=True one controller acts for all environments, but this one keeps a state or reads "
+                "its own environment. Leave vectorized out."
+            )
         self._memory: Any = None
         self._starting = True
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_holder": _without_training(self._holder), "_given": None}
+        return vars(self) | {"_holder": without_training(self._holder), "_given": None}
 
     def reset(self) -> None:
         self._memory = None
         self._starting = True
-        self._preprocess.reset()
+        self.preprocess.reset()
         if self._stateful:
             self._holder.reset()
 
     def __call__(self, observation: Any) -> Any:
-        observation = self._preprocess(observation)
+        """For an observation that has been through `preprocess`."""
+        if self._vectorized:
+            return self._act_on_batch([self], [observation])[0]
         if self._module is not None:
             return self._module(self._holder, observation)
         act = self._holder if self._method is None else getattr(self._holder, self._method)
@@ -98,10 +95,55 @@ class Controller:
         # A function may hand on SB3's pair of action and state.
         return copied(control[0] if type(control) is tuple and len(control) == 2 and control[1] is None else control)
 
+    def memories(self) -> list[Any]:
+        """Whatever may hold something from one step to the next."""
+        return [self._holder if self._stateful else None, self._memory, self.preprocess.frames()]
+
+    def can_act_for(self, other: "Controller") -> bool:
+        if self._stock and other._stock:
+            return self._keywords == other._keywords and same_policy(self._holder, other._holder)
+        return self._vectorized and other._vectorized
+
+    def act_for(self, controllers: Sequence["Controller"], observations: Sequence[Any]) -> list[Any]:
+        """Their controls, in one call. Continuous ones are padded, so that none depends on who runs beside it."""
+        n_rows = len(controllers)
+        padding = -n_rows % ROWS_A_BLOCK if isinstance(self._env.action_space, spaces.Box) else 0
+        padded = [*controllers, *[controllers[-1]] * padding], [*observations, *[observations[-1]] * padding]
+        return self._act_on_batch(*padded)[:n_rows]
+
+    def _act_on_batch(self, controllers: Sequence["Controller"], observations: Sequence[Any]) -> list[Any]:
+        batch = stack(observations)
+        if self._module is not None:
+            answer = self._module.on_batch(self._holder, batch)
+        elif self._keywords:
+            answer = plain_actions(self._holder, batch) if self._stock else None
+            answer = self._predict_batch(controllers, batch) if answer is None else answer
+        else:
+            answer = (self._holder if self._method is None else getattr(self._holder, self._method))(batch)
+        return controls_in(answer, len(controllers), self._env.action_space)
+
+    def _predict_batch(self, controllers: Sequence["Controller"], batch: Any) -> Any:
+        """A recurrent state is a tuple of arrays, with an environment on each place of their second axis."""
+        memories = [one._memory for one in controllers]
+        state = None if memories[0] is None else tuple(np.hstack(parts) for parts in zip(*memories, strict=True))
+        starting = np.array([one._starting for one in controllers])
+        offered = {"state": state, "episode_start": starting, "deterministic": True}
+        if "action_masks" in self._keywords:
+            offered["action_masks"] = np.array([one._masks() for one in controllers])
+        answer = self._holder.predict(batch, **{name: offered[name] for name in self._keywords})
+        actions, state = answer if isinstance(answer, tuple) else (answer, None)
+        for row, one in enumerate(controllers):
+            one._starting = False
+            one._memory = state and tuple(part[:, row : row + 1] for part in state)
+        return actions
+
+    def _masks(self) -> np.ndarray:
+        return np.asarray(self._env.get_wrapper_attr("action_masks")())
+
     def _predict(self, predict: Callable[..., Any], observation: Any) -> Any:
         offered = {"state": self._memory, "episode_start": np.array([self._starting]), "deterministic": True}
         if "action_masks" in self._keywords:
-            offered["action_masks"] = np.asarray(self._env.get_wrapper_attr("action_masks")())
+            offered["action_masks"] = self._masks()
         self._starting = False
         action = predict(observation, **{name: offered[name] for name in self._keywords})
         if isinstance(action, tuple) and len(action) == 2 and ("state" in self._keywords or not np.isscalar(action[1])):

@@ -49,6 +49,14 @@ class Disturbance:
         return action
 
 
+def own_state(disturbance: Disturbance) -> list[Any]:
+    return [value for name, value in vars(disturbance).items() if name not in ("distribution", "once_per_episode")]
+
+
+def overrides(disturbance: Disturbance, hook: str) -> bool:
+    return getattr(getattr(disturbance, hook), "__func__", None) is not getattr(Disturbance, hook)
+
+
 class ObservationNoise(Disturbance):
     """Adds noise to what the controller sees. For a Dict or Tuple observation, `key` names the entry."""
 

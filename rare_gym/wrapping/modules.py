@@ -41,6 +41,11 @@ class ModuleCaller:
                     return self._control(copied(without_tensor(output)))
         raise errors[0]
 
+    @staticmethod
+    def on_batch(module: Any, observations: Any) -> Any:
+        with sys.modules["torch"].no_grad(), _evaluating(module):
+            return module(_tensors(observations, module, False))
+
     def _control(self, output: Any) -> Any:
         if not isinstance(output, np.ndarray) or self._space.shape is None:
             return output

@@ -32,17 +32,17 @@ OTHER_MEANING = (
 )
 
 
-def scored_step(env: Any, action: Any, wrapper_names: Sequence[str] | None = None) -> tuple[Any, float, bool]:
-    """The observation, the reward and whether the episode ended, with any score that is still owed paid.
+def scored_step(env: Any, action: Any, wrapper_names: Sequence[str] | None = None) -> tuple[Any, float, bool, Any]:
+    """The observation, the reward, whether the episode ended and the info, with any score that is still owed paid.
 
     An environment in another process shows only its `wrapper_names`, outermost first.
     """
     observation, reward, terminated, truncated, info = checked_step(env, action)
     if not (terminated or truncated):
-        return observation, as_number(reward, "reward"), False
+        return observation, as_number(reward, "reward"), False, info
     if wrapper_names is not None:
-        return observation, last_reward_by_names(wrapper_names, as_number(reward, "reward"), info), True
-    return observation, as_number(_last_reward(env, reward, info), "reward"), True
+        return observation, last_reward_by_names(wrapper_names, as_number(reward, "reward"), info), True, info
+    return observation, as_number(_last_reward(env, reward, info), "reward"), True, info
 
 
 def _last_reward(env: gym.Env, reward: Any, info: Any) -> Any:

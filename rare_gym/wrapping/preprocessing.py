@@ -30,6 +30,9 @@ class _FrameStack:
         for part in (self._parts or {}).values():
             part.reset()
 
+    def frames(self) -> list[np.ndarray]:
+        return [self._frames] if self._parts is None else [part._frames for part in self._parts.values()]
+
     def __call__(self, observation: Any) -> Any:
         if self._parts is not None:
             return {key: part(observation[key]) for key, part in self._parts.items()}
@@ -75,11 +78,15 @@ class Preprocessing:
             self.space = wrapper.observation_space
         if pending:
             self._stages.append(pending)
+        self._stacks = [stage for stage in self._stages if isinstance(stage, _FrameStack)]
+        self.remembers = bool(self._stacks)
 
     def reset(self) -> None:
-        for stage in self._stages:
-            if isinstance(stage, _FrameStack):
-                stage.reset()
+        for stack in self._stacks:
+            stack.reset()
+
+    def frames(self) -> list[np.ndarray]:
+        return [frames for stack in self._stacks for frames in stack.frames()]
 
     def __call__(self, observation: Any) -> Any:
         for stage in self._stages:

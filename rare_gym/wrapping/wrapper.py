@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -12,9 +13,12 @@ from gymnasium import spaces
 from rare_gym.flat import flatten_observations, observation_size
 from rare_gym.interface import as_number, checked_reset, checked_step, copied, refuse_old_gym
 from rare_gym.validation import count, finite, one_of
-from rare_gym.wrapping.controllers import Controller, unshared
-from rare_gym.wrapping.disturbances import Disturbance, ObservationNoise
+from rare_gym.wrapping.channel import REPORT, channel_of
+from rare_gym.wrapping.controllers import Controller
+from rare_gym.wrapping.disturbances import Disturbance, ObservationNoise, overrides, own_state
 from rare_gym.wrapping.joint import JointDisturbance
+from rare_gym.wrapping.memory import memory_of
+from rare_gym.wrapping.sharing import unshared
 
 Risk = Callable[[Any, float, bool, dict[str, Any]], float]
 
@@ -31,6 +35,13 @@ def _last(previous: float, risk: float) -> float:
 REDUCERS: dict[str, Callable[[float, float], float]] = {"max": max, "sum": operator.add, "last": _last}
 
 
+@dataclass(slots=True)
+class BegunStep:
+    pairs: list[tuple[Disturbance, Any]]  # each with its value
+    seen: Any
+    control: Any = None  # until the controller has been asked
+
+
 class AdversarialWrapper(gym.Wrapper):
     """The action becomes the disturbance, and the return becomes the risk score.
 
@@ -45,6 +56,8 @@ class AdversarialWrapper(gym.Wrapper):
     :param reduce: how the steps' risks make the score: "max", "sum" or "last".
     :param horizon: the most steps an episode takes, if the environment does not end it sooner.
     :param vec_normalize: the `VecNormalize` that the controller was trained with, if the model does not hold it.
+    :param vectorized: the controller takes stacked observations and returns an action for each, so that one call can
+        serve all environments. It must depend on them alone. SB3's own models need no telling.
     """
 
     def __init__(
@@ -57,6 +70,7 @@ class AdversarialWrapper(gym.Wrapper):
         reduce: str = "max",
         horizon: int | None = None,
         vec_normalize: Any = None,
+        vectorized: bool = False,
     ) -> None:
         refuse_old_gym(env)
         if not isinstance(env, gym.Env):
@@ -75,9 +89,13 @@ class AdversarialWrapper(gym.Wrapper):
         self.horizon = None if horizon is None else count("horizon", horizon)
         self._risk = risk
         self._reduce = REDUCERS[reduce]
-        self._controller = Controller(controller, env, vec_normalize, any(map(_may_reshape, self._given)))
+        one_of("vectorized", vectorized, (False, True))
+        self._controller = Controller(controller, env, vec_normalize, any(map(_may_reshape, self._given)), vectorized)
         self._disturbances = [unshared(item, self) for item in self._given]
         self._joint = JointDisturbance(self._disturbances, env)
+        self._stateful = [item for item in self._disturbances if overrides(item, "reset")]
+        remembers = self._controller.remembers or bool(self._stateful)
+        self.control_channel = channel_of(self._disturbances, env.action_space, remembers)
         self.nominal = self._joint.nominal
         self.action_space = self._joint.action_space
         self._true_space = env.observation_space
@@ -87,6 +105,7 @@ class AdversarialWrapper(gym.Wrapper):
         self._size = self._true_size + len(self._held_columns) + 2
         self.observation_space = spaces.Box(-np.inf, np.inf, (self._size,), np.float64)
         self.unpaid_score: float | None = None
+        self._begun: BegunStep | None = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         observation, info = checked_reset(self.env, seed=seed, options=options)
@@ -95,20 +114,29 @@ class AdversarialWrapper(gym.Wrapper):
         for disturbance in self._disturbances:
             disturbance.reset(self.env)
         self._steps = 0
+        self._begun = None
         self._score = 0.0
         self.unpaid_score = None
         self._held = np.zeros(len(self._held_columns))
         return self._observe(), info
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
+    def _begin_step(self, action: Any) -> BegunStep:
+        """All that comes before the controller, for `batching` too. The next `step` goes on from here."""
         pairs = list(zip(self._disturbances, self._joint.split(self._hold(action)), strict=True))
         seen = copied(self._true_observation)
         for disturbance, value in pairs:
             disturbance.disturb_environment(self.env, value)
             seen = disturbance.disturb_observation(seen, value)
-        control = self._controller(_with_dtypes_of(self._true_observation, seen))
-        for disturbance, value in pairs:
+        self._begun = BegunStep(pairs, self._controller.preprocess(_with_dtypes_of(self._true_observation, seen)))
+        return self._begun
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
+        begun = self._begun or self._begin_step(action)
+        self._begun = None
+        control = self._controller(begun.seen) if begun.control is None else begun.control
+        for disturbance, value in begun.pairs:
             control = disturbance.disturb_action(control, value)
+        reported = self._report(control)
         observation, reward, terminated, truncated, info = checked_step(self.env, control)
         self._true_observation = copied(observation)
 
@@ -118,11 +146,21 @@ class AdversarialWrapper(gym.Wrapper):
         self._score = risk if broken or self._steps == 0 else self._reduce(self._score, risk)
         self._steps += 1
         truncated = bool(truncated or broken or self._steps == self.horizon)
+        info = {**(info or {}), **reported, UNPAID_SCORE: math.nan if terminated or truncated else self._score}
         if terminated or truncated:
             self.unpaid_score = None
-            return self._observe(), self._score, bool(terminated), truncated, {**(info or {}), UNPAID_SCORE: math.nan}
+            return self._observe(), self._score, bool(terminated), truncated, info
         self.unpaid_score = self._score
-        return self._observe(), NOT_YET_PAID, False, False, {**(info or {}), UNPAID_SCORE: self._score}
+        return self._observe(), NOT_YET_PAID, False, False, info
+
+    def _report(self, control: Any) -> dict[str, np.ndarray]:
+        channel = self.control_channel
+        if not channel.control_size:
+            return {}
+        if not channel.memory_size:
+            return {REPORT: channel.flatten(control)}
+        memory = memory_of([*self._controller.memories(), *map(own_state, self._stateful)])
+        return {REPORT: np.concatenate([channel.flatten(control), memory])}
 
     def _hold(self, action: Any) -> np.ndarray:
         flat = np.array(action, dtype=np.float64).ravel()
@@ -137,7 +175,8 @@ class AdversarialWrapper(gym.Wrapper):
         true = self._true_observation
         is_flat = self._true_is_box and type(true) is np.ndarray and true.ndim == 1
         observation[: self._true_size] = true if is_flat else flatten_observations(self._true_space, [true])
-        observation[self._true_size : -2] = self._held
+        if len(self._held):
+            observation[self._true_size : -2] = self._held
         observation[-2] = self._steps
         observation[-1] = self._score if math.isfinite(self._score) else 0.0
         return observation
@@ -151,7 +190,8 @@ def _may_reshape(disturbance: Disturbance) -> bool:
 def _with_dtypes_of(true: Any, seen: Any) -> Any:
     """Noise is float64, and would make a float32 observation one that the deployed controller never gets."""
     if isinstance(true, np.ndarray) and isinstance(seen, np.ndarray):
-        return seen.astype(true.dtype, copy=False) if true.dtype.kind == seen.dtype.kind == "f" else seen
+        dtype = true.dtype
+        return seen.astype(dtype, copy=False) if dtype.kind == seen.dtype.kind == "f" else seen
     if isinstance(true, dict) and isinstance(seen, dict):
         seen.update({key: _with_dtypes_of(true.get(key), part) for key, part in seen.items()})
     elif isinstance(true, tuple) and type(seen) is tuple and len(true) == len(seen):

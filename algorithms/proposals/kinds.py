@@ -1,0 +1,56 @@
+"""Kinds of control: the values that recur exactly, as a discrete control's do, or a saturated one's."""
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from algorithms.estimation.tuning import Tuning
+
+OTHER = 0  # the kind of a control that fits no pattern
+UNREPORTED = -1
+
+
+class Kinds(nn.Module):
+    """A pattern for each kind, found as the run goes. NaN in a pattern stands for any value."""
+
+    patterns: th.Tensor
+    count: th.Tensor
+
+    def __init__(self, control_size: int, tuning: Tuning) -> None:
+        super().__init__()
+        self._tuning = tuning
+        self.register_buffer("patterns", th.full((tuning.max_kinds, control_size), th.nan, dtype=th.float64))
+        self.register_buffer("count", th.tensor(1))
+
+    def __len__(self) -> int:
+        return int(self.count)
+
+    def discover(self, controls: np.ndarray) -> None:
+        """The commonest new patterns, while there is room."""
+        least = self._tuning.min_repeats
+        patterns = np.full(controls.shape, np.inf)  # unlike NaN, it equals itself
+        for column, values in enumerate(controls.T):
+            _, groups, counts = np.unique(values, return_inverse=True, return_counts=True)
+            recurs = (counts[groups] >= least) & np.isfinite(values)
+            patterns[recurs, column] = values[recurs] + 0.0
+        rows = np.ascontiguousarray(patterns).view(np.dtype((np.void, patterns[0].nbytes)))[:, 0]
+        _, first, counts = np.unique(rows, return_index=True, return_counts=True)
+        for index in np.argsort(-counts, kind="stable")[: len(self.patterns)]:
+            pattern = np.where(np.isinf(patterns[first[index]]), np.nan, patterns[first[index]])
+            known = any(np.array_equal(pattern, one, equal_nan=True) for one in self._known())
+            if counts[index] >= least and not known and len(self) < len(self.patterns):
+                self.patterns[len(self)] = th.from_numpy(pattern)
+                self.count += 1
+
+    def of(self, controls: np.ndarray) -> np.ndarray:
+        """The kind whose pattern fits each control most closely."""
+        known = self._known()
+        kinds = np.full(len(controls), OTHER, dtype=np.int8)
+        for kind in np.argsort(np.isfinite(known).sum(axis=1), kind="stable"):
+            fixed = np.isfinite(known[kind])
+            kinds[(controls[:, fixed] == known[kind, fixed]).all(axis=1)] = kind
+        kinds[np.isnan(controls).any(axis=1)] = UNREPORTED
+        return kinds
+
+    def _known(self) -> np.ndarray:
+        return self.patterns[: len(self)].cpu().numpy()
