@@ -11,19 +11,18 @@ from benchmarks.sensor_problems import MAKERS
 from benchmarks.splitting import count, split
 
 PARTICLES = 20_000
-REPEATS = dict.fromkeys(MAKERS, 400) | {"ppo": 300, "mujoco": 50}
+REPEATS = dict.fromkeys(MAKERS, 400) | {"ppo": 300, "mujoco": 150}
 COUNTED = ("mujoco",)  # by plain Monte Carlo
 
 
 class Truth(NamedTuple):
     probability: float
     relative_error: float
-    method: str
 
 
 def truth(name: str, path: Path, quick: bool = False) -> Truth:
     """Computes the repeats that the file lacks."""
-    method, words = (count, "plain Monte Carlo") if name in COUNTED else (split, "splitting")
+    method = count if name in COUNTED else split
     n_particles, n_repeats = (500, 2) if quick else (PARTICLES, REPEATS[name])
     stored = json.loads(path.read_text()) if path.exists() else {}
     values = stored.setdefault(name, [])
@@ -33,4 +32,4 @@ def truth(name: str, path: Path, quick: bool = False) -> Truth:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(stored))
     mean = np.mean(values) or np.nan
-    return Truth(mean, np.std(values, ddof=1) / np.sqrt(len(values)) / mean, words)
+    return Truth(mean, np.std(values, ddof=1) / np.sqrt(len(values)) / mean)

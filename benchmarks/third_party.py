@@ -1,20 +1,17 @@
-"""The defaults on Gymnasium's own environments, through AdversarialWrapper."""
+"""The defaults on Gymnasium's CliffWalking, through AdversarialWrapper."""
 
-import json
 import operator
 import time
 from functools import partial
 
 import gymnasium as gym
 import numpy as np
-from scipy import stats
 
 import algorithms
 import rare_gym
 from benchmarks.runs import Job, Row, Store, command_line, row_of, trials
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
-from benchmarks.truths import cartpole_failures, slip_probability
-from examples import cartpole
+from benchmarks.truths import slip_probability
 from examples import cliff_walking as cliff
 
 FALL_SLIP, FALLS = 0.03, 2.5
@@ -34,7 +31,6 @@ def three_falls() -> gym.Env:
 MAKERS = {
     "CliffWalking, on the edge": cliff.make_problem,
     "CliffWalking, three falls": three_falls,
-    "CartPole": cartpole.make_problem,
 }
 
 
@@ -51,14 +47,9 @@ def main() -> None:
     groups = [trials(name, algorithm, episodes, n_trials) for name in MAKERS for algorithm in ("PGAIS", "VBAIS")]
     store.run((job for jobs in groups for job in jobs), setup.n_processes, measure)
 
-    path = setup.results / "cartpole_monte_carlo.json"
-    if not path.exists():
-        n_episodes = 200_000 if setup.quick else 15_000_000
-        path.write_text(json.dumps({"episodes": n_episodes, "failures": cartpole_failures(n_episodes, seed=0)}))
-    counted = json.loads(path.read_text())
     exact = partial(slip_probability, "CliffWalking-v1", cliff.keep_to_the_top, horizon=cliff.HORIZON)
     truths = [exact(cliff.rows_towards_the_cliff, max, cliff.SLIP, 1.5), exact(fell, operator.add, FALL_SLIP, FALLS)]
-    truth_of = dict(zip(MAKERS, [*truths, counted["failures"] / counted["episodes"] or np.nan], strict=True))
+    truth_of = dict(zip(MAKERS, truths, strict=True))
 
     rows = []
     for jobs in groups:
@@ -75,12 +66,7 @@ def main() -> None:
                 f"{1 / (truth * variance * episodes):,.0f}",
             ]
         )
-    low, high = stats.binomtest(counted["failures"], counted["episodes"]).proportion_ci()
-    note = "CartPole's truth is {failures} failures in {episodes:,} plain episodes".format(**counted)
-    note += f" (95% interval {low:.3g} to {high:.3g})."
-    publish(
-        page, "third-party", table(["Problem", "Truth", "Algorithm", *ACCURACY_COLUMNS, "Saving"], rows) + f"\n\n{note}"
-    )
+    publish(page, "third-party", table(["Problem", "Truth", "Algorithm", *ACCURACY_COLUMNS, "Saving"], rows))
 
 
 if __name__ == "__main__":

@@ -4,9 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable
 
 import gymnasium as gym
-import numpy as np
-
-from examples import cartpole
 
 
 def slip_probability(
@@ -35,22 +32,3 @@ def slip_probability(
                         following[reached, new_score] += p * chance * p_outcome
         mass = following
     return failed
-
-
-def cartpole_failures(n_episodes: int, seed: int, noise: float = cartpole.NOISE, threshold: float = 0.2) -> int:
-    """Plain Monte Carlo on Gymnasium's own batched CartPole."""
-    rng, width, n_failures = np.random.default_rng([seed, 1]), 10_000, 0
-    env = gym.make_vec("CartPole-v1", width, vectorization_mode="vector_entry_point")
-    env.reset(seed=seed)
-    # The controller sees only gains . noise, which is one normal.
-    deviation = noise * np.linalg.norm(cartpole.GAINS)
-    for _ in range(n_episodes // width):
-        observations, _ = env.reset()
-        running, failed = np.ones(width, dtype=bool), np.zeros(width, dtype=bool)
-        for _ in range(50):
-            push = observations @ cartpole.GAINS + deviation * rng.standard_normal(width) > 0
-            observations, _, terminated, _, _ = env.step(push.astype(np.int64))
-            failed |= running & (np.abs(observations[:, 2]) > threshold)
-            running &= ~terminated
-        n_failures += int(failed.sum())
-    return n_failures
