@@ -89,7 +89,8 @@ def test_example_estimates_the_problem_that_it_describes(name, budget, steps, ca
         for disturbance in episode.disturbances:
             observation, *_, info = env.step(control(observation, disturbance))
             risks.append(risk(observation, info))
-        assert episode.score == max(risks)
+        # A network's float32 sums round otherwise in a batch.
+        assert episode.score == pytest.approx(max(risks), rel=1e-5 if PPO in trained else 0, abs=0)
         log_density = getattr(nominal, "logpdf", None) or nominal.logpmf
         assert episode.log_likelihood == pytest.approx(log_density(episode.disturbances).sum())
 

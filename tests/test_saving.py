@@ -15,6 +15,7 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from algorithms.run.archive import ARRAYS, FORMAT_VERSION
+from rare_gym import AdversarialWrapper, ObservationNoise
 from tests.problems import CONTINUOUS, WALK, normal_sum, short_walk
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -144,6 +145,19 @@ def test_newer_missing_and_other_algorithms_files(saved, tmp_path):
         PGAIS.load(saved)
 
 
+def switching_cartpole():
+    """A new model would tilt its control."""
+    noise = ObservationNoise(stats.norm(0, 0.3))
+    return AdversarialWrapper(
+        gym.make("CartPole-v1"),
+        lambda obs: int(obs[2] + obs[3] > 0),
+        noise,
+        lambda obs, *_: abs(obs[2]),
+        0.06,
+        horizon=4,
+    )
+
+
 @pytest.mark.parametrize(
     ("name", "algorithm", "env"),
     [
@@ -151,6 +165,7 @@ def test_newer_missing_and_other_algorithms_files(saved, tmp_path):
         ("vb_v1", VBAIS, gym.make(WALK, horizon=2, failure_threshold=2.5)),
         ("cem_v1", CEM, gym.make(WALK, horizon=2, failure_threshold=2.5)),
         ("mc_v1", MonteCarlo, gym.make(WALK, horizon=1, width=9, failure_threshold=2.0)),
+        ("wrapped_v1", PGAIS, switching_cartpole),
     ],
 )
 def test_released_files_open_whole(name, algorithm, env):
