@@ -1,13 +1,15 @@
 """The systems of `sensor_problems` again, in NumPy. They take its numbers, and no code of it or of the library."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from benchmarks import agents
 from benchmarks import sensor_problems as given
-from benchmarks.splitting import System
 from examples.cartpole import GAINS, NOISE
 
 Law = Callable[[np.ndarray, np.random.Generator], np.ndarray]  # states -> controls; it may write its memory into them
@@ -65,33 +67,53 @@ class Room:
 
 
 class InvertedPendulum:
-    """MuJoCo's own batched rollouts of Gymnasium's model. Rows: two positions and two speeds."""
+    """MuJoCo's model by its equations of motion, without the end stops that the cart never nears.
+
+    Rows: two positions and two speeds.
+    """
 
     horizon = 25
 
     def __init__(self, force: Law) -> None:
-        import gymnasium as gym
-        import mujoco
-
         self._force = force
-        self._model = gym.make("InvertedPendulum-v5").unwrapped.model
-        self._data = mujoco.MjData(self._model)
+        model = gym.make(agents.PENDULUM).unwrapped.model
+        _, cart, pole = model.body_mass.tolist()
+        # The pole's centre lies a little ahead of the hinge.
+        ahead, _, above = model.body_ipos[2].tolist()
+        self._lean = math.atan2(ahead, above)
+        self._mass = cart + pole
+        self._moment = pole * math.hypot(ahead, above)
+        self._inertia = float(model.body_inertia[2, 1]) + pole * (ahead**2 + above**2)
 
     def start(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.uniform(-0.01, 0.01, (4, n))
+        return rng.uniform(-0.01, 0.01, (4, n)).astype(np.float32)
 
     def step(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        from mujoco import rollout
+        return self.advance(states, self._force(states, rng).clip(-3, 3))
 
-        forces = np.repeat(self._force(states, rng).clip(-3, 3)[:, None, None], 2, axis=1)  # two frames a step
-        with_time = np.vstack([np.zeros(states.shape[1]), states]).T
-        return rollout.rollout(self._model, self._data, with_time, forces)[0][:, -1, 1:].T
+    def advance(self, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """Two frames of 0.02 s, by fourth-order Runge-Kutta."""
+        for _ in range(2):
+            first = self._rates(states, controls)
+            second = self._rates(states + 0.01 * first, controls)
+            third = self._rates(states + 0.01 * second, controls)
+            fourth = self._rates(states + 0.02 * third, controls)
+            states = states + 0.02 / 6 * (first + 2 * (second + third) + fourth)
+        return states
+
+    def _rates(self, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """The motor's gear is 100, and both joints have a damping of 1."""
+        _, angle, speed, spin = states
+        sine = self._moment * np.sin(angle + self._lean)
+        cosine = self._moment * np.cos(angle + self._lean)
+        push = 100 * controls - speed + sine * spin**2
+        torque = 9.81 * sine - spin
+        determinant = self._mass * self._inertia - cosine**2
+        cart = (self._inertia * push - cosine * torque) / determinant
+        return np.array([speed, spin, cart, (self._mass * torque - cosine * push) / determinant])
 
     def failed(self, states: np.ndarray) -> np.ndarray:
         return np.abs(states[1]) > 0.2
-
-    def progress(self, states: np.ndarray) -> np.ndarray:
-        return np.abs(states[1] + 0.1 * states[3]) / 0.3
 
 
 def _seen(states: np.ndarray, deviation: float, rng: np.random.Generator) -> np.ndarray:
@@ -127,14 +149,14 @@ def _dead_band(states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (np.abs(reading) >= 1) * (-0.6 * reading).clip(-1, 1)
 
 
-def replica(name: str) -> System:
+def replica(name: str) -> Any:
     if name == "ppo":
         logits = agents.in_numpy(agents.CARTPOLE)
         return CartPole(lambda states, rng: logits(_seen(states, given.PPO_NOISE, rng)).argmax(axis=0) == 1)
     if name == "mujoco":
         force = agents.in_numpy(agents.PENDULUM)
         return InvertedPendulum(lambda states, rng: force(_seen(states, given.MUJOCO_NOISE, rng))[0])
-    systems: dict[str, System] = {
+    systems: dict[str, Any] = {
         "cartpole": CartPole(_switching),
         "thermostat": Room(_thermostat, given.THERMOSTAT_LIMIT),
         "filtered": CartPole(_filtered),

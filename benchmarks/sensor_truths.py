@@ -11,7 +11,7 @@ from benchmarks.sensor_problems import MAKERS
 from benchmarks.splitting import count, split
 
 PARTICLES = 20_000
-REPEATS = dict.fromkeys(MAKERS, 400) | {"ppo": 300, "mujoco": 150}
+REPEATS = dict.fromkeys(MAKERS, 400) | {"ppo": 300, "mujoco": 600}
 COUNTED = ("mujoco",)  # by plain Monte Carlo
 
 

@@ -19,11 +19,8 @@ TITLES = {
     "dead band": "Room, dead band",
 }
 MAIN = ("cartpole", "ppo", "thermostat", "mujoco")
-VARIANTS = {
-    "PGAIS": ("PGAIS", {}),
-    "VBAIS": ("VBAIS", {}),
-    "PGAIS, `tilt_controls=False`": ("PGAIS", {"tilt_controls": False}),
-}
+CONTINUOUS = ("saturating", "dead band")
+PLAIN = "PGAIS, `tilt_controls=False`"
 
 
 def measure(job: Job) -> Row:
@@ -33,12 +30,10 @@ def measure(job: Job) -> Row:
 
 
 def plan(quick: bool) -> dict[tuple[str, str], list[Job]]:
-    groups = {}
-    for name in MAKERS:
-        for variant, (algorithm, options) in VARIANTS.items():
-            n_trials = (10 if name in MAIN else 3) if variant == "PGAIS" else 1
-            groups[name, variant] = trials(name, algorithm, *((300, 1) if quick else (20_000, n_trials)), **options)
-    return groups
+    episodes, many = (300, 1) if quick else (20_000, 10)
+    groups = {(name, "PGAIS"): trials(name, "PGAIS", episodes, many if name in MAIN else 1) for name in MAKERS}
+    groups |= {(name, PLAIN): trials(name, "PGAIS", episodes, 1, tilt_controls=False) for name in CONTINUOUS}
+    return groups | {(name, "VBAIS"): trials(name, "VBAIS", episodes, 1) for name in MAIN}
 
 
 def main() -> None:
@@ -49,21 +44,19 @@ def main() -> None:
     truths = {name: truth(name, setup.results / "sensor_truths.json", setup.quick) for name in MAKERS}
     page = setup.docs / "controls.md"
 
-    rows = [
-        [TITLES[name], f"{one.probability:.3g} ± {one.relative_error:.1%}", *runs.accuracy_cells()]
-        for name, one in truths.items()
-        for runs in [Summary(store.rows(groups[name, "PGAIS"]), one.probability)]
-    ]
-    publish(page, "sensors", table(["Problem", "Truth", *ACCURACY_COLUMNS], rows))
-
-    def cell(name: str, variant: str) -> str:
-        runs = Summary(store.rows(groups[name, variant][:1]), truths[name].probability)
-        if not len(runs):
-            return "not run"
-        return f"{runs.errors[0]:+.1%} ± {runs.relative_errors[0]:.1%}" + ("" if runs.reliable[0] else ", unreliable")
-
-    rows = [[TITLES[name], *(cell(name, variant) for variant in VARIANTS)] for name in MAKERS]
-    publish(page, "variants", table(["Problem", *VARIANTS], rows))
+    tables: dict[str, list[list[str]]] = {"sensors": [], "variants": []}
+    for (name, variant), jobs in groups.items():
+        probability, error = truths[name]
+        runs = Summary(store.rows(jobs), probability)
+        labels = [TITLES[name], f"{probability:.3g} ± {error:.1%}"]
+        if variant == "PGAIS" and name in MAIN:
+            tables["sensors"].append([*labels, *runs.accuracy_cells()])
+        elif len(runs):
+            outcome = f"{runs.errors[0]:+.1%}", f"{runs.relative_errors[0]:.1%}", "yes" if runs.reliable[0] else "no"
+            tables["variants"].append([*labels, variant, *outcome])
+    publish(page, "sensors", table(["Problem", "Truth", *ACCURACY_COLUMNS], tables["sensors"]))
+    header = ["Problem", "Truth", "Algorithm", "Error", "Standard error", "Reliable"]
+    publish(page, "variants", table(header, tables["variants"]))
 
 
 if __name__ == "__main__":
