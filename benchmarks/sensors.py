@@ -33,7 +33,7 @@ def plan(quick: bool) -> dict[tuple[str, str], list[Job]]:
     episodes, many = (300, 1) if quick else (20_000, 10)
     groups = {(name, "PGAIS"): trials(name, "PGAIS", episodes, many if name in MAIN else 1) for name in MAKERS}
     groups |= {(name, PLAIN): trials(name, "PGAIS", episodes, 1, tilt_controls=False) for name in CONTINUOUS}
-    return groups | {(name, "VBAIS"): trials(name, "VBAIS", episodes, 1) for name in MAIN}
+    return groups | {("cartpole", "VBAIS"): trials("cartpole", "VBAIS", episodes, 1)}
 
 
 def main() -> None:
