@@ -14,6 +14,8 @@ from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from
 from algorithms.estimation.record import Batch, Record
 from algorithms.proposals.policies import ProposalPolicy, TiltedPolicy
+from algorithms.proposals.routes import Routes
+from algorithms.proposals.table import Table
 from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes
 from algorithms.run.run import caveat_of
 from algorithms.simulation import continuity
@@ -25,9 +27,11 @@ from algorithms.training.buffers import Rollouts
 from algorithms.training.callbacks import announce_steps
 from algorithms.training.optimiser import Update
 from algorithms.training.progress import ProgressBar, log_last_batch, new_logger
-from algorithms.training.sampling import BatchPlan, update_shares
+from algorithms.training.routes import fit_routes
+from algorithms.training.sampling import BatchPlan, judge_forms, update_shares
 from algorithms.training.saving import SavableModel
 from algorithms.training.selection import fit_selection
+from algorithms.training.table import fit_table
 from algorithms.training.threads import one_torch_thread
 from rare_gym.validation import count, fraction, positive
 
@@ -156,9 +160,12 @@ class RareEventAlgorithm(SavableModel):
             paper.follow_quantile(self.schedule, self.record, rollouts.owners)
         else:
             self.schedule.follow_weight(self.record, 1 - self._current_progress_remaining)
+        if isinstance(self.policy.specialist, Table):  # which needs no elites, and so helps to find the first
+            fit_table(self.policy.specialist, self.rollout_buffer.data, self.record, self.schedule.level)
         if self.schedule.level > -np.inf:
             self.train()
             update_shares(self.policy, self.rollout_buffer.data, self.schedule.level, self.settings.share_floor)
+            judge_forms(self.policy, self.plan.contest, rollouts, self.schedule.level)
             self.policy.adapted.fill_(True)
 
     def dump_logs(self) -> None:
@@ -181,6 +188,7 @@ class RareEventAlgorithm(SavableModel):
             while left := n_episodes - fresh.n_episodes:
                 _, _, batch = self._draw_batch(min(left, self.run.tuning.frozen_batch))
                 fresh.add(batch)
+            fresh.unfound_probability = self.record.unfound_probability
             fresh.problem_changed = runner.changed()
         return estimate_from(fresh, "n_episodes", confidence, caveat_of(self.run))
 
@@ -209,6 +217,8 @@ class NeuralAlgorithm(RareEventAlgorithm):
         self.fit(update)
         if self.policy.selector is not None:
             fit_selection(update, self.policy.selector, self.plan.scramble_rate)
+        if isinstance(self.policy.specialist, Routes):
+            fit_routes(update, self.policy.specialist, self.schedule.ladder[:, 0])
         self._n_updates += update.n_taken
 
     def _setup_model(self) -> None:
@@ -231,4 +241,5 @@ class NeuralAlgorithm(RareEventAlgorithm):
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         selecting = [] if self.policy.selector is None else ["policy.selector.optimizer"]
-        return ["policy", "policy.optimizer", *selecting], []
+        routing = ["policy.specialist.optimizer"] if isinstance(self.policy.specialist, Routes) else []
+        return ["policy", "policy.optimizer", *selecting, *routing], []

@@ -53,6 +53,7 @@ class PGAIS(NeuralAlgorithm):
     :param policy_kwargs: `net_arch`, `activation_fn`, `optimizer_class` and `optimizer_kwargs`.
     :param tilt: the network bends the nominal; if False it gives the whole distribution, as in the paper.
     :param tilt_controls: where disturbances act only through a wrapped controller, prefer draws by their control.
+    :param specialist: let routes (for many normals) or a table (for choices) share the batch where they do better.
     :param n_components: of the Gaussian mixture; by default 4 in one dimension, and 8 in more.
     :param rank: directions of a continuous action that are tilted; by default all up to 8, and else 4.
     :param standardize: centre and scale the network's inputs.
@@ -102,6 +103,7 @@ class PGAIS(NeuralAlgorithm):
         policy_kwargs: dict[str, Any] | None = None,
         tilt: bool = True,
         tilt_controls: bool = True,
+        specialist: bool = True,
         n_components: int | None = None,
         rank: int | None = None,
         standardize: bool = True,

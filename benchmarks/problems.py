@@ -11,6 +11,7 @@ from gymnasium import spaces
 from scipy import integrate, special, stats
 
 import rare_gym  # noqa: F401
+from benchmarks.truths import first_passage_probability
 from rare_gym.envs.batchable import BatchableEnv
 
 DISCRETE, CONTINUOUS = "AdversarialPendulumDiscrete-v0", "AdversarialPendulumContinuous-v0"
@@ -113,6 +114,67 @@ class RareFault(Accumulator):
         return actions[:, 0] / math.sqrt(self.HORIZON) + self.JUMP * actions[:, 1]
 
 
+class SixModes(Accumulator):
+    """One step of six normals, any of which may be too high."""
+
+    exact_probability = 1 - stats.norm.cdf(4.5) ** 6
+
+    def __init__(self) -> None:
+        super().__init__(1, 6, 6, 4.5)
+
+    def score(self, totals: np.ndarray) -> np.ndarray:
+        return totals.max(axis=1)
+
+
+class RP63(Accumulator):
+    """From the otbenchmark set: 100 normals, which fail where the first is high and the rest are calm."""
+
+    exact_probability = integrate.quad(lambda x: stats.chi2(99).pdf(x) * stats.norm.sf(0.1 * x - 4.5), 0, 200)[0]
+
+    def __init__(self) -> None:
+        super().__init__(1, 100, 1, -4.5)
+
+    def increments(self, actions: np.ndarray) -> np.ndarray:
+        return actions[:, 0] - 0.1 * (actions[:, 1:] ** 2).sum(axis=1)
+
+
+class Channels(BatchableEnv):
+    """First-order processes of unit variance, any of which may rise too high. `turned` rotates their noise.
+
+    Observation: the step, the highest value so far, and the values.
+    """
+
+    def __init__(
+        self,
+        width: int = 12,
+        horizon: int = 30,
+        turned: bool = False,
+        failure_threshold: float = 5.0,
+        kept: float = 0.9,
+    ) -> None:
+        self.width, self.horizon, self.turned, self.kept = width, horizon, turned, kept
+        self.failure_threshold = failure_threshold
+        self._rotation = stats.ortho_group.rvs(width, random_state=0) if turned else np.eye(width)
+        self.observation_space = spaces.Box(-np.inf, np.inf, (2 + width,), np.float64)
+        self.action_space = spaces.Box(-np.inf, np.inf, (width,), np.float64)
+
+    @property
+    def exact_probability(self) -> float:
+        return 1 - (1 - first_passage_probability(self.kept, self.failure_threshold, self.horizon)) ** self.width
+
+    def default_nominal(self) -> Any:
+        return stats.norm()
+
+    def start(self, seeds: np.ndarray) -> np.ndarray:
+        return np.zeros((len(seeds), 2 + self.width))
+
+    def advance(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        values = self.kept * states[:, 2:] + math.sqrt(1 - self.kept**2) * actions @ self._rotation.T
+        highest = np.maximum(states[:, 1], values.max(axis=1))
+        ended = states[:, 0] + 1 >= self.horizon
+        return np.column_stack([states[:, 0] + 1, highest, values]), np.where(ended, highest, 0.0), ended
+
+
 class Problem(NamedTuple):
     title: str
     make: Callable[[], gym.Env]
@@ -142,4 +204,8 @@ PROBLEMS = {
     "decoy": Problem("Decoy mode", Decoy),
     "noisy": Problem("Uncontrolled noise", NoisyWalk),
     "fault": Problem("Rare fault", RareFault),
+    "six": Problem("Six modes", SixModes),
+    "rp63": Problem("RP63", RP63),
+    "twelve": Problem("Twelve channels", Channels),
+    "turned": Problem("Twelve channels, turned", partial(Channels, turned=True)),
 }

@@ -30,8 +30,10 @@ class Job(NamedTuple):
         return json.dumps(self, sort_keys=True)
 
 
-def trials(problem: str, algorithm: str, episodes: int, n_trials: int, **options: Any) -> list[Job]:
-    return [Job(problem, algorithm, episodes, FIRST_SEED + trial, options) for trial in range(n_trials)]
+def trials(
+    problem: str, algorithm: str, episodes: int, n_trials: int, first_seed: int = FIRST_SEED, **options: Any
+) -> list[Job]:
+    return [Job(problem, algorithm, episodes, first_seed + trial, options) for trial in range(n_trials)]
 
 
 def train(job: Job) -> Any:

@@ -20,6 +20,7 @@ TITLES = {
 }
 MAIN = ("cartpole", "ppo", "thermostat", "mujoco")
 CONTINUOUS = ("saturating", "dead band")
+FIRST_SEED = 1010  # runs of the ten seeds before it were studied in choosing the defaults
 PLAIN = "PGAIS, `tilt_controls=False`"
 
 
@@ -31,9 +32,11 @@ def measure(job: Job) -> Row:
 
 def plan(quick: bool) -> dict[tuple[str, str], list[Job]]:
     episodes, many = (300, 1) if quick else (20_000, 10)
-    groups = {(name, "PGAIS"): trials(name, "PGAIS", episodes, many if name in MAIN else 1) for name in MAKERS}
+    groups = {
+        (name, "PGAIS"): trials(name, "PGAIS", episodes, many if name in MAIN else 1, FIRST_SEED) for name in MAKERS
+    }
     groups |= {(name, PLAIN): trials(name, "PGAIS", episodes, 1, tilt_controls=False) for name in CONTINUOUS}
-    return groups | {("cartpole", "VBAIS"): trials("cartpole", "VBAIS", episodes, 1)}
+    return groups | {("cartpole", "VBAIS"): trials("cartpole", "VBAIS", episodes, 1, FIRST_SEED)}
 
 
 def main() -> None:

@@ -1,9 +1,11 @@
-"""True values for third-party environments, by methods that share nothing with the estimators."""
+"""True values for environments without a closed form, by methods that share nothing with the estimators."""
 
 from collections import defaultdict
 from collections.abc import Callable
 
 import gymnasium as gym
+import numpy as np
+from scipy import stats
 
 
 def slip_probability(
@@ -32,3 +34,18 @@ def slip_probability(
                         following[reached, new_score] += p * chance * p_outcome
         mass = following
     return failed
+
+
+def first_passage_probability(kept: float, threshold: float, horizon: int) -> float:
+    """That x' = kept x + sqrt(1 - kept^2) z, from 0, passes the threshold: its density, step by step, by quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(300)
+    half = (threshold + 8) / 2
+    values = threshold + half * (nodes - 1)
+    noise = stats.norm(scale=np.sqrt(1 - kept**2))
+    onward = half * weights[:, None] * noise.pdf(values[:, None] - kept * values)
+    masses = half * weights * noise.pdf(values)
+    passed = noise.sf(threshold)
+    for _ in range(horizon - 1):
+        passed += masses @ noise.sf(threshold - kept * values)
+        masses = onward @ masses
+    return float(passed)

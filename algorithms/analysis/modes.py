@@ -6,11 +6,14 @@ import numpy as np
 
 from algorithms.analysis.failures import Failure, Failures
 
-MAX_MODES = 8
+MAX_MODES = 16
 MIN_MEMBERS = 10
 NEGLIGIBLE = 0.01  # of a typical failure's share
 # Distance between two sides' means over twice the larger deviation. Halving a uniform cloud gives 1.7.
 MIN_SEPARATION = 3.0
+VALLEY_WIDTH = 1.0  # of the larger deviation
+VALLEY_SHARE = 0.05  # of the smaller side, that may lie in a valley
+MIN_SHARP_MEMBERS = 30  # fewer may be a tail's stragglers
 N_PRINCIPAL_AXES = 3
 FLAG_BLUR = 0.1
 MAX_READING = 1e150
@@ -36,8 +39,9 @@ def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> li
     failures = Failures(failures[index] for index in matters)
     shares = shares[matters] / shares[matters].sum()
     features = _bounded(np.array([_describe(failure) for failure in failures]))
+    extremes = _bounded(np.array([_extremes(failure) for failure in failures]))
     groups = [np.arange(len(failures))]
-    splits = [_best_split(features)]
+    splits = [_best_split(features, extremes)]
     while len(groups) < MAX_MODES:
         widest = max(range(len(groups)), key=lambda index: splits[index][0])
         if splits[widest][0] < MIN_SEPARATION:
@@ -46,13 +50,18 @@ def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> li
         (_, upper) = splits.pop(widest)
         for part in (group[upper], group[~upper]):
             groups.append(part)
-            splits.append(_best_split(features[part]))
+            splits.append(_best_split(features[part], extremes[part]))
     modes = []
     for group in groups:
         members = Failures(failures[index] for index in group)
         share = float(shares[group].sum())
         modes.append(FailureMode(share, share * probability, max(members, key=lambda one: one.log_likelihood), members))
     return sorted(modes, key=lambda mode: -mode.share)
+
+
+def _extremes(failure: Failure) -> np.ndarray:
+    """They tell which of many parts failed, where the moment of failure varies and the part then recovers."""
+    return np.concatenate([np.fmax.reduce(failure.observations), np.fmin.reduce(failure.observations)])
 
 
 def _describe(failure: Failure) -> np.ndarray:
@@ -76,18 +85,25 @@ def _bounded(features: np.ndarray) -> np.ndarray:
     return np.where(known, features, np.where(features > 0, high, low))
 
 
-def _best_split(features: np.ndarray) -> tuple[float, np.ndarray]:
-    """The best separation along any feature or leading principal axis, and who lies on its upper side."""
+def _best_split(features: np.ndarray, extremes: np.ndarray) -> tuple[float, np.ndarray]:
+    """The best separation along any feature, leading principal axis or extreme, and who lies on its upper side."""
+    splits = [(0.0, np.zeros(len(features), dtype=bool))]
+    if len(features) >= 2 * MIN_MEMBERS:
+        scaled = _scaled(features)
+        axes = np.linalg.svd(scaled, full_matrices=False)[2][:N_PRINCIPAL_AXES]
+        splits += [_split_line(line) for line in np.hstack([scaled, scaled @ axes.T]).T]
+        splits += [_split_line(line, valley_only=True) for line in _scaled(extremes).T]
+    return max(splits, key=lambda split: split[0])
+
+
+def _scaled(features: np.ndarray) -> np.ndarray:
+    """Those that vary."""
     spread = features.std(axis=0)
     varying = spread > 1e-9 * np.abs(features).max(axis=0)
-    if len(features) < 2 * MIN_MEMBERS or not varying.any():
-        return 0.0, np.zeros(len(features), dtype=bool)
-    scaled = (features[:, varying] - features[:, varying].mean(axis=0)) / spread[varying]
-    axes = np.linalg.svd(scaled, full_matrices=False)[2][:N_PRINCIPAL_AXES]
-    return max((_split_line(line) for line in np.hstack([scaled, scaled @ axes.T]).T), key=lambda split: split[0])
+    return (features[:, varying] - features[:, varying].mean(axis=0)) / spread[varying]
 
 
-def _split_line(line: np.ndarray) -> tuple[float, np.ndarray]:
+def _split_line(line: np.ndarray, valley_only: bool = False) -> tuple[float, np.ndarray]:
     values = np.sort(line)
     gaps = np.diff(values)
     steps = gaps[gaps > 1e-9]
@@ -105,7 +121,18 @@ def _split_line(line: np.ndarray) -> tuple[float, np.ndarray]:
     ):
         sides.append((total / n, np.sqrt(np.maximum(square / n - (total / n) ** 2, 0.0) + blur**2)))
     (low_mean, low_spread), (high_mean, high_spread) = sides
-    allowed = (gaps > 1e-9) & (np.minimum(n_lower, n_lower[::-1]) >= MIN_MEMBERS)
-    separation = np.where(allowed, (high_mean - low_mean) / (2 * np.maximum(low_spread, high_spread)), 0.0)
+    smaller = np.minimum(n_lower, n_lower[::-1])
+    allowed = (gaps > 1e-9) & (smaller >= MIN_MEMBERS)
+    wider = np.maximum(low_spread, high_spread)
+    separation = np.where(allowed & (not valley_only), (high_mean - low_mean) / (2 * wider), 0.0)
+    # A limit state cuts a mode off sharply, so it can stand apart from a wide cloud at less than that distance.
+    reach = VALLEY_WIDTH * wider
+    in_valley = np.where(
+        low_spread > high_spread,
+        n_lower - values.searchsorted(values[1:] - reach),
+        values.searchsorted(values[:-1] + reach, "right") - n_lower,
+    )
+    clear = allowed & (smaller >= MIN_SHARP_MEMBERS) & (in_valley <= VALLEY_SHARE * smaller)
+    separation = np.where(clear, (high_mean - low_mean) / (low_spread + high_spread), separation)
     best = separation.argmax()
     return float(separation[best]), line > values[best]

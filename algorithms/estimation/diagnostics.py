@@ -34,6 +34,7 @@ def diagnose(
                 _low_effective_size(record, mean),
                 _heavy_tail(record, mean, terms, pareto_k),
                 _halves_disagree(record),
+                _routes_unfound(record, mean),
             ]
         found += [_weight_lost(record), caveat]
     return tuple(warning for warning in found if warning)
@@ -88,6 +89,15 @@ def _heavy_tail(record: Record, mean: Mean, terms: Terms, pareto_k: float) -> st
     return (
         f"The weights have a heavy tail (Pareto k {pareto_k:.2f}, above {limit}): some way to fail is drawn "
         "too seldom, and the estimate may be too low. Run more episodes, or raise n_proposals."
+    )
+
+
+def _routes_unfound(record: Record, mean: Mean) -> str | None:
+    if record.unfound_probability <= record.tuning.max_unfound * mean.standard_error:
+        return None
+    return (
+        f"New routes to failure were still being found, and some {record.unfound_probability:.2g} of probability may "
+        "lie on choices that no episode has tried. The estimate may be too low. Run more episodes."
     )
 
 

@@ -35,6 +35,7 @@ class Record:
         self.equal_weighting = equal_weighting
         self.tuning = tuning
         self.problem_changed = False  # while these episodes were simulated
+        self.unfound_probability = 0.0  # a table's guess at what lies on routes that it has not found yet
         self.batches: list[Batch] = []
         self._summaries = np.empty(0, SUMMARY)
 
@@ -151,6 +152,7 @@ class Record:
             "batches": np.column_stack([self.sizes, self._summaries["n_steps"], self.levels, self.is_nominal]),
             "undecided": np.concatenate([NONE_UNDECIDED, *undecided]),
             "problem_changed": np.array(self.problem_changed),
+            "unfound_probability": np.array(self.unfound_probability),
         }
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
@@ -170,3 +172,4 @@ class Record:
             batches.append(Batch(scores[rows], log_weights[rows], int(n_steps), level, bool(nominal), undecided))
         self.add(*batches)
         self.problem_changed = bool(arrays["problem_changed"])
+        self.unfound_probability = float(arrays.get("unfound_probability", 0.0))

@@ -55,6 +55,8 @@ class Tuning:
     # Tilting the control
     candidates: int = 32  # at each step; half as many fatten the weights' tail, and four times as many gain nothing
     nominal_candidates: float = 0.2  # their share from the nominal, for a control that the tilt neglects
+    tempers: tuple[float, ...] = (1.0, 1.4, 0.7)  # bolder and milder copies draw what the preferences misjudge
+    temper_shares: tuple[float, ...] = (0.6, 0.25, 0.15)  # more for the copies costs effective episodes
     training_candidates: int = 8  # a fit gains more from further steps than from further candidates
     max_selected_size: int = 256  # of a draw; beyond it the candidates cost more than most simulators
     max_kinds: int = 12  # of control; the rest count as one
@@ -71,6 +73,47 @@ class Tuning:
     steps_a_row: int = 16  # of the last batch; with fewer, both fits would see each step more than twice
     min_selection_rows: int = 256  # fewer would be no faster
     preference_steps: int = 30  # after each batch; twice as many gain a tenth
+
+    # The specialist's share of what the learned proposals draw
+    form_floor: float = 0.1  # for it and for the network, so that each can find what the other has lost
+    form_step: float = 0.3  # towards one batch's verdict, which is noisy
+
+    # Routes
+    min_route_normals: int = 5  # with fewer, the network has a component for each side of each
+    max_route_size: int = 1_024  # of a draw or a state; beyond it their fit costs more than the network's
+    max_routes: int = 48  # every step is weighed on each
+    route_floor: float = 0.3  # the share that they split equally
+    route_memories: tuple[float, ...] = (2.0, 8.0, 32.0)  # steps; two are needed to tell a place from a speed
+    route_width: int = 24  # the network has few inputs, and runs once for each route
+    route_components: int = 2  # with one, a fast channel among slow ones triples the error; a third gains little
+    first_jolt: float = 0.6  # the last component's mean at first, as a share of a route's whole push
+    first_jolt_logit: float = -3.0  # which suits about one step of an episode
+    route_episodes: int = 4_000  # the latest above a level; a hundred a route fix its direction
+    route_teachers: float = 1_000.0  # effective elites that need no help from the levels before
+    route_rate: float = 1e-2  # the network is too small to memorise
+    route_rows: int = 1_024  # most steps hardly push, so a gradient is noisy
+    route_steps: int = 30  # after each batch, to keep up with the level
+    first_route_steps: int = 100  # from scratch
+    gauge_rows: int = 8_192  # several for each column of the widest state
+    route_scales: tuple[float, float] = (0.72, 3.0)  # below the first, the weights' variance could be infinite
+    along_route_weight: float = 0.05  # of the nominal deviation, for a normal that is seen only along routes
+    cluster_rounds: int = 3  # after each batch; with the next, enough to find a dozen ways to fail in the first
+    cluster_newcomers: int = 6  # in a round
+    cluster_iterations: int = 8  # in a round; the next batch goes on from there
+    cluster_gap: float = 3.0  # the squared distance within which two unit normals make one hump
+    cluster_error_factor: float = 2.0  # on the centres' errors, since clusters move apart to fit noise
+    covered_share: float = 0.9  # of a centre's length; a mode's edge lies a little short of its mean
+
+    # The table
+    max_table_moves: int = 64  # combinations of the choices; each must be tried at each state
+    max_table_states: int = 8_192  # more than a run's explorers can try
+    max_table_entries: int = 2_000_000  # bounds memory, and a saved file
+    max_table_work: int = 30_000_000  # bounds a fit to about the network's time
+    min_table_visits: float = 4.0  # steps for each state, or the states do not recur
+    table_patience: float = 20.0  # mean lengths of an episode, which few exceed unless they are kept going
+    explorer_share: float = 0.2  # it draws as the table does once all is tried, and so costs little
+    untried_share: float = 0.01  # of the known probability; a hundred untried moves get half the explorer's episodes
+    recent_share: float = 0.3  # of the steps: what they added to the known probability may be missing once more
 
     # The networks' inputs
     standardizer_rows: int = 2_048  # of each batch; enough for a mean and a spread
@@ -89,6 +132,7 @@ class Tuning:
     max_burst_rate: float = 0.5  # so that a short episode keeps some calm steps
     burst_scale: float = 4.0  # puts rare single draws within reach
     burst_persistence: float = 0.6  # a controller forgets all but disturbances in a row
+    shove_stretches: int = 4  # an episode; twice the steady push, which can hold a control
     slips: float = 0.1  # uniform choices an episode within the learned proposals, to find routes next to known ones
     stalled_slips: float = 1.0  # the same while the level is stalled
     min_draws_a_slip: float = 3.0  # caps their rate in a short episode
@@ -129,6 +173,7 @@ class Tuning:
     small_size: float = 400.0  # with fewer effective episodes, merely infinite variance is too much already
     max_pareto_k_when_small: float = 0.5  # where the variance becomes infinite
     harmless_share: float = 0.005  # a fitted tail is harmless while its largest weight is a sliver of the estimate
+    max_unfound: float = 2.0  # standard errors; the interval reaches no further
     max_disagreement: float = 4.0  # standard errors; chance gives this once in 15,000 comparisons
     min_kept_weight: float = 0.7  # a smaller loss between levels is within what early batches get wrong
     batches_compared: int = 3  # before a level, as many as chose it

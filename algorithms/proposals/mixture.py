@@ -1,23 +1,24 @@
 """All the proposals of one batch, each with a set number of episodes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from algorithms.proposals.proposal import FrozenProposal
 from algorithms.proposals.scouts import Scout
 from algorithms.proposals.selection import FrozenSelection
+from algorithms.proposals.specialist import FrozenSpecialist
 from algorithms.run.episodes import Draw, Drawn
 from rare_gym.nominal import ActionDistribution
 from rare_gym.wrapping.channel import ControlChannel
+
+Member = FrozenProposal | FrozenSelection | FrozenSpecialist | Scout
 
 
 class Mixture:
     """The members are the learned proposals and then the scouts. It is all that a remote worker needs."""
 
-    def __init__(
-        self, members: Sequence[FrozenProposal | FrozenSelection | Scout], n_normals: int, channel: ControlChannel
-    ) -> None:
+    def __init__(self, members: Sequence[Member], n_normals: int, channel: ControlChannel) -> None:
         self._members = members
         self._n_normals = n_normals
         self._channel = channel
@@ -26,16 +27,13 @@ class Mixture:
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
         present, first_slots = np.unique(members, return_index=True)  # members come sorted
         offsets = rng.standard_normal((len(members), self._n_normals), dtype=np.float32)
-        scouting = {i: member.start(offsets, rng) for i in present if isinstance(member := self._members[i], Scout)}
+        started = {index: _started(self._members[index], offsets, rng) for index in present}
 
         def draw_for(
             index: int, slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, rows: slice
         ) -> Drawn:
-            member = self._members[index]
             log_probs = nominal.log_probs if len(nominal.log_probs) == 1 else nominal.log_probs[rows]
-            if isinstance(member, Scout):
-                return Drawn(scouting[index](slots[rows], log_probs), np.zeros(len(slots[rows])))
-            return member.draw(states[rows], log_probs, rng)
+            return started[index](slots[rows], states[rows], log_probs)
 
         def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, reports: np.ndarray) -> Drawn:
             states = self._channel.with_memories(states, reports)
@@ -49,6 +47,21 @@ class Mixture:
             return Drawn(*map(np.concatenate, zip(*parts, strict=True)))
 
         return draw
+
+
+def _started(
+    member: Member, offsets: np.ndarray, rng: np.random.Generator
+) -> Callable[[np.ndarray, np.ndarray, np.ndarray], Drawn]:
+    """How the member draws in one wave, from slots, states and the nominal's log-probabilities."""
+    if isinstance(member, FrozenSelection):
+        return member.begin(len(offsets), rng)
+    if isinstance(member, FrozenProposal):
+        return lambda slots, states, log_probs: member.draw(states, log_probs, rng)
+    if isinstance(member, Scout):
+        scout = member.start(offsets, rng)
+        return lambda slots, states, log_probs: Drawn(scout(slots, log_probs), np.zeros(len(slots)))
+    specialist = member.begin(len(offsets), rng)
+    return lambda slots, states, log_probs: Drawn(specialist(slots, states, log_probs), np.zeros(len(slots)))
 
 
 def allocate(shares: np.ndarray, n_episodes: int) -> np.ndarray:

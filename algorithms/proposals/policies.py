@@ -14,8 +14,11 @@ from torch import nn
 from algorithms.proposals.controller_model import DrawInputs
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.proposal import FrozenProposal, Proposal
+from algorithms.proposals.routes import Routes
 from algorithms.proposals.selection import FrozenSelection, Selector
+from algorithms.proposals.specialist import FrozenSpecialist, Specialist
 from algorithms.proposals.standardizer import Standardizer
+from algorithms.proposals.table import Table
 from algorithms.proposals.tilt import Tilt, TiltForm
 from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
 from rare_gym.flat import action_bounds, flatten_observations, numeric_entries, observation_size, shape_actions
@@ -23,6 +26,15 @@ from rare_gym.nominal import Nominal
 from rare_gym.validation import count
 
 ROWS_AT_ONCE = 2048  # fits the cache
+
+
+def _specialist_for(form: TiltForm, n_inputs: int, seed: int) -> Specialist | None:
+    n_normals, n_choices, n_categories = form.layout
+    if not form.specialist:
+        return None
+    if n_normals >= form.tuning.min_route_normals:
+        return Routes(form, seed) if max(n_normals, n_inputs) <= form.tuning.max_route_size else None
+    return Table(form) if not n_normals and n_categories**n_choices <= form.tuning.max_table_moves else None
 
 
 class TiltedPolicy(BasePolicy):
@@ -48,6 +60,7 @@ class TiltedPolicy(BasePolicy):
         self.n_proposals = n_proposals
         self.n_inputs = form.channel.memory_size + observation_size(observation_space) + N_EXTRA_COLUMNS
         self.selector = Selector(form, self.n_inputs, n_proposals, seed + 1) if form.channel.control_size else None
+        self.specialist = _specialist_for(form, self.n_inputs, seed + 2)
         self._draw_inputs: tuple[Nominal | None, DrawInputs] | None = None
         self._standardize = standardize
         self._seed = seed
@@ -77,6 +90,9 @@ class TiltedPolicy(BasePolicy):
             return []
         proposals = enumerate(self.frozen_proposals(scramble_rate))
         return [FrozenSelection(proposal, self.selector, member, self.draw_inputs) for member, proposal in proposals]
+
+    def frozen_specialists(self, scramble_rate: float = 0.0) -> list[FrozenSpecialist]:
+        return [] if self.specialist is None else self.specialist.frozen(self.standardizer.frozen(), scramble_rate)
 
     @property
     def draw_inputs(self) -> DrawInputs:
@@ -211,9 +227,10 @@ class ProposalPolicy(TiltedPolicy):
         return Ensemble(self.n_proposals, [n_inputs, *self.net_arch, n_outputs], self.activation_fn, generator, zero)
 
     def trainable(self) -> list[nn.Parameter]:
-        """But for the selector's, which has an optimiser of its own."""
+        """But for the selector's and the specialist's, which have optimisers of their own."""
+        apart = "selector.", "specialist."
         named = self.named_parameters()
-        return [parameter for name, parameter in named if parameter.requires_grad and not name.startswith("selector.")]
+        return [parameter for name, parameter in named if parameter.requires_grad and not name.startswith(apart)]
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = "net_arch", "activation_fn", "optimizer_class", "optimizer_kwargs"

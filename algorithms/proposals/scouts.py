@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from algorithms.estimation.tuning import Tuning
-from algorithms.run.episodes import STEP_COLUMN, Episodes, running_sums
+from algorithms.run.episodes import STEP_COLUMN, Episodes, mixed_over_episodes, running_sums
 from rare_gym.nominal import Layout
 from rare_gym.nominal.base import choose, chosen_log_probs
 
@@ -67,16 +67,52 @@ class SteadyScout(Scout):
         ratios = super().log_ratios(episodes)
         n_normals = self.layout.n_normals
         if n_normals:
-            # With the offset integrated out, the next draw is normal about the shrunk mean of the earlier ones.
-            normals = episodes.draws[:, :n_normals].astype(np.float64)
-            shrinkage = 1 / (episodes.states[:, STEP_COLUMN] + self.drift**-2)
-            surprise = normals - (running_sums(normals, episodes.lengths) - normals) * shrinkage[:, None]
-            ratios += 0.5 * ((normals**2).sum(axis=1) - (surprise**2).sum(axis=1) / (1 + shrinkage))
-            ratios -= 0.5 * n_normals * np.log1p(shrinkage)
+            ratios += _offset_log_ratios(episodes.draws[:, :n_normals], episodes.states[:, STEP_COLUMN], self.drift)
         if self.layout.n_choices:
             uniform = math.log(self.scramble_rate) + self._uniform_log_ratios(episodes)
             ratios += np.logaddexp(math.log1p(-self.scramble_rate), uniform).sum(axis=1)
         return ratios
+
+
+@dataclass(frozen=True)
+class ShoveScout(Scout):
+    """Pushes through one stretch of the episode, and so harder than the steady scout: enough to hold a control."""
+
+    drift: float
+    stretch: int  # steps
+    n_stretches: int
+
+    def start(self, offsets: np.ndarray, rng: np.random.Generator) -> ScoutDraw:
+        chosen = rng.integers(self.n_stretches, size=len(offsets))
+        steps = np.zeros(len(offsets), dtype=int)
+
+        def draw(slots: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
+            draws = self._draw(len(slots), log_probs, 0.0, rng)
+            shoved = steps[slots] // self.stretch == chosen[slots]
+            draws[:, : self.layout.n_normals] += self.drift * offsets[slots] * shoved[:, None]
+            steps[slots] += 1
+            return draws
+
+        return draw
+
+    def log_ratios(self, episodes: Episodes) -> np.ndarray:
+        stretches, steps = np.divmod(episodes.states[:, STEP_COLUMN], self.stretch)
+        if_shoved = _offset_log_ratios(episodes.draws[:, : self.layout.n_normals], steps, self.drift)
+        in_each = if_shoved * (stretches == np.arange(self.n_stretches)[:, None])
+        return mixed_over_episodes(in_each, np.full(self.n_stretches, 1 / self.n_stretches), episodes)
+
+
+def _offset_log_ratios(normals: np.ndarray, steps: np.ndarray, drift: float) -> np.ndarray:
+    """Of normals with an offset, which is drawn anew wherever `steps` starts from zero.
+
+    With the offset integrated out, the next draw is normal about the shrunk mean of the earlier ones.
+    """
+    normals = normals.astype(np.float64)
+    lengths = np.diff(np.flatnonzero(steps == 0), append=len(steps))
+    shrinkage = 1 / (steps + drift**-2)
+    surprise = normals - (running_sums(normals, lengths) - normals) * shrinkage[:, None]
+    ratios = 0.5 * ((normals**2).sum(axis=1) - (surprise**2).sum(axis=1) / (1 + shrinkage))
+    return ratios - 0.5 * normals.shape[1] * np.log1p(shrinkage)
 
 
 @dataclass(frozen=True)
@@ -134,12 +170,16 @@ def per_draw(per_episode: float, n_draws: float, most: float) -> float:
     return min(most, per_episode / n_draws) if n_draws else 0.0
 
 
-def scouts_for(layout: Layout, mean_length: float, tuning: Tuning) -> list[Scout]:
+def scouts_for(layout: Layout, mean_length: float, tuning: Tuning, shoving: bool = False) -> list[Scout]:
     n_normals, n_choices, _ = layout
     drift = math.sqrt(tuning.steady_variance / (mean_length * math.sqrt(n_normals))) if n_normals else 0.0
     scramble_rate = per_draw(tuning.steady_choices, mean_length * n_choices, tuning.max_steady_rate)
     onset_rate = per_draw(tuning.bursts, mean_length * (n_normals + n_choices), tuning.max_burst_rate)
-    return [
+    scouts: list[Scout] = [
         SteadyScout(layout, drift, scramble_rate),
         BurstScout(layout, onset_rate, tuning.burst_scale, tuning.burst_persistence),
     ]
+    if shoving and n_normals:
+        stretch = math.ceil(mean_length / tuning.shove_stretches)
+        scouts.append(ShoveScout(layout, drift * math.sqrt(mean_length / stretch), stretch, tuning.shove_stretches))
+    return scouts

@@ -11,6 +11,7 @@ candidates as part of the draw; so another proposal's draw is weighed among K - 
 """
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +24,10 @@ from algorithms.proposals.kinds import OTHER, Kinds
 from algorithms.proposals.networks import Ensemble, log_sum_exp
 from algorithms.proposals.proposal import FrozenProposal
 from algorithms.proposals.tilt import TiltForm
-from algorithms.run.episodes import Drawn
+from algorithms.run.episodes import Drawn, Episodes, mixed_over_episodes
 from rare_gym.nominal.base import choose
+
+CANDIDATES_AT_ONCE = 8192  # fits the cache
 
 
 class Field(NamedTuple):
@@ -79,32 +82,63 @@ class FrozenSelection:
         self._preferences = selector.average_preferences.frozen(member)
         self._inputs = inputs
         self._form = proposal.sampler.form
+        self._tempers = np.array(self._form.tuning.tempers)
+        self._shares = np.array(self._form.tuning.temper_shares)
 
     def draw(self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> Drawn:
-        draws, field, chances = self._offer(states, log_probs, rng)
-        kept = np.arange(len(states)), choose(chances, rng)
-        return Drawn(draws[:, *kept].T, field.log_offered[kept] + np.log(chances.shape[1] * chances[kept]))
+        """One step by itself, with the preferences as they were learned."""
+        draws, log_ratios = self._step(states, log_probs, np.zeros(len(states), dtype=np.intp), rng)
+        return Drawn(draws, log_ratios[0])
 
-    def log_ratios(
-        self, states: np.ndarray, log_probs: np.ndarray, draws: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """log q - log p of draws that came from elsewhere."""
-        _, field, chances = self._offer(states, log_probs, rng, draws)
-        return field.log_offered[:, 0] + np.log(chances.shape[1] * chances[:, 0])
+    def begin(self, n_slots: int, rng: np.random.Generator) -> Callable[[np.ndarray, np.ndarray, np.ndarray], Drawn]:
+        """How to draw in one wave, from slots, states and the nominal's log-probabilities."""
+        followed = rng.choice(len(self._tempers), n_slots, p=self._shares)
+        beliefs = np.repeat(np.log(self._shares)[:, None], n_slots, axis=1)  # in each temper, given the steps so far
+
+        def draw(slots: np.ndarray, states: np.ndarray, log_probs: np.ndarray) -> Drawn:
+            draws, log_ratios = self._step(states, log_probs, followed[slots], rng)
+            log_ratios += beliefs[:, slots]
+            mixed = np.logaddexp.reduce(log_ratios)
+            beliefs[:, slots] = log_ratios - mixed
+            return Drawn(draws, mixed)
+
+        return draw
+
+    def log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
+        """log q - log p of each step of episodes that came from elsewhere, given its episode's earlier steps."""
+        at_once = max(1, CANDIDATES_AT_ONCE // self._form.tuning.candidates)
+        parts = [np.empty((len(self._tempers), 0))]
+        for first in range(0, episodes.n_steps, at_once):
+            rows = slice(first, first + at_once)
+            _, field, chances = self._offer(
+                episodes.states[rows], episodes.nominal_log_probs[rows], rng, episodes.draws[rows]
+            )
+            parts.append(field.log_offered[:, 0] + np.log(chances.shape[2] * chances[..., 0]))
+        return mixed_over_episodes(np.hstack(parts), self._shares, episodes)
+
+    def _step(
+        self, states: np.ndarray, log_probs: np.ndarray, followed: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A draw for each state in the temper that it follows, and its log-ratio in every temper."""
+        draws, field, chances = self._offer(states, log_probs, rng)
+        rows = np.arange(len(states))
+        kept = rows, choose(chances[followed, rows], rng)
+        return draws[:, *kept].T, field.log_offered[kept] + np.log(chances.shape[2] * chances[:, *kept])
 
     def _offer(
         self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator, first: np.ndarray | None = None
     ) -> tuple[np.ndarray, Field, np.ndarray]:
-        """Candidates, and the chance of each to be kept."""
+        """Candidates, and the chance of each to be kept: (tempers, states, candidates)."""
         features = self.proposal.standardize(states)
         draws, field = self.field(features, log_probs, self._form.tuning.candidates, rng, first)
         # Keeping a candidate in proportion to p / g gives the nominal, and so its share bounds the weight.
-        logits = np.array([field.log_merits(self._preferences(features)), -field.log_offered], dtype=np.float64)
+        log_wanted = field.log_merits(self._preferences(features)) + field.log_offered
+        logits = np.append(self._tempers, 0.0)[:, None, None] * log_wanted - field.log_offered
         if not np.isfinite(logits).all():
             logits = np.nan_to_num(logits, posinf=0.0, neginf=0.0)
         chances = np.exp(np.maximum(logits - logits.max(axis=2, keepdims=True), -600))
-        preferred, nominal = chances / chances.sum(axis=2, keepdims=True)
-        return draws, field, preferred + self._form.nominal_share * (nominal - preferred)
+        chances /= chances.sum(axis=2, keepdims=True)
+        return draws, field, chances[:-1] + self._form.nominal_share * (chances[-1] - chances[:-1])
 
     def field(
         self,

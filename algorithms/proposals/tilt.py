@@ -32,6 +32,7 @@ class TiltForm:
     # The default serves a policy that was pickled without one.
     tuning: Tuning = Tuning()  # noqa: RUF009
     channel: ControlChannel = NO_CHANNEL  # with one, the control is tilted too
+    specialist: bool = False  # a second form of proposal may share the batch, if one suits the layout
 
     @property
     def n_normal_outputs(self) -> int:

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from algorithms.estimation.weights import log_sum
 from rare_gym.nominal import ActionDistribution
 
 # A state is the flattened observation, then the number of steps taken and the return so far.
@@ -50,6 +51,24 @@ class Ragged:
         arrays = self.arrays().items()
         return type(self)(**{name: array[first_step if name in self.PER_STEP else first :] for name, array in arrays})
 
+    def take(self, episodes: np.ndarray) -> Self:
+        lengths = self.lengths[episodes]
+        rows = np.arange(lengths.sum()) + np.repeat(self.starts[episodes] - (lengths.cumsum() - lengths), lengths)
+        arrays = self.arrays().items()
+        return type(self)(**{name: array[rows if name in self.PER_STEP else episodes] for name, array in arrays})
+
+    def draw_rows(
+        self, episodes: np.ndarray, weights: np.ndarray, shape: tuple[int, int], rng: np.random.Generator
+    ) -> np.ndarray:
+        """Steps of these episodes, each in proportion to its episode's weight."""
+        lengths = self.lengths[episodes]
+        n_rows = shape[0] * shape[1]
+        cumulative = (weights * lengths).cumsum()
+        # Evenly spaced points give each episode its due with less noise than independent draws.
+        picked = cumulative[:-1].searchsorted((np.arange(n_rows) + rng.random()) * (cumulative[-1] / n_rows), "right")
+        rows = self.starts[episodes[picked]] + rng.integers(lengths[picked])
+        return rng.permutation(rows).reshape(shape)
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays()})
@@ -81,3 +100,11 @@ def running_sums(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     totals = values.cumsum(axis=0, dtype=np.float64)
     starts = lengths.cumsum() - lengths
     return totals - np.repeat(totals[starts] - values[starts], lengths, axis=0)
+
+
+def mixed_over_episodes(log_ratios: np.ndarray, shares: np.ndarray, episodes: Ragged) -> np.ndarray:
+    """From (members, steps) to each step's log-ratio, given the earlier ones, where an episode follows one member."""
+    so_far = log_sum(running_sums(log_ratios.T, episodes.lengths) + np.log(shares), axis=1)
+    mixed = np.diff(so_far, prepend=0.0)
+    mixed[episodes.starts] = so_far[episodes.starts]
+    return mixed

@@ -35,9 +35,12 @@ class Rollouts(Ragged):
 
 
 def weigh(
-    episodes: Episodes, log_ratios: np.ndarray, counts: np.ndarray, n_proposals: int, scouted_gap: float
+    episodes: Episodes, log_ratios: np.ndarray, counts: np.ndarray, n_proposals: int, n_learned: int, scouted_gap: float
 ) -> Rollouts:
-    """Weights from each member's log q - log p at every step: (members, steps), the learned proposals first."""
+    """Weights from each member's log q - log p at every step: (members, steps).
+
+    The network's proposals come first, and the scouts after all `n_learned`.
+    """
     running = running_sums(log_ratios.T, episodes.lengths).T
     partial = mixture_log_weights(running, counts)
     starts = episodes.starts
@@ -57,9 +60,21 @@ def weigh(
         partial_log_weights=partial.astype(np.float32),
         scores=episodes.scores,
         log_weights=partial[ends],
-        scouted=likelihoods.max(axis=0) + partial[ends] < -scouted_gap,
+        scouted=running[:n_learned, ends].max(axis=0) + partial[ends] < -scouted_gap,
         owners=np.where(alike, np.arange(len(episodes)) % n_proposals, likelihoods.argmax(axis=0)),
     )
+
+
+def training_weights(log_weights: np.ndarray, scouted: np.ndarray, tuning: Tuning) -> np.ndarray:
+    level_out = functools.partial(levelled_weights, share=tuning.levelled_share, enough=tuning.levelled_size)
+    weights = level_out(log_weights)
+    if scouted.any():
+        # A scout's find comes with stray disturbances that make its weight tiny, however much its mode
+        # matters. Teaching it anyway lets the proposal draw that mode cleanly, and so weigh it.
+        share = tuning.scouted_share * min(1.0, scouted.sum() / tuning.scouted_for_full_share)
+        weights *= 1 - share
+        weights[scouted] += share * level_out(log_weights[scouted])
+    return weights
 
 
 class Elites(NamedTuple):
@@ -115,27 +130,21 @@ class RolloutBuffer(BaseBuffer):
 
     def elites(self, levels: np.ndarray, levelled: bool = True) -> list[Elites]:
         """For each proposal, its episodes above its level."""
-        tuning = self._tuning
-        level_out = functools.partial(levelled_weights, share=tuning.levelled_share, enough=tuning.levelled_size)
         found = []
         for member, level in enumerate(levels):
             above = self.data.scores > level
             episodes = self.owned_by(member, above if above.any() else self.data.scores == self.data.scores.max())
             log_weights = self.data.log_weights[episodes]
-            scouted = self.data.scouted[episodes]
-            weights = level_out(log_weights) if levelled else np.exp(log_weights - log_sum(log_weights))
-            if levelled and scouted.any():
-                # A scout's find comes with stray disturbances that make its weight tiny, however much its mode
-                # matters. Teaching it anyway lets the proposal draw that mode cleanly, and so weigh it.
-                share = tuning.scouted_share * min(1.0, scouted.sum() / tuning.scouted_for_full_share)
-                weights *= 1 - share
-                weights[scouted] += share * level_out(log_weights[scouted])
+            if levelled:
+                weights = training_weights(log_weights, self.data.scouted[episodes], self._tuning)
+            else:
+                weights = np.exp(log_weights - log_sum(log_weights))
             found.append(Elites(episodes, weights))
         return found
 
     def elite_rows(self, elites: list[Elites], n_steps: int, n_rows: int, rng: np.random.Generator) -> np.ndarray:
         """Steps of elites in proportion to weight, so as under the ideal proposal: (n_steps, proposals, n_rows)."""
-        return np.stack([self._draw_rows(*part, (n_steps, n_rows), rng) for part in elites], axis=1)
+        return np.stack([self.data.draw_rows(*part, (n_steps, n_rows), rng) for part in elites], axis=1)
 
     def elite_weights(self, elites: list[Elites], rows: np.ndarray) -> np.ndarray:
         """1{R > level} w at rows (..., proposals, n), scaled to a mean of 1 over each proposal's own episodes."""
@@ -148,7 +157,9 @@ class RolloutBuffer(BaseBuffer):
     def uniform_rows(self, n_members: int, n_steps: int, n_rows: int, rng: np.random.Generator) -> np.ndarray:
         """Any steps of each proposal's own episodes: (n_steps, proposals, n_rows)."""
         parts = [self.owned_by(member, np.ones(len(self.data), dtype=bool)) for member in range(n_members)]
-        return np.stack([self._draw_rows(part, np.ones(len(part)), (n_steps, n_rows), rng) for part in parts], axis=1)
+        return np.stack(
+            [self.data.draw_rows(part, np.ones(len(part)), (n_steps, n_rows), rng) for part in parts], axis=1
+        )
 
     def latest_rows(self, n_members: int, n_steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The last `n_steps` steps by owner, padded to (proposals, most rows), and which entries are no padding."""
@@ -159,17 +170,6 @@ class RolloutBuffer(BaseBuffer):
         rows = np.full(present.shape, latest[0])
         rows[present] = latest[np.argsort(owners, kind="stable")]
         return rows, present
-
-    def _draw_rows(
-        self, episodes: np.ndarray, weights: np.ndarray, shape: tuple[int, int], rng: np.random.Generator
-    ) -> np.ndarray:
-        lengths = self.data.lengths[episodes]
-        n_rows = shape[0] * shape[1]
-        cumulative = (weights * lengths).cumsum()
-        # Evenly spaced points give each episode its due with less noise than independent draws.
-        picked = cumulative[:-1].searchsorted((np.arange(n_rows) + rng.random()) * (cumulative[-1] / n_rows), "right")
-        rows = self.data.starts[episodes[picked]] + rng.integers(lengths[picked])
-        return rng.permutation(rows).reshape(shape)
 
     def episodes_of(self, rows: np.ndarray) -> np.ndarray:
         return np.repeat(np.arange(len(self.data)), self.data.lengths)[rows]

@@ -13,6 +13,7 @@ from algorithms.analysis.failures import Failure
 from algorithms.analysis.replay import Replay, replay
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.policies import TiltedPolicy
+from algorithms.proposals.tilt import TiltForm
 from algorithms.run.identity import Identity, mixing_error
 from algorithms.run.reading import HoldsRun
 from algorithms.run.run import Run
@@ -64,7 +65,7 @@ class Model(HoldsRun, BaseAlgorithm):
         self.episodes_started = 0
         self.mean_length = 1.0
         self.nominal: Any = None  # as the user described it
-        self._channel = NO_CHANNEL
+        self._offered_channel = NO_CHANNEL
         self._runner: Runner | None = None
         self._notices = Notices()
         if values["_init_setup_model"]:
@@ -73,23 +74,23 @@ class Model(HoldsRun, BaseAlgorithm):
             self.observation_space = runner.problem.source.observation_space
             self.action_space = runner.problem.source.action_space
             self.run = Run(self.algorithm_name, runner.problem.identity, self.arguments.plain, tuning)
-            self._take_channel(runner)
-            self._setup_model()
+            self._setup_for(runner)
             self._attach(runner)
 
-    def _take_channel(self, runner: Runner) -> None:
-        self._channel = self.settings.channel_to_tilt(self.identity.layout, self.run.tuning, runner.problem.channel)
+    def _setup_for(self, runner: Runner) -> None:
+        self._offered_channel = runner.problem.channel
+        self._setup_model()
 
     def _setup_model(self) -> None:
         settings = self.settings
         n_normals = self.identity.layout.n_normals
         self.rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
-        self._setup_policy()
+        self._setup_policy(settings.tilt_form(self.identity.layout, self.run.tuning, self._offered_channel))
         self.schedule = LevelSchedule(
             self.identity.threshold, settings.n_proposals, settings.elite_fraction, n_normals, self.run.tuning
         )
 
-    def _setup_policy(self) -> None:
+    def _setup_policy(self, form: TiltForm) -> None:
         settings = self.settings
         layout = self.identity.layout
         tuning = self.run.tuning
@@ -98,7 +99,7 @@ class Model(HoldsRun, BaseAlgorithm):
             self.observation_space,
             self.action_space,
             None,
-            settings.tilt_form(layout, tuning, self._channel),
+            form,
             settings.n_proposals,
             settings.standardize,
             int(self.rng.integers(2**63)),
@@ -180,8 +181,7 @@ class Model(HoldsRun, BaseAlgorithm):
                 raise mixing_error(difference)
             runner.fingerprint = None
             self._start_run(runner.problem.identity)
-            self._take_channel(runner)
-            self._setup_model()
+            self._setup_for(runner)
 
     def _start_run(self, identity: Identity) -> None:
         self.run = Run(self.algorithm_name, identity, self.arguments.plain, self.run.tuning)

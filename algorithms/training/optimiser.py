@@ -1,7 +1,10 @@
 """One round of gradient steps: its elites, its learning rate, and the step itself."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch as th
+from stable_baselines3.common.utils import update_learning_rate
 from torch import nn
 
 from algorithms.estimation.record import Record
@@ -54,11 +57,30 @@ class Update:
 
     def descend(self, loss: th.Tensor, tau: float | None = None) -> None:
         """One step of the optimiser, and of the moving averages that are drawn from and bootstrapped on."""
-        for parameter in self._trainable:
+        self._step(self.policy.optimizer, self._trainable, loss)
+        th._foreach_lerp_(self._averages, self._learning, tau or self.settings.tau)
+        self.n_taken += 1
+
+    def descend_apart(
+        self,
+        optimizer: th.optim.Optimizer,
+        network: nn.Module,
+        average: nn.Module,
+        losses: Iterable[th.Tensor],
+        rate: float,
+    ) -> None:
+        """A step for each loss, for a network with an optimiser of its own."""
+        update_learning_rate(optimizer, rate)
+        trainable = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+        learning, averages = ([parameter.data for parameter in one.parameters()] for one in (network, average))
+        for loss in losses:
+            self._step(optimizer, trainable, loss)
+            th._foreach_lerp_(averages, learning, self.settings.tau)
+
+    def _step(self, optimizer: th.optim.Optimizer, trainable: list[nn.Parameter], loss: th.Tensor) -> None:
+        for parameter in trainable:
             parameter.grad = None
         loss.backward()
         if self.settings.max_grad_norm is not None:
-            nn.utils.clip_grad_norm_(self._trainable, self.settings.max_grad_norm, foreach=True)
-        self.policy.optimizer.step()
-        th._foreach_lerp_(self._averages, self._learning, tau or self.settings.tau)
-        self.n_taken += 1
+            nn.utils.clip_grad_norm_(trainable, self.settings.max_grad_norm, foreach=True)
+        optimizer.step()

@@ -34,6 +34,7 @@ _NETWORKS = _ADAPTIVE | {
     "max_grad_norm": 1.0,
     "tilt": False,
     "tilt_controls": False,
+    "specialist": False,
     "n_components": 1,
     "rank": FULL_RANK,
     "standardize": False,

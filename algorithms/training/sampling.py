@@ -1,19 +1,26 @@
 """The plan of one batch: how its episodes are shared among the proposals, and so how they are weighed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch as th
 
-from algorithms.estimation.weights import capped_weights
-from algorithms.proposals.mixture import Mixture, allocate
+from algorithms.estimation.weights import capped_weights, log_sum
+from algorithms.proposals.mixture import Member, Mixture, allocate
 from algorithms.proposals.policies import TiltedPolicy
 from algorithms.proposals.scouts import Scout, per_draw, scouts_for
 from algorithms.run.episodes import Episodes
 from algorithms.training.buffers import Rollouts, weigh
 from algorithms.training.settings import Settings
 
-CANDIDATES_AT_ONCE = 8192  # fits the cache
+
+class Contest(NamedTuple):
+    """log q - log p of a batch's episodes, which neither form had been fitted to."""
+
+    network: np.ndarray
+    specialist: np.ndarray
 
 
 class BatchPlan:
@@ -40,15 +47,31 @@ class BatchPlan:
         self.scramble_rate = 0.0
         shares = np.append(policy.shares.cpu().numpy() * settings.n_proposals, np.ones(len(self._scouts)))
         if scouting and settings.scout_share:
-            scouts = scouts_for(self._layout, mean_length, tuning)
+            scouts = scouts_for(
+                self._layout, mean_length, tuning, shoving=policy.selector is not None and policy.selector.active
+            )
             share = max(settings.scout_share, tuning.stalled_scout_share) if stalled else settings.scout_share
             shares = np.append((1 - share) * shares / shares.sum(), np.full(len(scouts), share / len(scouts)))
             self._scouts += scouts
             slips = tuning.stalled_slips if stalled else tuning.slips
             self.scramble_rate = per_draw(slips, mean_length * self._layout.n_choices, slips / tuning.min_draws_a_slip)
-        self.counts = allocate(shares, n_episodes)
-        self.is_nominal = not self._adapted and not self._scouts
+        self._specialists = policy.frozen_specialists(self.scramble_rate) if self._adapted or scouting else []
+        self.counts = allocate(self._with_specialists(shares), n_episodes)
+        self.contest: Contest | None = None
+        self.is_nominal = not (self._adapted or self._scouts or self._specialists)
         self._selections = policy.frozen_selections(self.scramble_rate) if self._adapted else []
+
+    def _with_specialists(self, shares: np.ndarray) -> np.ndarray:
+        """Their shares come out of the network's."""
+        policy = self._policy
+        if policy.specialist is None or not self._specialists:
+            return shares
+        network, others = np.split(shares, [policy.n_proposals])
+        exploring = np.full(len(self._specialists) - 1, policy.form.tuning.explorer_share)
+        left = 1 - exploring.sum()
+        share = float(policy.specialist.share)
+        special = network.sum() * np.append(left * share, exploring)
+        return np.concatenate([network * left * (1 - share), special, others])
 
     def members(self) -> np.ndarray:
         """Which member each episode follows."""
@@ -57,9 +80,10 @@ class BatchPlan:
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
     def mixture(self) -> Mixture:
-        nominals = [Scout(self._layout)] * self._policy.n_proposals
-        learned = self._policy.frozen_proposals(self.scramble_rate) if self._adapted else nominals
-        return Mixture([*(self._selections or learned), *self._scouts], self._layout.n_normals, self._channel)
+        learned: Sequence[Member] = [Scout(self._layout)] * self._policy.n_proposals
+        if self._adapted:
+            learned = self._selections or self._policy.frozen_proposals(self.scramble_rate)
+        return Mixture([*learned, *self._specialists, *self._scouts], self._layout.n_normals, self._channel)
 
     def weigh(self, episodes: Episodes, rng: np.random.Generator) -> Rollouts:
         policy = self._policy
@@ -70,8 +94,14 @@ class BatchPlan:
             learned = policy.log_ratios(episodes, self.scramble_rate)
         else:
             learned = np.zeros((policy.n_proposals, episodes.n_steps))
-        log_ratios = np.vstack([learned, *(scout.log_ratios(episodes) for scout in self._scouts)])
-        return weigh(episodes, log_ratios, self.counts, policy.n_proposals, policy.form.tuning.scouted_gap)
+        others = [member.log_ratios(episodes) for member in (*self._specialists, *self._scouts)]
+        if self._specialists:
+            totals = np.add.reduceat(np.vstack([learned, others[0]]), episodes.starts, axis=1)
+            network = log_sum(totals[:-1] + policy.shares.log().cpu().numpy()[:, None], axis=0)
+            self.contest = Contest(network, totals[-1])
+        n_learned = policy.n_proposals + bool(self._specialists)
+        log_ratios = np.vstack([learned, *others])
+        return weigh(episodes, log_ratios, self.counts, policy.n_proposals, n_learned, policy.form.tuning.scouted_gap)
 
     def _as_the_proposals_saw(self, episodes: Episodes) -> Episodes:
         """With the memories in the states, and only the controls left in the reports."""
@@ -85,14 +115,11 @@ class BatchPlan:
     def _selected_log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
         """For each selection: as noted where it drew, and among fresh candidates where another member did."""
         log_ratios = np.tile(episodes.noted_log_ratios, (len(self._selections), 1))
-        drawn_by = np.repeat(self.members(), episodes.lengths)
-        at_once = max(1, CANDIDATES_AT_ONCE // self._policy.form.tuning.candidates)
         for member, selection in enumerate(self._selections):
-            others = np.flatnonzero(drawn_by != member)
-            for first in range(0, len(others), at_once):
-                rows = others[first : first + at_once]
-                given = episodes.states[rows], episodes.nominal_log_probs[rows], episodes.draws[rows]
-                log_ratios[member, rows] = selection.log_ratios(*given, rng)
+            others = self.members() != member
+            if others.any():
+                rows = np.repeat(others, episodes.lengths)
+                log_ratios[member, rows] = selection.log_ratios(episodes.take(np.flatnonzero(others)), rng)
         return log_ratios
 
 
@@ -102,3 +129,15 @@ def update_shares(policy: TiltedPolicy, data: Rollouts, level: float, floor: flo
     if policy.n_proposals > 1 and elite.any():
         owned = np.bincount(data.owners[elite], capped_weights(data.log_weights[elite]), policy.n_proposals)
         policy.shares.copy_(th.from_numpy(floor / policy.n_proposals + (1 - floor) * owned))
+
+
+def judge_forms(policy: TiltedPolicy, contest: Contest | None, batch: Rollouts, level: float) -> None:
+    """Move the specialist's share towards the one under which the batch's elites would have been likeliest."""
+    elite = batch.scores > level
+    if policy.specialist is None or contest is None or not elite.any():
+        return
+    tuning = policy.form.tuning
+    shares = np.linspace(tuning.form_floor, 1 - tuning.form_floor, 17)[:, None]
+    mixed = np.logaddexp(np.log1p(-shares) + contest.network[elite], np.log(shares) + contest.specialist[elite])
+    best = shares[(mixed @ capped_weights(batch.log_weights[elite])).argmax(), 0]
+    policy.specialist.share += tuning.form_step * (best - policy.specialist.share)

@@ -59,12 +59,12 @@ class SavableModel(Model):
         super().set_parameters(parameters, exact_match, device)
 
     def _take_form_of(self, state: dict[str, th.Tensor]) -> None:
-        """A proposal tilts the controls if the one that it starts from did. One of format version 1 never does."""
+        """A proposal has the parts of the one that it starts from. One of format version 1 has the network alone."""
         channel = ControlChannel(*state["selector.channel"].tolist()) if "selector.channel" in state else NO_CHANNEL
-        if channel != self._channel:
+        specialist = "specialist.share" in state
+        if (channel, specialist) != (self.policy.form.channel, self.policy.specialist is not None):
             nominal = self.policy.nominal
-            self._channel = channel
-            self._setup_policy()
+            self._setup_policy(replace(self.policy.form, channel=channel, specialist=specialist))
             self.policy.nominal = nominal
 
     @classmethod
@@ -89,8 +89,9 @@ class SavableModel(Model):
             )
         constructor: Any = cls
         model = constructor(**saved.arguments(kwargs), device=device, _init_setup_model=False)
-        if kwargs.get("tilt_controls") not in (None, saved.run.settings.get("tilt_controls", False)):
-            raise ValueError("tilt_controls changes the networks' shape, which needs a new model.")
+        for name in ("tilt_controls", "specialist"):
+            if kwargs.get(name) not in (None, saved.run.settings.get(name, False)):
+                raise ValueError(f"{name} changes the networks' shape, which needs a new model.")
         model._restore(saved)
         if env is not None:
             model.set_env(env)

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch as th
-from stable_baselines3.common.utils import update_learning_rate
 from torch import nn
 
 from algorithms.proposals.kinds import UNREPORTED
@@ -19,10 +18,10 @@ def fit_selection(update: Update, selector: Selector, scramble_rate: float) -> N
         tuning = update.tuning
         rate = tuning.model_rate * update.decay()
         losses = _model_losses(update, selector, tuning.model_steps if was_active else tuning.first_model_steps)
-        _descend(selector, selector.model, selector.average_model, losses, rate, update.settings.tau)
+        update.descend_apart(selector.optimizer, selector.model, selector.average_model, losses, rate)
         losses = _preference_losses(update, selector, scramble_rate)
         rate = update.automatic_rate()
-        _descend(selector, selector.preferences, selector.average_preferences, losses, rate, update.settings.tau)
+        update.descend_apart(selector.optimizer, selector.preferences, selector.average_preferences, losses, rate)
 
 
 def _n_rows(update: Update, most: int) -> int:
@@ -61,15 +60,3 @@ def _preference_losses(update: Update, selector: Selector, scramble_rate: float)
             merits = Field(*map(buffer.tensor, field)).log_merits(outputs[index])
             losses.append(merits.logsumexp(dim=1) - merits[:, 0])
         yield th.cat(losses).mean()
-
-
-def _descend(
-    selector: Selector, network: nn.Module, average: nn.Module, losses: Iterable[th.Tensor], rate: float, tau: float
-) -> None:
-    update_learning_rate(selector.optimizer, rate)
-    learning, averages = ([parameter.data for parameter in one.parameters()] for one in (network, average))
-    for loss in losses:
-        selector.optimizer.zero_grad()
-        loss.backward()
-        selector.optimizer.step()
-        th._foreach_lerp_(averages, learning, tau)

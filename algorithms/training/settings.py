@@ -33,6 +33,7 @@ class Settings:
 
     tilt: bool = True
     tilt_controls: bool = False
+    specialist: bool = False
     n_components: int | None = None  # None: sized to the action
     rank: int | None = None  # None: sized to the action
     standardize: bool = True
@@ -67,6 +68,7 @@ class Settings:
             "defensive",
             "tilt",
             "tilt_controls",
+            "specialist",
             "standardize",
             "pretrain",
             "baseline",
@@ -81,15 +83,26 @@ class Settings:
         if self.target_kl is not None and self.batch_size is not None:
             raise ValueError("target_kl is measured on the whole last batch, so it needs batch_size=None.")
 
-    def tilt_form(self, layout: Layout, tuning: Tuning, channel: ControlChannel) -> TiltForm:
+    def tilt_form(self, layout: Layout, tuning: Tuning, offered: ControlChannel) -> TiltForm:
         usual_rank = tuning.wide_rank if tuning.is_wide(layout.n_normals) else layout.n_normals
         rank = min(layout.n_normals, self.rank or usual_rank)
         n_components = self.n_components or (tuning.space_components if rank > 1 else tuning.line_components)
         # Narrowing fattens the weights' tail in each direction anew, so the directions share one floor.
         min_scale = self.min_scale ** (1 / max(rank, 1))
-        return TiltForm(layout, n_components, rank, min_scale, self.nominal_share, not self.tilt, tuning, channel)
+        channel = self._channel_to_tilt(layout, tuning, offered)
+        return TiltForm(
+            layout,
+            n_components,
+            rank,
+            min_scale,
+            self.nominal_share,
+            not self.tilt,
+            tuning,
+            channel,
+            self.specialist and self.tilt,
+        )
 
-    def channel_to_tilt(self, layout: Layout, tuning: Tuning, offered: ControlChannel) -> ControlChannel:
+    def _channel_to_tilt(self, layout: Layout, tuning: Tuning, offered: ControlChannel) -> ControlChannel:
         size = layout.n_normals + layout.n_choices
         single_choice = layout[:2] == (0, 1)  # whose tilt can already be any distribution
         wanted = self.tilt_controls and self.tilt and not single_choice and size <= tuning.max_selected_size

@@ -1,0 +1,47 @@
+"""A second form of proposal, which assumes more than the network and so learns from fewer episodes."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from algorithms.proposals.standardizer import FrozenStandardizer
+from algorithms.proposals.tilt import TiltForm
+from algorithms.run.episodes import Episodes
+
+MemberDraw = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # slots, states, log-probabilities -> draws
+
+
+class FrozenSpecialist(Protocol):
+    def begin(self, n_slots: int, rng: np.random.Generator) -> MemberDraw:
+        """How to draw in one wave."""
+
+    def log_ratios(self, episodes: Episodes) -> np.ndarray:
+        """log q - log p of each step, given the episode's earlier steps."""
+
+
+class Specialist(nn.Module):
+    """It shares the batch with the network, by how well each explained the elites before it was fitted to them.
+
+    :ivar fitted: arrays whose sizes change as it learns. They are saved with the parameters.
+    """
+
+    share: th.Tensor
+
+    def __init__(self, form: TiltForm) -> None:
+        super().__init__()
+        self.form = form
+        self.fitted: dict[str, np.ndarray] = {}
+        self.register_buffer("share", th.tensor(0.5, dtype=th.float64))
+
+    def frozen(self, standardize: FrozenStandardizer, scramble_rate: float) -> list[FrozenSpecialist]:
+        """Nothing while it has nothing to offer; else the proposal, and perhaps an explorer after it."""
+        raise NotImplementedError
+
+    def get_extra_state(self) -> dict[str, th.Tensor]:
+        return {name: th.tensor(array) for name, array in self.fitted.items()}
+
+    def set_extra_state(self, state: Any) -> None:
+        self.fitted = {name: tensor.cpu().numpy().copy() for name, tensor in state.items()}

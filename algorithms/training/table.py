@@ -1,0 +1,50 @@
+"""Fits the table to a batch, and says how much probability it may still be missing."""
+
+import numpy as np
+
+from algorithms.estimation.record import Record
+from algorithms.proposals.table import Table
+from algorithms.training.buffers import Rollouts
+from algorithms.training.chain import Chain
+from algorithms.training.transitions import Transitions, find_clocks
+
+GIVEN_UP = "given_up"
+
+
+def fit_table(table: Table, kept: Rollouts, record: Record, level: float) -> None:
+    """`kept` ends with the record's last batch. A table that grows too large is given up for good."""
+    if GIVEN_UP in table.fitted:
+        return
+    tuning = record.tuning
+    counts = _counts(table, kept, len(record.batches[-1].scores))
+    chain = Chain(counts, tuning) if len(counts.keys) <= tuning.max_table_states else None
+    if chain is None or chain.n_entries > tuning.max_table_entries or chain.work > tuning.max_table_work:
+        table.fitted = {GIVEN_UP: np.array(True)}
+        record.unfound_probability = 0.0
+        return
+    history = table.fitted.get("history", np.zeros((1, 2)))  # steps counted, and the probability known from them
+    fitted = counts._asdict()
+    if counts.n_steps >= tuning.min_table_visits * len(counts.keys):
+        target = level if level > -np.inf else record.threshold
+        known = chain.known_values(target)
+        fitted["values"] = np.array([known, chain.hopeful_values(target, chain.probability(known))])
+        fitted["patience"] = np.array(chain.patience)
+        failing = chain.probability(known if target == record.threshold else chain.known_values(record.threshold))
+        history = history[history[:, 0] < counts.n_steps]
+        fitted["history"] = history = np.vstack([history, [counts.n_steps, failing]])
+        # What was found lately is the guess at what is left; but no more is left than the untried moves hold.
+        earlier = np.interp((1 - tuning.recent_share) * counts.n_steps, *history.T)
+        record.unfound_probability = float(np.clip(failing - earlier, 0.0, chain.untried_probability()))
+    table.fitted = fitted
+
+
+def _counts(table: Table, kept: Rollouts, n_new: int) -> Transitions:
+    if not table.fitted:
+        return Transitions.of(kept, find_clocks(kept.states), table.form)
+    batch = kept.last(n_new)
+    known = Transitions(*(table.fitted[name] for name in Transitions._fields))
+    clocks = known.clocks & find_clocks(batch.states)
+    if batch.lengths.max() > 1 and (clocks != known.clocks).any():
+        # What kept time on the usual path is more than a clock, so the old keys do not tell the states apart.
+        return Transitions.of(kept, clocks, table.form)
+    return known.joined(Transitions.of(batch, known.clocks, table.form))
