@@ -47,7 +47,8 @@ def measure(job: Job) -> Row:
     # The first optimiser of a process imports much of torch, which is no part of a run.
     algorithms.PGAIS(env=PROBLEMS[job.problem].make)
     start = time.perf_counter()
-    return row_of(job, train(job).estimate(), time.perf_counter() - start)
+    model = train(job)
+    return row_of(job, model.estimate(), time.perf_counter() - start) | {"n_modes": len(model.failure_modes())}
 
 
 def row_of(job: Job, result: algorithms.Estimate, seconds: float) -> Row:

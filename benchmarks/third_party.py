@@ -22,7 +22,7 @@ def fell(cell: int, reward: float, *_: object) -> float:
 
 
 def three_falls() -> gym.Env:
-    env = gym.make("CliffWalking-v1")
+    env = gym.make(cliff.ENV_ID)
     return rare_gym.AdversarialWrapper(
         env, cliff.keep_to_the_top, rare_gym.ActionSlip(FALL_SLIP), fell, FALLS, "sum", cliff.HORIZON
     )
@@ -34,6 +34,12 @@ MAKERS = {
 }
 
 
+def truths() -> dict[str, float]:
+    exact = partial(slip_probability, cliff.ENV_ID, cliff.keep_to_the_top, horizon=cliff.HORIZON)
+    values = exact(cliff.rows_towards_the_cliff, max, cliff.SLIP, 1.5), exact(fell, operator.add, FALL_SLIP, FALLS)
+    return dict(zip(MAKERS, values, strict=True))
+
+
 def measure(job: Job) -> Row:
     start = time.perf_counter()
     model = getattr(algorithms, job.algorithm)(env=MAKERS[job.problem], seed=job.seed)
@@ -43,14 +49,11 @@ def measure(job: Job) -> Row:
 def main() -> None:
     setup = command_line(__doc__)
     store, page = Store(setup.results / "third_party.jsonl"), setup.docs / "benchmarks.md"
-    episodes, n_trials = (300, 1) if setup.quick else (20_000, 2)
+    episodes, n_trials = (300, 1) if setup.quick else (20_000, 10)
     groups = [trials(name, algorithm, episodes, n_trials) for name in MAKERS for algorithm in ("PGAIS", "VBAIS")]
     store.run((job for jobs in groups for job in jobs), setup.n_processes, measure)
 
-    exact = partial(slip_probability, "CliffWalking-v1", cliff.keep_to_the_top, horizon=cliff.HORIZON)
-    truths = [exact(cliff.rows_towards_the_cliff, max, cliff.SLIP, 1.5), exact(fell, operator.add, FALL_SLIP, FALLS)]
-    truth_of = dict(zip(MAKERS, truths, strict=True))
-
+    truth_of = truths()
     rows = []
     for jobs in groups:
         truth = truth_of[jobs[0].problem]
@@ -63,10 +66,15 @@ def main() -> None:
                 f"{truth:.3g}",
                 jobs[0].algorithm,
                 *runs.accuracy_cells(),
+                f"{runs.errors.mean():+.2%}",
                 f"{1 / (truth * variance * episodes):,.0f}",
             ]
         )
-    publish(page, "third-party", table(["Problem", "Truth", "Algorithm", *ACCURACY_COLUMNS, "Saving"], rows))
+    publish(
+        page,
+        "third-party",
+        table(["Problem", "Truth", "Algorithm", *ACCURACY_COLUMNS, "Mean signed error", "Saving"], rows),
+    )
 
 
 if __name__ == "__main__":

@@ -7,12 +7,14 @@ from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 PEERS = ("VBAIS", "CEM", "MonteCarlo")
 STARVED = (1_000, 5_000)
 EARLY_STOP = ("discrete", "continuous", "walk", "ruin", "rp111", "fault")
+# These have budgets of their own: episodes, and runs of PG-AIS and of VB-AIS.
+MANY_WAYS = {"twelve": (30_000, 20, 3), "turned": (30_000, 10, 3), "six": (20_000, 10, 3), "rp63": (10_000, 10, 3)}
 
 
 class Plan:
     def __init__(self, quick: bool) -> None:
         self._quick = quick
-        self.names = ["walk", "ruin"] if quick else list(PROBLEMS)
+        self.names = ["walk", "ruin"] if quick else [name for name in PROBLEMS if name not in MANY_WAYS]
 
     def _trials(self, name: str, algorithm: str, episodes: int, n_trials: int, **options: float) -> list[Job]:
         return trials(
@@ -34,6 +36,13 @@ class Plan:
             job for name in EARLY_STOP for job in self._trials(name, "PGAIS", 50_000, 10, target_relative_error=0.05)
         ]
 
+    def many_ways(self) -> dict[tuple[str, str], list[Job]]:
+        return {
+            (name, algorithm): self._trials(name, algorithm, episodes, n_trials)
+            for name, (episodes, *counts) in MANY_WAYS.items()
+            for algorithm, n_trials in zip(("PGAIS", "VBAIS"), counts, strict=True)
+        }
+
     def groups(self) -> dict[tuple[str, str], list[Job]]:
         groups = {}
         for algorithm in ("PGAIS", *PEERS):
@@ -45,7 +54,9 @@ class Plan:
 def main() -> None:
     setup = command_line(__doc__)
     plan, store, page = Plan(setup.quick), Store(setup.results / "runs.jsonl"), setup.docs / "validation.md"
-    store.run((job for jobs in plan.groups().values() for job in jobs), setup.n_processes)
+    store.run(
+        (job for jobs in (*plan.groups().values(), *plan.many_ways().values()) for job in jobs), setup.n_processes
+    )
 
     totals = []
     for labels, jobs in plan.groups().items():
@@ -69,6 +80,14 @@ def main() -> None:
 
     rows = [[PROBLEMS[name].title, *(cell(name, algorithm) for algorithm in PEERS)] for name in plan.names]
     publish(page, "peers", table(["Problem", *PEERS], rows))
+
+    rows = []
+    for (name, algorithm), jobs in plan.many_ways().items():
+        runs = Summary(store.rows(jobs))
+        modes = ", ".join(map(str, sorted({row["n_modes"] for row in runs.rows})))
+        labels = PROBLEMS[name].title, f"{PROBLEMS[name].truth:.4g}", f"{jobs[0].episodes:,}", algorithm
+        rows.append([*labels, *runs.accuracy_cells(), modes])
+    publish(page, "many-ways", table(["Problem", "Truth", "Episodes", "Algorithm", *ACCURACY_COLUMNS, "Modes"], rows))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from algorithms import PGAIS, VBAIS
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals import candidates
 from algorithms.proposals.kinds import OTHER, UNREPORTED, Kinds
+from algorithms.run.episodes import Episodes
 from rare_gym import ActionSlip, AdversarialWrapper, Disturbance, ObservationNoise
 from rare_gym.wrapping.memory import memory_of
 from tests.problems import assert_agrees, unbounded
@@ -125,7 +126,7 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
 
     monkeypatch.setattr(candidates.Candidates, "draw", lambda *_: np.moveaxis(values[sets], 2, 0).astype(np.float32))
     # Candidates that are alike cannot be told apart, so each set is followed through all three places.
-    _, _, chances = selection._offer(states, log_probs, None)
+    _, _, (chances, *_) = selection._offer(states, log_probs, None)
     weighed = np.zeros((3, 3))
     for place, (low, high) in enumerate(itertools.pairwise(np.vstack([0 * of_sets, chances.cumsum(axis=1).T]))):
         for uniform in (low + 1e-9, high - 1e-9):
@@ -133,7 +134,13 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
             assert np.array_equal(draws, values[sets[:, place]])
         np.add.at(weighed, tuple(draws.astype(int).T), of_sets * (high - low) * np.exp(-log_ratios))
         if place == 0:  # another member's draw, among the same two others
-            assert selection.log_ratios(states, log_probs, draws, None) == pytest.approx(log_ratios, abs=1e-6)
+            others = Episodes(
+                np.ones(len(sets), dtype=int), states, draws, draws, log_probs.repeat(len(sets), axis=0), *[None] * 4
+            )
+            tempered = np.exp(selection._step(states, log_probs, np.zeros(len(sets), int), Sweep(low + 1e-9))[1])
+            assert selection.log_ratios(others, None) == pytest.approx(
+                np.log(Tuning.temper_shares @ tempered), abs=1e-6
+            )
     assert chances.std() > 0.1
     assert weighed == pytest.approx(np.outer(first, second), rel=1e-5, abs=0)
 

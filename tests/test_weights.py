@@ -17,7 +17,7 @@ from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import capped_weights, mixture_log_weights, moments_above, pooled_mean
 from algorithms.proposals.mixture import allocate
-from algorithms.proposals.scouts import BurstScout, SteadyScout
+from algorithms.proposals.scouts import BurstScout, ShoveScout, SteadyScout
 from algorithms.run.episodes import Episodes
 from algorithms.training.sampling import BatchPlan
 from rare_gym.nominal import Layout
@@ -239,6 +239,22 @@ def test_drifting_scout_has_the_correlated_normal_density():
     assert ratios == pytest.approx(
         stats.multivariate_normal(cov=np.eye(4) + 0.49).logpdf(draws) - stats.norm.logpdf(draws).sum(1)
     )
+
+
+def test_shoving_scout_draws_from_the_mixture_that_it_is_weighed_by():
+    """Five steps, so that the last lies beyond both stretches."""
+    n, scout = 20_000, ShoveScout(Layout(1, 0, 0), 1.5, stretch=2, n_stretches=2)
+    rng = np.random.default_rng(0)
+    draw = scout.start(rng.standard_normal((n, 1)), rng)
+    draws = np.hstack([draw(np.arange(n), None) for _ in range(5)])
+    covariances = [np.eye(5) + 2.25 * np.outer(shoved, shoved) for shoved in ([1, 1, 0, 0, 0], [0, 0, 1, 1, 0])]
+    products = draws[:, :, None] * draws[:, None]
+    assert (np.abs(products.mean(axis=0) - np.mean(covariances, axis=0)) < 4 * stats.sem(products)).all()
+
+    states = np.column_stack([np.tile(np.arange(5), n), np.zeros(5 * n)])
+    ratios = scout.log_ratios(Episodes(np.full(n, 5), states, draws.reshape(-1, 1), *[None] * 6)).reshape(n, 5)
+    density = np.mean([stats.multivariate_normal(cov=one).pdf(draws) for one in covariances], axis=0)
+    assert ratios.sum(axis=1) == pytest.approx(np.log(density) - stats.norm.logpdf(draws.astype(float)).sum(axis=1))
 
 
 def test_burst_scout_draws_as_its_enumeration_says():

@@ -94,9 +94,14 @@ class Tuning:
     route_rows: int = 1_024  # most steps hardly push, so a gradient is noisy
     route_steps: int = 30  # after each batch, to keep up with the level
     first_route_steps: int = 100  # from scratch
+    refit_growth: float = 1.1  # of the run between fits, once the level has arrived; fewer new episodes change little
     gauge_rows: int = 8_192  # several for each column of the widest state
-    route_scales: tuple[float, float] = (0.72, 3.0)  # below the first, the weights' variance could be infinite
+    route_scales: tuple[float, float] = (0.3, 3.0)  # so that a fit to few episodes cannot collapse or run away
     along_route_weight: float = 0.05  # of the nominal deviation, for a normal that is seen only along routes
+    trial_routes: int = 12  # at a time, so that each gets a few episodes of a batch
+    trial_shares: tuple[float, float] = (0.2, 0.05)  # of the routes' episodes, while failures are few and after
+    least_leverage: float = 0.5  # of a column's other variance in a step; with less, its direction is too blurred
+    least_spanned: float = 0.3  # a singular value of the routes' directions; a smaller one is their errors'
     cluster_rounds: int = 3  # after each batch; with the next, enough to find a dozen ways to fail in the first
     cluster_newcomers: int = 6  # in a round
     cluster_iterations: int = 8  # in a round; the next batch goes on from there

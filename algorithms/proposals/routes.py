@@ -35,10 +35,12 @@ class RouteMap(NamedTuple):
     sizes: np.ndarray  # (routes,): the length of its failures' mean push
     traits: np.ndarray  # (routes, N_TRAITS): what tells the network that routes differ
     gauges: np.ndarray  # (memories, routes, features + 1): read from a state how it has been pushed along a route
+    n_found: np.ndarray  # the routes after these are on trial
     scales: np.ndarray  # (normals,)
     score_column: np.ndarray  # of the states: the one that best tells the score so far
     level: np.ndarray
     length: np.ndarray  # of a typical episode
+    n_episodes: np.ndarray  # that the run had when this was fitted
 
     def inputs(self, states: np.ndarray, features: np.ndarray, routes: np.ndarray | None = None) -> np.ndarray:
         """The network's: (inputs, n) for each state on its own route, or else (inputs, routes, n)."""

@@ -46,9 +46,15 @@ def find_clusters(
     return Clusters(denoised(centres, sizes[:, None] ** -0.5), shares, sizes)
 
 
-def covered(points: np.ndarray, centres: np.ndarray, tuning: Tuning) -> np.ndarray:
-    """(points, centres): whether a point lies about as far out along a centre as the centre itself."""
-    return points @ centres.T > tuning.covered_share * (centres**2).sum(axis=1)
+def reach_of(points: np.ndarray, weights: np.ndarray) -> float:
+    """How far out the centres lie once all are found. A centre that still stands for several lies nearer."""
+    return float(np.sqrt(max(weights @ (points**2).sum(axis=1) - points.shape[1], 0.0)))
+
+
+def covered(points: np.ndarray, centres: np.ndarray, reach: float, tuning: Tuning) -> np.ndarray:
+    """(points, centres): whether a point lies about as far out along a centre as that does, and as `reach`."""
+    lengths = np.linalg.norm(centres, axis=1)
+    return points @ centres.T > tuning.covered_share * lengths * np.maximum(lengths, reach)
 
 
 def _settled(points: np.ndarray, weights: np.ndarray, clusters: Clusters, n_iterations: int) -> Clusters:
@@ -106,12 +112,15 @@ def _merged(clusters: Clusters, tuning: Tuning) -> Clusters:
 def _pruned(points: np.ndarray, weights: np.ndarray, clusters: Clusters, tuning: Tuning) -> Clusters:
     """Without those that add less to the likelihood than fitting a centre to noise would (Akaike's rule)."""
     memberships = clusters.memberships(points)
+    reach = reach_of(points, weights)
     while len(clusters.shares) > 1:
         shares = clusters.shares / clusters.shares.sum()
         gains = np.log(np.maximum(1 - shares, 1e-12)) - np.log(np.maximum(1 - memberships, 1e-12)) @ weights
         merits = gains / (points.shape[1] * clusters.shares / clusters.sizes)
         # Who draws about a larger cluster's centre gives the points beyond it small weights already.
-        merits[(covered(clusters.centres, clusters.centres, tuning) & (shares[:, None] < shares)).any(axis=1)] = 0.0
+        merits[
+            (covered(clusters.centres, clusters.centres, reach, tuning) & (shares[:, None] < shares)).any(axis=1)
+        ] = 0.0
         if merits.min() > 1:
             break
         clusters = clusters.without(merits.argmin())

@@ -7,10 +7,12 @@ import torch as th
 
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.routes import MAX_INPUT, Push, RouteMap, Routes
+from algorithms.run.episodes import STEP_COLUMN
 from algorithms.training.buffers import Rollouts, training_weights
-from algorithms.training.clusters import Clusters, covered, denoised, find_clusters
+from algorithms.training.clusters import Clusters, covered, denoised, find_clusters, reach_of
 from algorithms.training.optimiser import Update
 from algorithms.training.pushes import pushes_of, remembered, score_column
+from algorithms.training.trials import levers_of, trial_directions
 from rare_gym.nominal.base import choose
 
 
@@ -19,39 +21,57 @@ def fit_routes(update: Update, routes: Routes, ladder: np.ndarray) -> None:
     tuning = update.tuning
     old = routes.map
     level = update.levels.max()
+    n_episodes = update.record.n_episodes
+    if (
+        old is not None
+        and old.level == level >= update.record.threshold
+        and 1 <= n_episodes / old.n_episodes < tuning.refit_growth
+    ):
+        return
     data, groups = _teachers(update.buffer.data, [level, *ladder[ladder < level][::-1]], tuning)
     if not groups:
         return
     scales = np.ones(routes.form.layout.n_normals) if old is None else old.scales
-    known = np.empty((0, len(scales))) if old is None else old.directions * old.sizes[:, None]
+    # A deviation above 1 may stand for routes that are not found yet, and dividing by it would hide them.
+    widening = np.maximum(scales, 1.0)
+    known = (
+        np.empty((0, len(scales))) if old is None else (old.directions * old.sizes[:, None] * widening)[: old.n_found]
+    )
     column = score_column(data)
     no_finds = np.zeros(len(data), dtype=bool)
     weights = _weights(data, groups, no_finds, tuning)
-    vectors, peaks = pushes_of(data, weights, scales, column)
+    vectors, peaks = pushes_of(data, weights, scales / widening, column)
 
     # Only what no route covers is a find. The scouts' other failures would make routes of their stray disturbances.
-    finds = data.scouted & ~covered(vectors, known, tuning).any(axis=1)
+    reach = reach_of(vectors, weights)
+    finds = data.scouted & ~covered(vectors, known, reach, tuning).any(axis=1)
     vectors[finds] = _shortened(vectors[finds], weights @ np.linalg.norm(vectors, axis=1))
     weights = _weights(data, groups, finds, tuning)
     elite_weights = _weights(data, groups[:1], finds, tuning)
     clusters = find_clusters(vectors, weights, known, tuning, update.rng)
     memberships = clusters.memberships(vectors)
+    clusters = clusters._replace(centres=clusters.centres / widening)
     followed = choose(memberships.T, update.rng)
 
     length = weights @ data.lengths
     last_pushes = (data.draws[data.starts + peaks, : len(scales)] / scales * clusters.directions[followed]).sum(axis=1)
+    traits = _traits(clusters, memberships * weights, np.column_stack([4 * peaks / length, last_pushes]))
+    batch = update.buffer.data.last(len(update.record.batches[-1].scores))
+    trials = trial_directions(clusters.directions, _levers(update, batch, scales), vectors, weights, tuning, update.rng)
+    directions = np.vstack([clusters.directions, trials])
+    trial_share = tuning.trial_shares[1 if len(groups) == 1 and level >= update.record.threshold else 0]
     route_map = RouteMap(
-        shares=_shares(memberships @ elite_weights, tuning),
-        directions=clusters.directions,
-        sizes=clusters.lengths,
-        traits=_traits(clusters, memberships * weights, np.column_stack([4 * peaks / length, last_pushes])),
-        gauges=_gauges(update, clusters.directions, scales),
-        scales=_scales(
-            data, _weights(data, groups[:1], no_finds, tuning), clusters.directions[followed], scales, tuning
-        ),
+        shares=_shares(memberships @ elite_weights, len(trials), trial_share, tuning),
+        directions=directions,
+        sizes=np.append(clusters.lengths, np.full(len(trials), max(reach, clusters.shares @ clusters.lengths))),
+        traits=np.pad(traits, [(0, len(trials)), (0, 0)]),
+        gauges=_gauges(update, batch, directions, scales),
+        n_found=np.array(len(clusters.shares)),
+        scales=_scales(data, _weights(data, groups[:1], no_finds, tuning), directions[followed], scales, tuning),
         score_column=np.array(column),
         level=np.array(level),
         length=np.array(length),
+        n_episodes=np.array(n_episodes),
     )
     routes.fitted = route_map._asdict()
     n_steps = tuning.first_route_steps if old is None else tuning.route_steps
@@ -90,9 +110,10 @@ def _shortened(vectors: np.ndarray, longest: float) -> np.ndarray:
     return vectors * (longest / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), longest))
 
 
-def _shares(masses: np.ndarray, tuning: Tuning) -> np.ndarray:
+def _shares(masses: np.ndarray, n_trials: int, trial_share: float, tuning: Tuning) -> np.ndarray:
     """A route that is drawn seldom is learned badly, and then looks smaller still; so all get a floor."""
-    return (1 - tuning.route_floor) * masses / masses.sum() + tuning.route_floor / len(masses)
+    found = (1 - tuning.route_floor) * masses / masses.sum() + tuning.route_floor / len(masses)
+    return np.append((1 - trial_share) * found, np.full(n_trials, trial_share / n_trials)) if n_trials else found
 
 
 def _traits(clusters: Clusters, masses: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -101,12 +122,22 @@ def _traits(clusters: Clusters, masses: np.ndarray, values: np.ndarray) -> np.nd
     return traits - clusters.shares @ traits
 
 
-def _gauges(update: Update, directions: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def _features(update: Update, states: np.ndarray) -> np.ndarray:
+    return update.policy.standardizer.frozen()(states).clip(-MAX_INPUT, MAX_INPUT)
+
+
+def _levers(update: Update, batch: Rollouts, scales: np.ndarray) -> np.ndarray:
+    rows = update.rng.permutation(np.flatnonzero(batch.states[:, STEP_COLUMN]))[: update.tuning.gauge_rows] - 1
+    normals = (batch.draws[rows, : len(scales)] / scales).T
+    return levers_of(
+        _features(update, batch.states[rows]), normals, _features(update, batch.states[rows + 1]), update.tuning
+    )
+
+
+def _gauges(update: Update, data: Rollouts, directions: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """By least squares on the last batch, all of whose steps tell how pushes show in the states."""
-    data = update.buffer.data.last(len(update.record.batches[-1].scores))
     rows = update.rng.permutation(data.n_steps)[: update.tuning.gauge_rows]
-    features = update.policy.standardizer.frozen()(data.states[rows]).clip(-MAX_INPUT, MAX_INPUT)
-    features = np.vstack([features, np.ones(len(rows))])
+    features = np.vstack([_features(update, data.states[rows]), np.ones(len(rows))])
     sums = np.hstack([remembered(data, scales, memory)[rows] @ directions.T for memory in update.tuning.route_memories])
     gauges = np.linalg.solve(features @ features.T + np.eye(len(features)), features @ sums)
     return gauges.reshape(len(features), -1, len(directions)).transpose(1, 2, 0).astype(np.float32, order="C")

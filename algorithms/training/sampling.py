@@ -94,7 +94,8 @@ class BatchPlan:
             learned = policy.log_ratios(episodes, self.scramble_rate)
         else:
             learned = np.zeros((policy.n_proposals, episodes.n_steps))
-        others = [member.log_ratios(episodes) for member in (*self._specialists, *self._scouts)]
+        others = [specialist.log_ratios(episodes) for specialist in self._specialists]
+        others += [scout.log_ratios(episodes) for scout in self._scouts]
         if self._specialists:
             totals = np.add.reduceat(np.vstack([learned, others[0]]), episodes.starts, axis=1)
             network = log_sum(totals[:-1] + policy.shares.log().cpu().numpy()[:, None], axis=0)

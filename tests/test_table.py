@@ -1,0 +1,119 @@
+"""The table of transitions, on grid worlds whose answers follow from their own tables."""
+
+import io
+
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+from algorithms import PGAIS, VBAIS, Run
+from algorithms.training.chain import Chain
+from algorithms.training.sampling import BatchPlan
+from algorithms.training.table import GIVEN_UP
+from algorithms.training.transitions import Transitions
+from benchmarks.problems import PROBLEMS
+from benchmarks.third_party import MAKERS, truths
+from rare_gym.envs.batchable import BatchableEnv
+from tests.problems import Sum, assert_agrees, enumerate_sum, unbounded
+from tests.test_weights import HORIZON, THRESHOLD, TRUTH, every_episode, path_probabilities, tiny_problem
+
+
+def chain_of(model):
+    return Chain(Transitions(*(model.policy.specialist.fitted[name] for name in Transitions._fields)), model.run.tuning)
+
+
+class Ledge(BatchableEnv):
+    """Walks along row 0 and back up to it after a slip. It fails on a hole in row 3, and the score tells no more."""
+
+    observation_space = unbounded(3)
+    action_space = spaces.Discrete(3)  # as told, down, back
+    failure_threshold = 0.5
+    PROBS, HORIZON, LENGTH, HOLES = np.array([0.99, 0.005, 0.005]), 16, 10, (2, 7)
+
+    def default_nominal(self):
+        return self.PROBS
+
+    def start(self, seeds):
+        return np.zeros((len(seeds), 3))
+
+    def advance(self, states, actions):
+        step, row, column = states.T
+        told, down, back = actions.ravel() == np.arange(3)[:, None]
+        column = np.maximum(column + told * (row == 0) - back, 0)
+        row = np.clip(row + down - told * 1, 0, 3)
+        fell = (row == 3) & np.isin(column, self.HOLES)
+        return (
+            np.column_stack([step + 1, row, column]),
+            fell * 1.0,
+            fell | (column == self.LENGTH) | (step + 1 == self.HORIZON),
+        )
+
+    def truth(self):
+        states, masses, failed = self.start([0]), np.ones(1), 0.0
+        while len(states):
+            masses = np.outer(masses, self.PROBS).ravel()
+            states, fell, ended = self.advance(states.repeat(3, axis=0), np.tile(np.arange(3), len(states)))
+            failed += masses @ fell
+            states, places = np.unique(states[~ended], axis=0, return_inverse=True)
+            masses = np.bincount(places.ravel(), masses[~ended])
+        return failed
+
+
+def test_expected_estimate_is_the_truth():
+    """With the table half learned, over every episode and by the samplers' own chances."""
+    model = PGAIS(env=tiny_problem(), seed=0, episodes_per_batch=20).learn(total_episodes=40)
+    plan, episodes = BatchPlan(model.policy, model.settings, 50, HORIZON, scouting=True), every_episode()
+    members = plan.members()
+    assert set(members) == set(range(5))  # the network, the table, its explorer and two scouts
+    terms = np.exp(plan.weigh(episodes, model.rng).log_weights) * (episodes.scores > THRESHOLD)
+    expected = sum((members == m).mean() * path_probabilities(model, plan, m, episodes) @ terms for m in set(members))
+    assert expected == pytest.approx(TRUTH, rel=2e-6)
+
+
+@pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
+def test_every_route_is_found_though_the_score_gives_no_hint(algorithm):
+    model = algorithm(env=Ledge, seed=0).learn(total_episodes=3_000)
+    assert_agrees(model.estimate(), Ledge().truth(), precision=0.02)
+    assert model.estimate().reliable
+    chain = chain_of(model)
+    assert chain.probability(chain.known_values(0.5)) == pytest.approx(Ledge().truth(), rel=2e-3)
+
+
+def test_episodes_without_a_time_limit_are_not_kept_going():
+    model = PGAIS(env=PROBLEMS["queue"].make, seed=0, max_episode_steps=1_500).learn(total_episodes=5_000)
+    assert_agrees(model.estimate(), PROBLEMS["queue"].truth, precision=0.02)
+
+
+def test_several_choices_at_once():
+    vectors = [0.97, 0.02, 0.01], [0.99, 0.01]
+    model = PGAIS(env=lambda: Sum(spaces.MultiDiscrete([3, 2]), 3, nominal=list(vectors), threshold=5.5), seed=0)
+    assert_agrees(model.learn(total_episodes=3_000).estimate(), enumerate_sum(vectors, 3, 5.5), precision=0.03)
+    chain = chain_of(model)
+    assert chain.probability(chain.known_values(5.5)) == pytest.approx(enumerate_sum(vectors, 3, 5.5), rel=1e-3)
+
+
+def test_states_that_never_recur_get_no_table():
+    model = PGAIS(env=PROBLEMS["discrete"].make, seed=0).learn(total_episodes=750)
+    without = PGAIS(env=PROBLEMS["discrete"].make, seed=0, specialist=False).learn(total_episodes=750)
+    assert GIVEN_UP in model.policy.specialist.fitted
+    assert np.array_equal(model.record.batches[-1].log_weights, without.record.batches[-1].log_weights)
+
+
+def test_a_saved_run_goes_on_alike():
+    model = PGAIS(env=Ledge, seed=0).learn(total_episodes=750)
+    model.save(file := io.BytesIO())
+    file.seek(0)
+    results = [
+        one.learn(total_episodes=375, reset_num_timesteps=False).estimate() for one in (PGAIS.load(file, Ledge), model)
+    ]
+    assert results[0].probability == results[1].probability > 0
+
+
+def test_three_falls_warn_until_their_routes_are_found(tmp_path):
+    name = "CliffWalking, three falls"
+    model = PGAIS(env=MAKERS[name], seed=0).learn(total_episodes=2_000)
+    model.save(tmp_path / "run")
+    assert any("New routes" in warning for warning in Run.load(tmp_path / "run").estimate().warnings)
+    result = model.learn(total_episodes=5_000, reset_num_timesteps=False).estimate()
+    assert result.reliable
+    assert_agrees(result, truths()[name], precision=0.01)
