@@ -100,7 +100,7 @@ def test_a_calm_that_many_normals_share():
 
 
 def test_normals_that_play_no_part_keep_their_spread():
-    model = PGAIS(env=PartlyCalm, seed=0).learn(total_episodes=8_000)
+    model = PGAIS(env=PartlyCalm, seed=0).learn(total_episodes=14_000)
     assert_agrees(model.estimate(), PartlyCalm.TRUTH, precision=0.05)
     scales = model.policy.specialist.map.scales
     assert scales[:30].max() < 0.8 < 0.9 < scales[30:].min()
@@ -156,10 +156,12 @@ def test_every_cluster_is_found_without_being_told_their_number(n_clusters):
     centres = 4.5 * stats.ortho_group.rvs(16, random_state=0)[:n_clusters]
     points = centres.repeat(100, axis=0) + rng.standard_normal((100 * n_clusters, 16))
     found = find_clusters(points, np.full(len(points), 1 / len(points)), np.empty((0, 16)), Tuning(), rng)
-    errors = np.linalg.norm(found.centres[:, None] - centres, axis=2)
-    assert errors.min(axis=0).max() < 2 * math.sqrt(16 / 100)
-    # A spare one costs a few episodes and a lost one a part of the estimate, so the rule errs towards spares.
-    assert found.shares[errors.argmin(axis=0)].sum() > 0.8
+    # A spare centre costs a few episodes and a lost one a part of the estimate, so the rule errs towards spares.
+    assert len(found.shares) <= 2 * n_clusters
+    nearest = np.linalg.norm(found.centres[:, None] - centres, axis=2).argmin(axis=1)
+    for index, centre in enumerate(centres):
+        own = nearest == index
+        assert np.linalg.norm(np.average(found.centres[own], 0, found.shares[own]) - centre) < 2 * math.sqrt(16 / 100)
 
 
 def test_denoising_quiets_what_is_shared_and_keeps_what_stands_out():

@@ -75,8 +75,7 @@ def test_every_route_is_found_though_the_score_gives_no_hint(algorithm):
     model = algorithm(env=Ledge, seed=0).learn(total_episodes=3_000)
     assert_agrees(model.estimate(), Ledge().truth(), precision=0.02)
     assert model.estimate().reliable
-    chain = chain_of(model)
-    assert chain.probability(chain.known_values(0.5)) == pytest.approx(Ledge().truth(), rel=2e-3)
+    assert chain_of(model).probability(0.5) == pytest.approx(Ledge().truth(), rel=2e-3)
 
 
 def test_episodes_without_a_time_limit_are_not_kept_going():
@@ -88,8 +87,7 @@ def test_several_choices_at_once():
     vectors = [0.97, 0.02, 0.01], [0.99, 0.01]
     model = PGAIS(env=lambda: Sum(spaces.MultiDiscrete([3, 2]), 3, nominal=list(vectors), threshold=5.5), seed=0)
     assert_agrees(model.learn(total_episodes=3_000).estimate(), enumerate_sum(vectors, 3, 5.5), precision=0.03)
-    chain = chain_of(model)
-    assert chain.probability(chain.known_values(5.5)) == pytest.approx(enumerate_sum(vectors, 3, 5.5), rel=1e-3)
+    assert chain_of(model).probability(5.5) == pytest.approx(enumerate_sum(vectors, 3, 5.5), rel=1e-3)
 
 
 def test_states_that_never_recur_get_no_table():

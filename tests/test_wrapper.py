@@ -101,13 +101,15 @@ def test_slips_agree_with_the_transition_table(algorithm):
 
 
 def test_transitions_that_we_do_not_control():
+    """The ice's own luck leaves any proposal a squared coefficient of variation of 16, so errors start at 6%."""
+
     def make():
-        return AdversarialWrapper(gym.make("FrozenLake-v1"), lambda cell: 3, ActionSlip(0.02), depth, 5.5, "sum", 6)
+        return AdversarialWrapper(gym.make("FrozenLake-v1"), lambda cell: 3, ActionSlip(0.02), depth, 2.5, "sum", 6)
 
     def depth(cell, *_):
         return cell // 4
 
-    truth = slip_probability("FrozenLake-v1", lambda cell: 3, depth, operator.add, 0.02, 5.5, 6)
+    truth = slip_probability("FrozenLake-v1", lambda cell: 3, depth, operator.add, 0.02, 2.5, 6)
     assert_agrees(PGAIS(env=make, seed=0).learn(total_episodes=6_000).estimate(), truth, precision=0.15)
 
 

@@ -110,7 +110,7 @@ def _split_line(line: np.ndarray, valley_only: bool = False) -> tuple[float, np.
     if not len(steps):
         return 0.0, line > 0
     # Counts and times lie on a lattice, whose neighbouring points are no gap. A plain flag is one.
-    blur = 0.5 * steps.min() if len(steps) > 1 else FLAG_BLUR * steps[0]
+    blur = 0.5 * steps.min() if len(steps) > 1 or valley_only else FLAG_BLUR * steps[0]
     n_lower = np.arange(1, len(values))
     sums = values.cumsum()
     squares = (values**2).cumsum()

@@ -23,7 +23,7 @@ class FrozenSpecialist(Protocol):
 
 
 class Specialist(nn.Module):
-    """It shares the batch with the network, by how well each explained the elites before it was fitted to them.
+    """It shares the batch with the network, by how well each would have drawn elites that it had not seen.
 
     :ivar fitted: arrays whose sizes change as it learns. They are saved with the parameters.
     """

@@ -34,7 +34,7 @@ def moves_of(draws: np.ndarray, form: TiltForm) -> np.ndarray:
 
 
 class Table(Specialist):
-    """Holds the counts of `training.transitions`, and the values of `training.chain`: known and hopeful."""
+    """Holds the counts of `training.transitions`, and the values of `training.chain`: the best, and the hopeful."""
 
     def frozen(self, standardize: FrozenStandardizer, scramble_rate: float) -> list[FrozenSpecialist]:
         return [FrozenTable(self.form, self.fitted, values, scramble_rate) for values in self.fitted.get("values", ())]

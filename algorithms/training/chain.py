@@ -45,14 +45,19 @@ class Chain:
             counts.longest if self._timed else min(counts.longest, round(tuning.table_patience * usual_length))
         )
         self.n_entries = n_edges * (counts.longest if self._timed else 1) + len(counts.onward) + len(counts.endings)
+        self.n_tried = np.count_nonzero(self._tries)
         self.work = (n_edges + len(counts.onward)) * self.patience
 
-    def probability(self, values: np.ndarray) -> float:
-        return float(self._first @ (self._probs * values[0]).sum(axis=1))
-
-    def known_values(self, level: float) -> np.ndarray:
+    def probability(self, level: float) -> float:
         """An untried move is taken as safe."""
-        return self._backward(self._ending_above(level))
+        return float(self._first @ (self._probs * self._backward(self._ending_above(level))[0]).sum(axis=1))
+
+    def best_values(self, level: float) -> np.ndarray:
+        """Drawing by these gives the least variance. Where outcomes vary they are roots of second moments.
+
+        The chances themselves would starve the routes that need luck, which no proposal can bring about.
+        """
+        return self._backward(self._ending_above(level), squared=self._random)
 
     def hopeful_values(self, level: float, known_probability: float) -> np.ndarray:
         """Each untried move is credited with a share of the known probability, or all of its own if that is less.
@@ -77,11 +82,14 @@ class Chain:
     def _ending_above(self, level: float) -> np.ndarray:
         return self._by_edge(self._ending_counts * (self._counts.scores > level)) / np.maximum(self._tries, 1)
 
-    def _backward(self, at_once: np.ndarray) -> np.ndarray:
-        values = [np.minimum(at_once[int(self._timed)], 1.0).reshape(self._probs.shape)]
+    def _backward(self, at_once: np.ndarray, squared: bool = False) -> np.ndarray:
+        def values_of(sums: np.ndarray) -> np.ndarray:
+            return np.minimum(np.sqrt(sums) if squared else sums, 1.0).reshape(self._probs.shape)
+
+        values = [values_of(at_once[int(self._timed)])]
         for _ in range(self.patience - 1):
             following = np.einsum("sm,sm->s", self._probs, values[-1])
-            earlier = np.minimum(at_once[0] + self._onward @ following, 1.0).reshape(self._probs.shape)
+            earlier = values_of(at_once[0] + self._onward @ (following**2 if squared else following))
             values = [*values, earlier] if self._timed else [earlier]
         return np.array(values[::-1])
 

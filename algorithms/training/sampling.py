@@ -133,12 +133,12 @@ def update_shares(policy: TiltedPolicy, data: Rollouts, level: float, floor: flo
 
 
 def judge_forms(policy: TiltedPolicy, contest: Contest | None, batch: Rollouts, level: float) -> None:
-    """Move the specialist's share towards the one under which the batch's elites would have been likeliest."""
+    """Move the specialist's share towards the one under which the batch's elites would have had the least variance."""
     elite = batch.scores > level
     if policy.specialist is None or contest is None or not elite.any():
         return
     tuning = policy.form.tuning
     shares = np.linspace(tuning.form_floor, 1 - tuning.form_floor, 17)[:, None]
     mixed = np.logaddexp(np.log1p(-shares) + contest.network[elite], np.log(shares) + contest.specialist[elite])
-    best = shares[(mixed @ capped_weights(batch.log_weights[elite])).argmax(), 0]
+    best = shares[log_sum(batch.log_weights[elite] - mixed, axis=1).argmin(), 0]
     policy.specialist.share += tuning.form_step * (best - policy.specialist.share)

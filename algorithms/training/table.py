@@ -3,6 +3,7 @@
 import numpy as np
 
 from algorithms.estimation.record import Record
+from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.table import Table
 from algorithms.training.buffers import Rollouts
 from algorithms.training.chain import Chain
@@ -22,20 +23,35 @@ def fit_table(table: Table, kept: Rollouts, record: Record, level: float) -> Non
         table.fitted = {GIVEN_UP: np.array(True)}
         record.unfound_probability = 0.0
         return
+    table.fitted = table.fitted | counts._asdict()
+    if counts.n_steps < tuning.min_table_visits * len(counts.keys):
+        table.fitted.pop("values", None)
+    elif _is_stale(table, chain, counts, level, tuning):
+        _fit_values(table, chain, counts, record, level)
+
+
+def _is_stale(table: Table, chain: Chain, counts: Transitions, level: float, tuning: Tuning) -> bool:
+    if "values" not in table.fitted:
+        return True
+    *then, n_steps = table.fitted["fitted_to"]
+    changed = then != [level, len(counts.keys), len(counts.onward), chain.n_tried]
+    return changed or not 1 <= counts.n_steps / n_steps < tuning.refit_growth
+
+
+def _fit_values(table: Table, chain: Chain, counts: Transitions, record: Record, level: float) -> None:
+    failing = chain.probability(record.threshold)
+    best = chain.best_values(level if level > -np.inf else record.threshold)
     history = table.fitted.get("history", np.zeros((1, 2)))  # steps counted, and the probability known from them
-    fitted = counts._asdict()
-    if counts.n_steps >= tuning.min_table_visits * len(counts.keys):
-        target = level if level > -np.inf else record.threshold
-        known = chain.known_values(target)
-        fitted["values"] = np.array([known, chain.hopeful_values(target, chain.probability(known))])
-        fitted["patience"] = np.array(chain.patience)
-        failing = chain.probability(known if target == record.threshold else chain.known_values(record.threshold))
-        history = history[history[:, 0] < counts.n_steps]
-        fitted["history"] = history = np.vstack([history, [counts.n_steps, failing]])
-        # What was found lately is the guess at what is left; but no more is left than the untried moves hold.
-        earlier = np.interp((1 - tuning.recent_share) * counts.n_steps, *history.T)
-        record.unfound_probability = float(np.clip(failing - earlier, 0.0, chain.untried_probability()))
-    table.fitted = fitted
+    history = np.vstack([history[history[:, 0] < counts.n_steps], [counts.n_steps, failing]])
+    table.fitted |= {
+        "values": np.array([best, chain.hopeful_values(record.threshold, failing)]),
+        "patience": np.array(chain.patience),
+        "history": history,
+        "fitted_to": np.array([level, len(counts.keys), len(counts.onward), chain.n_tried, counts.n_steps]),
+    }
+    # What was found lately is the guess at what is left; but no more is left than the untried moves hold.
+    earlier = np.interp((1 - record.tuning.recent_share) * counts.n_steps, *history.T)
+    record.unfound_probability = float(np.clip(failing - earlier, 0.0, chain.untried_probability()))
 
 
 def _counts(table: Table, kept: Rollouts, n_new: int) -> Transitions:
@@ -46,5 +62,6 @@ def _counts(table: Table, kept: Rollouts, n_new: int) -> Transitions:
     clocks = known.clocks & find_clocks(batch.states)
     if batch.lengths.max() > 1 and (clocks != known.clocks).any():
         # What kept time on the usual path is more than a clock, so the old keys do not tell the states apart.
+        table.fitted = {}
         return Transitions.of(kept, clocks, table.form)
     return known.joined(Transitions.of(batch, known.clocks, table.form))
