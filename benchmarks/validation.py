@@ -8,7 +8,7 @@ PEERS = ("VBAIS", "CEM", "MonteCarlo")
 STARVED = (1_000, 5_000)
 EARLY_STOP = ("discrete", "continuous", "walk", "ruin", "rp111", "fault")
 # These have budgets of their own: episodes, and runs of PG-AIS and of VB-AIS.
-MANY_WAYS = {"twelve": (30_000, 20, 3), "turned": (30_000, 10, 3), "six": (20_000, 10, 3), "rp63": (10_000, 10, 3)}
+MANY_WAYS = {"twelve": (30_000, 20, 2), "turned": (30_000, 10, 2), "six": (20_000, 10, 2), "rp63": (10_000, 10, 2)}
 
 
 class Plan:

@@ -97,6 +97,17 @@ def test_states_that_never_recur_get_no_table():
     assert np.array_equal(model.record.batches[-1].log_weights, without.record.batches[-1].log_weights)
 
 
+class OtherLedge(Ledge):
+    HOLES = (4,)
+
+
+def test_a_proposal_from_another_problem_brings_no_counts_with_it():
+    model = PGAIS(env=OtherLedge, seed=0)
+    model.set_parameters(PGAIS(env=Ledge, seed=0).learn(total_episodes=1_500).get_parameters())
+    model.learn(total_episodes=3_000)
+    assert chain_of(model).probability(0.5) == pytest.approx(OtherLedge().truth(), rel=2e-3)
+
+
 def test_a_saved_run_goes_on_alike():
     model = PGAIS(env=Ledge, seed=0).learn(total_episodes=750)
     model.save(file := io.BytesIO())

@@ -44,15 +44,20 @@ class Replay:
 
 def replay(failure: Failure, env: gym.Env) -> Replay:
     result = rerun(failure, env)
-    if not result.reproduced and batchable_wrappers([env]):  # a network rounds otherwise in a batch
-        result = rerun(failure, env, batched=True)
     if not result.reproduced:
         warnings.warn(result.message, stacklevel=3)
     return result
 
 
-def rerun(failure: Failure, env: gym.Env, with_frames: bool = True, batched: bool = False) -> Replay:
+def rerun(failure: Failure, env: gym.Env, with_frames: bool = True) -> Replay:
     """An undecided episode is reproduced if it raises or scores NaN again, at the same step."""
+    result = _run_once(failure, env, with_frames, batched=False)
+    if not result.reproduced and batchable_wrappers([env]):  # a network rounds otherwise in a batch
+        return _run_once(failure, env, with_frames, batched=True)
+    return result
+
+
+def _run_once(failure: Failure, env: gym.Env, with_frames: bool, batched: bool) -> Replay:
     observations = []
     frames = []
     wrappers = batchable_wrappers([env]) if batched else []

@@ -16,7 +16,7 @@ Member = FrozenProposal | FrozenSelection | FrozenSpecialist | Scout
 
 
 class Mixture:
-    """The members are the learned proposals and then the scouts. It is all that a remote worker needs."""
+    """The members are the network's proposals, the specialist's and the scouts. It is all that a worker needs."""
 
     def __init__(self, members: Sequence[Member], n_normals: int, channel: ControlChannel) -> None:
         self._members = members

@@ -1,5 +1,6 @@
 """A second form of proposal, which assumes more than the network and so learns from fewer episodes."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -22,7 +23,7 @@ class FrozenSpecialist(Protocol):
         """log q - log p of each step, given the episode's earlier steps."""
 
 
-class Specialist(nn.Module):
+class Specialist(nn.Module, ABC):
     """It shares the batch with the network, by how well each would have drawn elites that it had not seen.
 
     :ivar fitted: arrays whose sizes change as it learns. They are saved with the parameters.
@@ -36,9 +37,9 @@ class Specialist(nn.Module):
         self.fitted: dict[str, np.ndarray] = {}
         self.register_buffer("share", th.tensor(0.5, dtype=th.float64))
 
+    @abstractmethod
     def frozen(self, standardize: FrozenStandardizer, scramble_rate: float) -> list[FrozenSpecialist]:
         """Nothing while it has nothing to offer; else the proposal, and perhaps an explorer after it."""
-        raise NotImplementedError
 
     def get_extra_state(self) -> dict[str, th.Tensor]:
         return {name: th.tensor(array) for name, array in self.fitted.items()}

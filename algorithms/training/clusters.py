@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from algorithms.estimation.tuning import Tuning
+from algorithms.training.shrinkage import denoised
 
 TINY = 1e-9  # gives a centre at the origin a direction
 
@@ -127,17 +128,3 @@ def _pruned(points: np.ndarray, weights: np.ndarray, clusters: Clusters, tuning:
         memberships = np.delete(memberships, merits.argmin(), axis=0)
         memberships /= memberships.sum(axis=0)
     return clusters
-
-
-def denoised(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Each value's posterior mean, under the prior that makes them all likeliest (empirical Bayes).
-
-    Values that differ by no more than their errors come out equal, as those of coordinates that play no part do.
-    """
-    spots = np.append(np.quantile(values, np.linspace(0, 1, 48)), np.linspace(values.min(), values.max(), 48))
-    misfits = 0.5 * ((values[..., None] - spots) / errors[..., None]).reshape(-1, len(spots)) ** 2
-    likelihoods = np.exp(np.maximum(misfits.min(axis=1, keepdims=True) - misfits, -60))
-    prior = np.ones(len(spots))
-    for _ in range(60):
-        prior *= likelihoods.T @ (1 / (likelihoods @ prior))
-    return (likelihoods @ (prior * spots) / (likelihoods @ prior)).reshape(values.shape)

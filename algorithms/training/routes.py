@@ -1,19 +1,33 @@
 """Fits the routes: their directions by grouping the elites' pushes, and then the network that they share."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch as th
 
+from algorithms.estimation.record import Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.routes import MAX_INPUT, Push, RouteMap, Routes
 from algorithms.run.episodes import STEP_COLUMN
 from algorithms.training.buffers import Rollouts, training_weights
-from algorithms.training.clusters import Clusters, covered, denoised, find_clusters, reach_of
+from algorithms.training.clusters import Clusters, covered, find_clusters, reach_of
 from algorithms.training.optimiser import Update
-from algorithms.training.pushes import pushes_of, remembered, score_column
+from algorithms.training.pushes import Pushes, pushes_of, remembered, score_column
+from algorithms.training.shrinkage import denoised
 from algorithms.training.trials import levers_of, trial_directions
 from rare_gym.nominal.base import choose
+
+
+class Grouping(NamedTuple):
+    """Episodes, sorted into routes."""
+
+    clusters: Clusters  # of their pushes, for draws divided by the scales
+    pushes: Pushes
+    reach: float
+    memberships: np.ndarray
+    weights: np.ndarray  # in finding the directions
+    elite_weights: np.ndarray
 
 
 def fit_routes(update: Update, routes: Routes, ladder: np.ndarray) -> None:
@@ -21,62 +35,70 @@ def fit_routes(update: Update, routes: Routes, ladder: np.ndarray) -> None:
     tuning = update.tuning
     old = routes.map
     level = update.levels.max()
-    n_episodes = update.record.n_episodes
-    if (
-        old is not None
-        and old.level == level >= update.record.threshold
-        and 1 <= n_episodes / old.n_episodes < tuning.refit_growth
-    ):
+    if old is not None and _is_recent(old, level, update.record):
         return
     data, groups = _teachers(update.buffer.data, [level, *ladder[ladder < level][::-1]], tuning)
     if not groups:
         return
     scales = np.ones(routes.form.layout.n_normals) if old is None else old.scales
-    # A deviation above 1 may stand for routes that are not found yet, and dividing by it would hide them.
-    widening = np.maximum(scales, 1.0)
-    known = (
-        np.empty((0, len(scales))) if old is None else (old.directions * old.sizes[:, None] * widening)[: old.n_found]
-    )
+    known = np.empty((0, len(scales))) if old is None else (old.directions * old.sizes[:, None])[: old.n_found]
     column = score_column(data)
-    no_finds = np.zeros(len(data), dtype=bool)
-    weights = _weights(data, groups, no_finds, tuning)
-    vectors, peaks = pushes_of(data, weights, scales / widening, column)
-
-    # Only what no route covers is a find. The scouts' other failures would make routes of their stray disturbances.
-    reach = reach_of(vectors, weights)
-    finds = data.scouted & ~covered(vectors, known, reach, tuning).any(axis=1)
-    vectors[finds] = _shortened(vectors[finds], weights @ np.linalg.norm(vectors, axis=1))
-    weights = _weights(data, groups, finds, tuning)
-    elite_weights = _weights(data, groups[:1], finds, tuning)
-    clusters = find_clusters(vectors, weights, known, tuning, update.rng)
-    memberships = clusters.memberships(vectors)
-    clusters = clusters._replace(centres=clusters.centres / widening)
+    grouping = _grouped(update, data, groups, known, scales, column)
+    clusters, pushes, reach, memberships, weights, elite_weights = grouping
     followed = choose(memberships.T, update.rng)
 
-    length = weights @ data.lengths
-    last_pushes = (data.draws[data.starts + peaks, : len(scales)] / scales * clusters.directions[followed]).sum(axis=1)
-    traits = _traits(clusters, memberships * weights, np.column_stack([4 * peaks / length, last_pushes]))
     batch = update.buffer.data.last(len(update.record.batches[-1].scores))
-    trials = trial_directions(clusters.directions, _levers(update, batch, scales), vectors, weights, tuning, update.rng)
+    levers = _levers(update, batch, scales)
+    trials = trial_directions(clusters.directions, levers, pushes.vectors, weights, tuning, update.rng)
     directions = np.vstack([clusters.directions, trials])
-    trial_share = tuning.trial_shares[1 if len(groups) == 1 and level >= update.record.threshold else 0]
+    failures_are_plenty = len(groups) == 1 and level >= update.record.threshold
     route_map = RouteMap(
-        shares=_shares(memberships @ elite_weights, len(trials), trial_share, tuning),
+        shares=_shares(memberships @ elite_weights, len(trials), tuning.trial_shares[int(failures_are_plenty)], tuning),
         directions=directions,
         sizes=np.append(clusters.lengths, np.full(len(trials), max(reach, clusters.shares @ clusters.lengths))),
-        traits=np.pad(traits, [(0, len(trials)), (0, 0)]),
+        traits=np.pad(_traits(data, grouping, followed, scales), [(0, len(trials)), (0, 0)]),
         gauges=_gauges(update, batch, directions, scales),
         n_found=np.array(len(clusters.shares)),
-        scales=_scales(data, _weights(data, groups[:1], no_finds, tuning), directions[followed], scales, tuning),
+        scales=_scales(data, _weights(data, groups[:1], tuning), directions[followed], scales, tuning),
         score_column=np.array(column),
         level=np.array(level),
-        length=np.array(length),
-        n_episodes=np.array(n_episodes),
+        length=np.array(weights @ data.lengths),
+        n_episodes=np.array(update.record.n_episodes),
     )
     routes.fitted = route_map._asdict()
     n_steps = tuning.first_route_steps if old is None else tuning.route_steps
     losses = _losses(update, routes, route_map, data, elite_weights, followed, n_steps)
     update.descend_apart(routes.optimizer, routes.network, routes.average, losses, tuning.route_rate * update.decay())
+
+
+def _is_recent(old: RouteMap, level: float, record: Record) -> bool:
+    growth = record.n_episodes / old.n_episodes
+    return bool(old.level == level >= record.threshold and 1 <= growth < record.tuning.refit_growth)
+
+
+def _grouped(
+    update: Update, data: Rollouts, groups: list[np.ndarray], known: np.ndarray, scales: np.ndarray, column: int
+) -> Grouping:
+    tuning = update.tuning
+    # A deviation above 1 may stand for routes that are not found yet, and dividing by it would hide them.
+    widening = np.maximum(scales, 1.0)
+    known = known * widening
+    weights = _weights(data, groups, tuning)
+    vectors, peaks = pushes_of(data, weights, scales / widening, column)
+    reach = reach_of(vectors, weights)
+    # Only what no route covers is a find. The scouts' other failures would make routes of their stray disturbances.
+    finds = data.scouted & ~covered(vectors, known, reach, tuning).any(axis=1)
+    vectors[finds] = _shortened(vectors[finds], weights @ np.linalg.norm(vectors, axis=1))
+    weights = _weights(data, groups, tuning, finds)
+    clusters = find_clusters(vectors, weights, known, tuning, update.rng)
+    return Grouping(
+        clusters._replace(centres=clusters.centres / widening),
+        Pushes(vectors, peaks),
+        reach,
+        clusters.memberships(vectors),
+        weights,
+        _weights(data, groups[:1], tuning, finds),
+    )
 
 
 def _teachers(data: Rollouts, levels: list[float], tuning: Tuning) -> tuple[Rollouts, list[np.ndarray]]:
@@ -97,8 +119,9 @@ def _teachers(data: Rollouts, levels: list[float], tuning: Tuning) -> tuple[Roll
     return data.take(used), [used.searchsorted(group) for group in groups]
 
 
-def _weights(data: Rollouts, groups: list[np.ndarray], finds: np.ndarray, tuning: Tuning) -> np.ndarray:
-    """Each group counts by its effective size."""
+def _weights(data: Rollouts, groups: list[np.ndarray], tuning: Tuning, finds: np.ndarray | None = None) -> np.ndarray:
+    """Each group counts by its effective size. The `finds` get more than their own weights."""
+    finds = np.zeros(len(data), dtype=bool) if finds is None else finds
     total = np.zeros(len(data))
     for group in groups:
         weights = training_weights(data.log_weights[group], finds[group], tuning)
@@ -116,8 +139,13 @@ def _shares(masses: np.ndarray, n_trials: int, trial_share: float, tuning: Tunin
     return np.append((1 - trial_share) * found, np.full(n_trials, trial_share / n_trials)) if n_trials else found
 
 
-def _traits(clusters: Clusters, masses: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Of each route, its length and its episodes' mean values, as differences from those of all routes."""
+def _traits(data: Rollouts, grouping: Grouping, followed: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """How each route differs from the rest: in its length, in when its scores peak, and in its push at that step."""
+    clusters = grouping.clusters
+    peaks = grouping.pushes.peaks
+    last_pushes = (data.draws[data.starts + peaks, : len(scales)] / scales * clusters.directions[followed]).sum(axis=1)
+    values = np.column_stack([4 * peaks / (grouping.weights @ data.lengths), last_pushes])
+    masses = grouping.memberships * grouping.weights
     traits = np.column_stack([clusters.lengths, masses @ values / masses.sum(axis=1, keepdims=True)])
     return traits - clusters.shares @ traits
 

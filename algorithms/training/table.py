@@ -14,6 +14,8 @@ GIVEN_UP = "given_up"
 
 def fit_table(table: Table, kept: Rollouts, record: Record, level: float) -> None:
     """`kept` ends with the record's last batch. A table that grows too large is given up for good."""
+    if len(record.batches) == 1:  # what is counted so far may be of another problem, through `set_parameters`
+        table.fitted = {}
     if GIVEN_UP in table.fitted:
         return
     tuning = record.tuning
