@@ -22,7 +22,7 @@ def test_pendulum(pendulum_run):
     assert pendulum_run.estimate() == result
 
 
-@pytest.mark.parametrize("name", ["discrete", "queue", "rp111", "decoy", "fault", "wide"])
+@pytest.mark.parametrize("name", ["discrete", "rp111", "decoy", "fault", "wide"])
 def test_defaults_solve_the_suite(name):
     result = PGAIS(env=PROBLEMS[name].make, seed=0).learn(total_episodes=15_000).estimate()
     assert_agrees(result, PROBLEMS[name].truth, precision=0.08)

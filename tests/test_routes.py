@@ -18,6 +18,7 @@ from benchmarks.truths import first_passage_probability
 from tests.problems import assert_agrees
 
 SMALL = partial(Channels, width=5, horizon=4, turned=True, failure_threshold=2.5)
+mostly_routes = partial(PGAIS, gradient_steps=2, seed=0)  # the network is slow to train, and of little use here
 
 
 def test_the_recursion_agrees_with_counting():
@@ -51,7 +52,7 @@ def test_any_routes_weigh_back_to_the_nominal(options):
 
 def test_twelve_turned_channels_each_get_a_route():
     problem = PROBLEMS["turned"]
-    model = PGAIS(env=problem.make, seed=0).learn(total_episodes=10_000)
+    model = mostly_routes(env=problem.make).learn(total_episodes=10_000)
     assert_agrees(model.estimate(), problem.truth, precision=0.04)
     assert model.estimate().reliable
     assert (model.policy.specialist.map.directions @ problem.make()._rotation.T).max(axis=0).min() > 0.95
@@ -59,7 +60,7 @@ def test_twelve_turned_channels_each_get_a_route():
 
 
 def test_six_modes_are_found_and_told_apart():
-    model = PGAIS(env=PROBLEMS["six"].make, seed=0).learn(total_episodes=10_000)
+    model = mostly_routes(env=PROBLEMS["six"].make).learn(total_episodes=10_000)
     assert_agrees(model.estimate(), PROBLEMS["six"].truth, precision=0.04)
     assert sorted(mode.example.disturbances.argmax() for mode in model.failure_modes()) == list(range(6))
 
@@ -77,7 +78,7 @@ class AnyOfSixteen(Accumulator):
 
 
 def test_more_modes_than_the_first_batches_can_show():
-    model = PGAIS(env=AnyOfSixteen, seed=0).learn(total_episodes=10_000)
+    model = mostly_routes(env=AnyOfSixteen).learn(total_episodes=10_000)
     assert_agrees(model.estimate(), AnyOfSixteen.TRUTH, precision=0.05)
     assert model.policy.specialist.map.n_found >= 32
 
@@ -101,7 +102,7 @@ def test_a_calm_that_many_normals_share():
 
 
 def test_normals_that_play_no_part_keep_their_spread():
-    model = PGAIS(env=PartlyCalm, seed=0).learn(total_episodes=14_000)
+    model = mostly_routes(env=PartlyCalm).learn(total_episodes=14_000)
     assert_agrees(model.estimate(), PartlyCalm.TRUTH, precision=0.05)
     scales = model.policy.specialist.map.scales
     assert scales[:30].max() < 0.8 < 0.9 < scales[30:].min()

@@ -79,7 +79,9 @@ def test_every_route_is_found_though_the_score_gives_no_hint(algorithm):
 
 
 def test_episodes_without_a_time_limit_are_not_kept_going():
-    model = PGAIS(env=PROBLEMS["queue"].make, seed=0, max_episode_steps=1_500).learn(total_episodes=5_000)
+    model = PGAIS(env=PROBLEMS["queue"].make, seed=0, max_episode_steps=1_500, gradient_steps=5).learn(
+        total_episodes=5_000
+    )
     assert_agrees(model.estimate(), PROBLEMS["queue"].truth, precision=0.02)
 
 

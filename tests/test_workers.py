@@ -17,9 +17,7 @@ from algorithms.simulation.cluster import connect
 from algorithms.simulation.probes import FIRST_SEED
 from tests.problems import Drift, counted, normal_sum
 from tests.test_crashes import Fragile
-from tests.test_routes import SMALL
 from tests.test_selection import latched
-from tests.test_table import Ledge
 
 pytestmark = pytest.mark.xdist_group("ray")
 
@@ -138,18 +136,11 @@ def test_undecided_episodes_come_back_from_a_worker():
     assert here.n_undecided and there.to_dict() == here.to_dict()
 
 
-def test_a_tilted_control_is_drawn_alike_on_a_worker():
-    here, there = (PGAIS(env=latched, seed=0, n_workers=n, episodes_per_batch=100) for n in (0, 1))
+def test_a_tilted_control_and_routes_are_drawn_alike_on_a_worker():
+    env = partial(latched, width=5)
+    here, there = (PGAIS(env=env, seed=0, n_workers=n, episodes_per_batch=100) for n in (0, 1))
     for model in (here, there):
         model.learn(total_episodes=200).close()
     assert there.plan._selections
-    assert np.array_equal(here.record.batches[-1].log_weights, there.record.batches[-1].log_weights)
-
-
-@pytest.mark.parametrize("env", [SMALL, Ledge], ids=["routes", "table"])
-def test_a_specialist_draws_alike_on_a_worker(env):
-    here, there = (PGAIS(env=env, seed=0, n_envs=50, n_workers=n, episodes_per_batch=100) for n in (0, 1))
-    for model in (here, there):
-        model.learn(total_episodes=300).close()
     assert there.plan._specialists
     assert np.array_equal(here.record.batches[-1].log_weights, there.record.batches[-1].log_weights)
