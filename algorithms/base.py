@@ -13,6 +13,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from
 from algorithms.estimation.record import Batch, Record
+from algorithms.proposals.openings import FrozenStarts
 from algorithms.proposals.policies import ProposalPolicy, TiltedPolicy
 from algorithms.proposals.routes import Routes
 from algorithms.proposals.table import Table
@@ -20,11 +21,13 @@ from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes
 from algorithms.run.run import caveat_of
 from algorithms.simulation import continuity
 from algorithms.simulation.collector import plan_waves
+from algorithms.simulation.starts import starts_follow_seeds
 from algorithms.training import paper
 from algorithms.training.arguments import refuse_unknown
 from algorithms.training.budget import Budget
 from algorithms.training.buffers import Rollouts
 from algorithms.training.callbacks import announce_steps
+from algorithms.training.openings import Openings, fit_openings, gain_from_starts
 from algorithms.training.optimiser import Update
 from algorithms.training.progress import ProgressBar, log_last_batch, new_logger
 from algorithms.training.routes import fit_routes
@@ -87,6 +90,7 @@ class RareEventAlgorithm(SavableModel):
             with one_torch_thread():
                 self.run.stop_reason = self._loop(budget, callback if listening else None, log_interval, bar)
                 self.record.problem_changed |= continuity.changed_meanwhile(self.run, runner)
+                self._review()
         except BaseException as error:
             self.run.stop_reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
             raise
@@ -134,8 +138,11 @@ class RareEventAlgorithm(SavableModel):
         runner = self._require_runner()
         scouting = self.adaptive and (bool(self.policy.adapted) or not self._is_common())
         stalled = self.schedule.stalled > 0
-        self.plan = plan = BatchPlan(self.policy, self.settings, n_episodes, self.mean_length, scouting, stalled)
-        waves = plan_waves(plan.members(), runner.problem.source.simulator.width, self.episodes_started, self.seed or 0)
+        self.plan = plan = BatchPlan(
+            self.policy, self.settings, n_episodes, self.mean_length, scouting, stalled, self._frozen_starts()
+        )
+        width = runner.problem.source.simulator.width
+        waves = plan_waves(plan.members(), width, self.episodes_started, self.seed or 0, runner.rules.n_starts)
         self.episodes_started += n_episodes  # first, so that even a broken batch's seeds are never used again
         episodes = runner.collect(plan.mixture(), waves)
         rollouts = plan.weigh(episodes, self.rng)
@@ -143,6 +150,13 @@ class RareEventAlgorithm(SavableModel):
         level = self.schedule.level
         batch = Batch(episodes.scores, rollouts.log_weights, episodes.n_steps, level, plan.is_nominal, undecided)
         return episodes, rollouts, batch
+
+    def _frozen_starts(self) -> FrozenStarts | None:
+        """What chooses among starts in the next batch, if anything does."""
+        return None
+
+    def _review(self) -> None:
+        """Once a call of `learn` has simulated all that it will."""
 
     def _keep(self, episodes: Episodes, batch: Batch) -> None:
         runner = self._require_runner()
@@ -160,6 +174,8 @@ class RareEventAlgorithm(SavableModel):
             paper.follow_quantile(self.schedule, self.record, rollouts.owners)
         else:
             self.schedule.follow_weight(self.record, 1 - self._current_progress_remaining)
+        if self.policy.held is not None:
+            self.policy.held.standardizer.update(Openings.of(rollouts, self.policy).states, self.rng)
         if isinstance(self.policy.specialist, Table):  # which needs no elites, and so helps to find the first
             fit_table(self.policy.specialist, self.rollout_buffer.data, self.record, self.schedule.level)
         if self.schedule.level > -np.inf:
@@ -203,7 +219,7 @@ class NeuralAlgorithm(RareEventAlgorithm):
         """Take this batch's gradient steps, each by `update.descend(loss)`."""
 
     def train(self) -> None:
-        update = Update(self.policy, self.rollout_buffer, self.schedule.levels, self.record, self.settings, self.rng)
+        update = self._update(self.rng)
         rate = update.automatic_rate()
         if self.learning_rate is not None:
             rate = self.lr_schedule(self._current_progress_remaining)
@@ -214,12 +230,29 @@ class NeuralAlgorithm(RareEventAlgorithm):
             paper.use_action_units(self.policy, nominal.given(self.identity.observations[:1]))
         if not self.policy.adapted and self.settings.pretrain:
             paper.pretrain(update)
+        update.opening_log_ratios = fit_openings(update, self._require_runner().rules.n_starts > 1)
         self.fit(update)
         if self.policy.selector is not None:
             fit_selection(update, self.policy.selector, self.plan.scramble_rate)
         if isinstance(self.policy.specialist, Routes):
             fit_routes(update, self.policy.specialist, self.schedule.ladder[:, 0])
         self._n_updates += update.n_taken
+
+    def _update(self, rng: np.random.Generator) -> Update:
+        return Update(self.policy, self.rollout_buffer, self.schedule.levels, self.record, self.settings, rng)
+
+    def _frozen_starts(self) -> FrozenStarts | None:
+        n_starts = self._require_runner().rules.n_starts
+        return FrozenStarts(self.policy.starts, n_starts) if n_starts > 1 and self.policy.starts.active else None
+
+    def _review(self) -> None:
+        """Would `start_candidates` help a user who has not thought of it?"""
+        runner = self._require_runner()
+        self.record.gain_from_starts = 1.0
+        if self.settings.start_candidates is None and runner.rules.n_starts == 1 and self.rollout_buffer.size():
+            gain = gain_from_starts(self._update(np.random.default_rng(self.seed)))
+            if gain >= self.run.tuning.suggested_gain and starts_follow_seeds(runner.problem.source.simulator):
+                self.record.gain_from_starts = gain
 
     def _setup_model(self) -> None:
         ours = inspect.signature(TiltedPolicy).parameters
@@ -240,6 +273,4 @@ class NeuralAlgorithm(RareEventAlgorithm):
         return objects
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        selecting = [] if self.policy.selector is None else ["policy.selector.optimizer"]
-        routing = ["policy.specialist.optimizer"] if isinstance(self.policy.specialist, Routes) else []
-        return ["policy", "policy.optimizer", *selecting, *routing], []
+        return ["policy", "policy.optimizer", *(f"policy.{name}.optimizer" for name in self.policy.trained_apart())], []

@@ -14,8 +14,10 @@ import torch as th
 
 from algorithms.base import RareEventAlgorithm
 from algorithms.proposals.constant import ConstantPolicy
+from algorithms.proposals.proposal import Proposal
 from algorithms.training import paper
 from algorithms.training.arguments import AnyEnv, with_preset
+from algorithms.training.openings import Openings
 from algorithms.training.settings import ONE_DISTRIBUTION
 
 
@@ -92,16 +94,25 @@ class CEM(RareEventAlgorithm):
     def train(self) -> None:
         """Equation 9, in closed form."""
         data = self.rollout_buffer.data
-        n_normals = self.identity.layout.n_normals
-        for member, elites in enumerate(self.rollout_buffer.elites(self.schedule.levels, self.settings.cap_weights)):
+        policy = self.policy
+        found = self.rollout_buffer.elites(self.schedule.levels, self.settings.cap_weights)
+        for member, elites in enumerate(found):
             episode_weights = np.zeros(len(data), dtype=np.float32)
             episode_weights[elites.episodes] = elites.weights / (elites.weights @ data.lengths[elites.episodes])
-            weights = np.repeat(episode_weights, data.lengths)
-            tilt = [
-                *self._fit_normals(data.draws[:, :n_normals], weights),
-                *self._fit_choices(data.draws[:, n_normals:], data.nominal_log_probs, weights),
-            ]
-            self.policy.sampler.network.output_bias[member] = self.policy.tensor(np.concatenate(tilt))
+            self._fit(
+                policy.sampler, member, data.draws, data.nominal_log_probs, np.repeat(episode_weights, data.lengths)
+            )
+        if policy.held is not None:
+            log_probs = policy.held_log_probs().repeat(len(data), axis=0)
+            weights = self.rollout_buffer.pooled_weights(found)
+            self._fit(policy.held.sampler, 0, Openings.of(data, policy).held, log_probs, weights)
+
+    def _fit(
+        self, proposal: Proposal, member: int, draws: np.ndarray, log_probs: np.ndarray, weights: np.ndarray
+    ) -> None:
+        normals, choices = np.split(draws, [proposal.tilt.form.layout.n_normals], axis=1)
+        tilt = [*self._fit_normals(normals, weights), *self._fit_choices(choices, log_probs, weights)]
+        proposal.network.output_bias[member] = self.policy.tensor(np.concatenate(tilt))
 
     def _fit_normals(self, normals: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
         if not normals.shape[1]:

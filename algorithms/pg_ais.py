@@ -22,7 +22,7 @@ from algorithms.training.optimiser import Update
 
 
 class PGAIS(NeuralAlgorithm):
-    """Estimates a rare failure probability with a proposal fitted to the worst episodes by weighted likelihood.
+    """Estimates a rare failure probability with a proposal fitted to the worst episodes by a policy gradient.
 
     Corso et al., "A Deep Reinforcement Learning Approach to Rare Event Estimation": https://arxiv.org/abs/2211.12470
 
@@ -54,6 +54,7 @@ class PGAIS(NeuralAlgorithm):
     :param tilt: the network bends the nominal; if False it gives the whole distribution, as in the paper.
     :param tilt_controls: where disturbances act only through a wrapped controller, prefer draws by their control.
     :param specialist: let routes (for many normals) or a table (for choices) share the batch where they do better.
+    :param start_candidates: choose each start among this many reset seeds; by default 64 if built in, and else 1.
     :param n_components: of the Gaussian mixture; by default 4 in one dimension, and 8 in more.
     :param rank: directions of a continuous action that are tilted; by default all up to 8, and else 4.
     :param standardize: centre and scale the network's inputs.
@@ -104,11 +105,12 @@ class PGAIS(NeuralAlgorithm):
         tilt: bool = True,
         tilt_controls: bool = True,
         specialist: bool = True,
+        start_candidates: int | None = None,
         n_components: int | None = None,
         rank: int | None = None,
         standardize: bool = True,
         pretrain: bool = False,
-        batch_size: int | None = 512,
+        batch_size: int | None = 1_024,
         gradient_steps: int = 20,
         max_grad_norm: float | None = None,
         tau: float = 0.1,
@@ -126,11 +128,36 @@ class PGAIS(NeuralAlgorithm):
             paper.fit_whole_batch(update, self._losses)
         elif self.settings.baseline:
             self._fit_all_episodes(update)
+        elif update.tuning.max_log_emphasis and not self.policy.is_selecting:
+            self._fit_for_variance(update)
         else:
             self._fit_elites(update)
 
+    def _fit_for_variance(self, update: Update) -> None:
+        """Equation 21, with each elite counted once more by the weight that it would have now.
+
+        That is the gradient of the estimate's variance. It leans on what the proposal draws too seldom, and so evens
+        the weights out with far fewer episodes than the likelihood needs.
+        """
+        actor = self.policy.actor
+        buffer = update.buffer
+        for episodes, rows, places in buffer.whole_elites(update.elites, update.n_steps, update.n_rows, update.rng):
+            features, draws, nominal_log_probs = buffer.steps(rows)
+            outputs = actor.forward(features)
+            of_steps = actor.tilt.log_ratio(outputs, draws, nominal_log_probs)
+            totals = of_steps.new_zeros(len(episodes), episodes.shape[1] + 1)
+            totals = totals.scatter_add(1, buffer.to_torch(places), of_steps)[:, :-1]
+            log_weights = -totals.detach() - buffer.tensor(update.opening_log_ratios[episodes])
+            excess = log_weights - log_weights.median(dim=1, keepdim=True).values
+            emphasis = excess.clamp(max=update.tuning.max_log_emphasis).softmax(dim=1)
+            fit = (emphasis * totals).sum() * (episodes.shape[1] / (places < episodes.shape[1]).sum())
+            update.descend(actor.tilt.roughness(outputs) / update.elite_size - fit)
+
     def _fit_elites(self, update: Update) -> None:
-        """Equation 21. Steps drawn in proportion to 1{R > level} w need no weight in the loss."""
+        """Equation 21. Steps drawn in proportion to 1{R > level} w need no weight in the loss.
+
+        It serves where the tilt only offers candidates to a selection, and so has no weights of its own to even out.
+        """
         actor = self.policy.actor
         rows = update.buffer.elite_rows(update.elites, update.n_steps, update.n_rows, update.rng)
         steps = update.buffer.steps(rows)

@@ -57,6 +57,7 @@ class VBAIS(NeuralAlgorithm):
     :param tilt: the network bends the nominal; if False it gives the whole distribution, as in the paper.
     :param tilt_controls: where disturbances act only through a wrapped controller, prefer draws by their control.
     :param specialist: let routes (for many normals) or a table (for choices) share the batch where they do better.
+    :param start_candidates: choose each start among this many reset seeds; by default 64 if built in, and else 1.
     :param n_components: of the Gaussian mixture; by default 4 in one dimension, and 8 in more.
     :param rank: directions of a continuous action that are tilted; by default all up to 8, and else 4.
     :param standardize: centre and scale the network's inputs.
@@ -109,6 +110,7 @@ class VBAIS(NeuralAlgorithm):
         tilt: bool = True,
         tilt_controls: bool = True,
         specialist: bool = True,
+        start_candidates: int | None = None,
         n_components: int | None = None,
         rank: int | None = None,
         standardize: bool = True,

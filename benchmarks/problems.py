@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium import spaces
 from scipy import integrate, special, stats
 
-import rare_gym  # noqa: F401
+import rare_gym
 from benchmarks.truths import first_passage_probability
 from rare_gym.envs.batchable import BatchableEnv
 
@@ -138,6 +138,52 @@ class RP63(Accumulator):
         return actions[:, 0] - 0.1 * (actions[:, 1:] ** 2).sum(axis=1)
 
 
+class HalfPlane(Accumulator):
+    """One step of two normals, which fail beyond a straight edge that lies across the axes."""
+
+    exact_probability = stats.norm.sf(3.0)
+
+    def __init__(self) -> None:
+        super().__init__(1, 2, 1, 3.0)
+
+    def increments(self, actions: np.ndarray) -> np.ndarray:
+        return actions.sum(axis=1) / math.sqrt(2)
+
+
+class Creep(gym.Env):
+    """Creeps by the sum of its uncertain loads, at a pace that makes the end the same for any horizon."""
+
+    N_LOADS, THRESHOLD = 10, 4.5
+    exact_probability = stats.norm.sf(THRESHOLD)
+    observation_space = spaces.Box(-np.inf, np.inf, (1,), np.float64)
+    action_space = spaces.Discrete(1)
+
+    def __init__(self, horizon: int) -> None:
+        self._pace = 1 / (horizon * math.sqrt(self.N_LOADS))
+        self.loads = np.zeros(self.N_LOADS)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        self._position = np.zeros(1)
+        return self._position, {}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
+        self._position = self._position + self._pace * self.loads.sum()
+        return self._position, 0.0, False, False, {}
+
+
+class Loads(rare_gym.Disturbance):
+    def disturb_environment(self, env: Any, value: np.ndarray) -> None:
+        env.loads = value
+
+
+def held_loads(horizon: int) -> gym.Env:
+    loads = Loads(stats.norm(np.zeros(Creep.N_LOADS)), once_per_episode=True)
+    return rare_gym.AdversarialWrapper(
+        Creep(horizon), lambda obs: 0, loads, lambda obs, *_: obs[0], Creep.THRESHOLD, "last", horizon
+    )
+
+
 class Channels(BatchableEnv):
     """First-order processes of unit variance, any of which may rise too high. `turned` rotates their noise.
 
@@ -208,4 +254,7 @@ PROBLEMS = {
     "rp63": Problem("RP63", RP63),
     "twelve": Problem("Twelve channels", Channels),
     "turned": Problem("Twelve channels, turned", partial(Channels, turned=True)),
+    "half": Problem("Half-plane", HalfPlane),
+    "once": Problem("Ten loads, one step", partial(held_loads, 1)),
+    "held": Problem("Ten loads, held for 200 steps", partial(held_loads, 200)),
 }

@@ -2,7 +2,7 @@
 
 from rare_gym import envs as _envs
 from rare_gym.checker import ProblemReport, check_problem
-from rare_gym.wrapping.disturbances import ActionNoise, ActionSlip, Disturbance, ObservationNoise
+from rare_gym.wrapping.disturbances import ActionNoise, ActionSlip, Disturbance, InitialState, ObservationNoise
 from rare_gym.wrapping.wrapper import AdversarialWrapper
 
 __version__ = "0.1.0"
@@ -11,6 +11,7 @@ __all__ = [
     "ActionSlip",
     "AdversarialWrapper",
     "Disturbance",
+    "InitialState",
     "ObservationNoise",
     "ProblemReport",
     "check_problem",

@@ -49,6 +49,7 @@ def page(
     low, high = result.interval
     verdict = "Every diagnostic passed." if result.reliable else "This result is NOT reliable."
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result.warnings)
+    suggestions = "".join(f'<p class="note">{escape(text)}</p>' for text in result.suggestions)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -57,6 +58,7 @@ def page(
 <div class="verdict{"" if result.reliable else " unreliable"}"><strong>{result.probability:.4g}</strong>
 an episode, 95% interval {low:.4g} to {high:.4g}. {verdict}{f"<ul>{warnings}</ul>" if warnings else ""}</div>
 <p class="note">No diagnostic can see a way to fail that was never sampled, or a wrong simulator or nominal.</p>
+{suggestions}
 <div class="columns"><section><h2>Result</h2>{_pairs(result.rows())}</section>
 <section><h2>Failure modes</h2>{_modes(modes)}</section></div>
 <h2>Plots</h2><div class="columns">{"".join(_figure(kind, figure) for kind, figure in figures.items())}</div>

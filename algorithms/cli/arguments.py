@@ -75,6 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, metavar="S", help="the same seed gives the same result")
     add("--threshold", type=float, metavar="X", help="in place of the environment's failure_threshold")
     add("--proposals", type=_count, metavar="M", help="number of learned proposals (default 1)")
+    add("--start-candidates", type=_count, metavar="K", help="choose each episode's start among K reset seeds")
     add("--preset", choices=["paper"], help="run the method as published")
     add("--workers", type=_count, metavar="N", help="simulate on N Ray workers")
     add("--n-envs", type=_count, metavar="N", help="episodes run side by side in one process")

@@ -34,6 +34,11 @@ def main(args: Namespace) -> int:
             run = Run.load(resumed) if resumed else None
             recipe = recipe_from(args, run.identity.recipe if run else None)
             saver = _checked_outputs(args, resumed, source_file(recipe["env"]))
+            if args.start_candidates and (run.algorithm if run else ALGORITHMS[args.algo or "pg"]) in (
+                "CEM",
+                "MonteCarlo",
+            ):
+                raise ValueError("Only --algo pg and vb choose their starts. Leave --start-candidates out.")
             model = resumed_model(run, str(resumed), args, _options(args)) if run else _new_model(args, recipe)
             _learn(model, args, saver)
         if not model.record.batches:
@@ -97,6 +102,7 @@ def _learn(model: RareEventAlgorithm, args: Namespace, saver: Saver | None) -> N
 def _options(args: Namespace) -> dict[str, Any]:
     named = {"seed": args.seed, "threshold": args.threshold, "n_proposals": args.proposals, "preset": args.preset}
     named |= {"n_workers": args.workers, "n_envs": args.n_envs, "on_error": args.on_error}
+    named["start_candidates"] = args.start_candidates
     named["probe"] = False if args.no_probe else None
     return {name: value for name, value in named.items() if value is not None}
 

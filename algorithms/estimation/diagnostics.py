@@ -40,6 +40,15 @@ def diagnose(
     return tuple(warning for warning in found if warning)
 
 
+def suggest(record: Record) -> tuple[str, ...]:
+    if record.gain_from_starts < record.tuning.suggested_gain:
+        return ()
+    return (
+        "The random start explains much of the variance: if it were chosen, an episode could be worth about "
+        f"{record.gain_from_starts:.1f}. Where a reset is cheap, pass start_candidates=16 (--start-candidates 16).",
+    )
+
+
 def _too_few_failures(record: Record, mean: Mean) -> str | None:
     if record.n_failures == 0:
         return (

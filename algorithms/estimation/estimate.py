@@ -14,6 +14,7 @@ class Estimate:
     `standard_error` is infinite when no failure counts, and `pareto_k` is NaN when the weights have no tail.
     With `on_error="bound"`, `n_undecided` episodes raised or scored NaN. They count as failures, and make up
     `undecided_probability` of `probability`; the interval's lower end leaves them out.
+    `suggestions` say how to get more from each episode, and have no bearing on `reliable`.
     """
 
     probability: float
@@ -30,6 +31,7 @@ class Estimate:
     confidence: float = 0.95
     n_undecided: int = 0
     undecided_probability: float = 0.0
+    suggestions: tuple[str, ...] = ()
 
     @property
     def relative_error(self) -> float:
@@ -66,5 +68,6 @@ class Estimate:
 
     def __str__(self) -> str:
         lines = [f"{label:<23}{value}" for label, value in self.rows()]
-        lines += [textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in self.warnings]
+        remarks = [f"Warning: {text}" for text in self.warnings] + [f"Suggestion: {text}" for text in self.suggestions]
+        lines += [textwrap.fill(remark, 100, subsequent_indent="  ", break_on_hyphens=False) for remark in remarks]
         return "\n".join(lines)

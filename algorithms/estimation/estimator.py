@@ -4,7 +4,7 @@ import math
 
 from scipy import stats
 
-from algorithms.estimation.diagnostics import diagnose
+from algorithms.estimation.diagnostics import diagnose, suggest
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Record
@@ -68,4 +68,5 @@ def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95, ca
         confidence=confidence,
         n_undecided=record.n_undecided,
         undecided_probability=probability * max(undecided_share, 0.0),
+        suggestions=suggest(record),
     )

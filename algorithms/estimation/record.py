@@ -36,6 +36,7 @@ class Record:
         self.tuning = tuning
         self.problem_changed = False  # while these episodes were simulated
         self.unfound_probability = 0.0  # a table's guess at what lies on routes that it has not found yet
+        self.gain_from_starts = 1.0  # by which choosing the start would lower the second moment, where it is not chosen
         self.batches: list[Batch] = []
         self._summaries = np.empty(0, SUMMARY)
 
@@ -153,6 +154,7 @@ class Record:
             "undecided": np.concatenate([NONE_UNDECIDED, *undecided]),
             "problem_changed": np.array(self.problem_changed),
             "unfound_probability": np.array(self.unfound_probability),
+            "gain_from_starts": np.array(self.gain_from_starts),
         }
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
@@ -172,4 +174,5 @@ class Record:
             batches.append(Batch(scores[rows], log_weights[rows], int(n_steps), level, bool(nominal), undecided))
         self.add(*batches)
         self.problem_changed = bool(arrays["problem_changed"])
-        self.unfound_probability = float(arrays.get("unfound_probability", 0.0))
+        self.unfound_probability = float(arrays["unfound_probability"])
+        self.gain_from_starts = float(arrays["gain_from_starts"])

@@ -13,7 +13,7 @@ from typing import Any
 @dataclass(frozen=True)
 class Tuning:
     # Which episodes count
-    settling_share: float = 0.1  # of the episodes since the level arrived; the proposal is still moving in these
+    settling_share: float = 0.05  # of the episodes since the level arrived; the proposal is still moving in these
     common_event: float = 0.5  # when the nominal fails this often, counting needs no help and has an exact interval
 
     # Batches and stopping
@@ -35,6 +35,7 @@ class Tuning:
     level_window: int = 3  # batches; one alone is too noisy, and older ones come from poorer proposals
     max_level_window: int = 40  # the window grows while the level is stalled, to gather the scouts' few finds
     kept_weight: tuple[float, float] = (0.3, 0.1)  # of the probability above the old level, so every mode keeps up
+    last_kept_weight: float = 0.1  # on the step to the threshold itself, whose losses no later level compounds
     size_to_rise: tuple[float, float] = (30.0, 8.0)  # effective episodes above the new level, enough to learn from
     elite_fraction_factor: tuple[float, float] = (1.0, 0.1)  # a hurried level may pass more of the batch
     hurry_between: tuple[float, float] = (0.2, 0.6)  # shares of the budget; a late arrival leaves nothing to count
@@ -51,6 +52,22 @@ class Tuning:
     roughness: float = 10.0  # the penalty on components that change shape with the state, and so memorise
     scale_roughness: float = 4.0  # deviations are the easier to overfit, so theirs counts this much more
     min_category_ratio: float = 1e-3  # CEM may make no possible category impossible, which would be a bias
+
+    # Edges
+    first_softness: float = 5.0  # so soft that a component starts as its wide twin, yet can still tell a gradient
+    least_edge_width: float = 0.05  # in deviations; a sharper edge gains little, and cuts off unseen failures
+    wide_share: float = 0.15  # of an edge's draws for its twin; a weight is at most 7 times what a plain shift gives
+
+    # What opens an episode: its start, and values that are held while others keep changing
+    start_candidates: int = 64  # where resets are batched; they leave a 64th of the start's variance
+    uniform_starts: float = 0.02  # the least share of a start's chance that ignores the preference, to bound its weight
+    doubted_elites: float = 30.0  # with this few effective elites that share is half, or one mode's starts take over
+    opening_width: int = 32  # the networks see one state an episode
+    opening_rows: int = 256  # more cost time, and gain nothing
+    start_steps: int = 20  # after each batch, to keep up with the level
+    held_steps: int = 40  # after each batch; a tilt has more to learn than a preference
+    trial_start_steps: int = 80  # from scratch, to see what choosing the start would gain
+    suggested_gain: float = 1.5  # in the weights' second moment; less may not pay for the resets
 
     # Tilting the control
     candidates: int = 32  # at each step; half as many fatten the weights' tail, and four times as many gain nothing
@@ -149,6 +166,8 @@ class Tuning:
     scouted_gap: float = 1.0  # log of how much likelier the mixture makes a scout's find than a learned proposal does
     scouted_share: float = 0.1  # of the training weight for such finds, whose own weights are tiny
     scouted_for_full_share: int = 30  # fewer get less, since one stray episode would teach noise
+    max_log_emphasis: float = 2.0  # on an elite that the proposal draws too seldom; 0 fits by likelihood alone
+    least_whole_episodes: int = 4  # in a gradient step, whose weights are compared with each other
     first_rate: float = 2e-2  # a short run must climb in a few dozen updates
     rate_decay: float = 0.1  # a long one needs a quiet proposal
     decay_episodes: int = 50_000  # by episodes, not by the budget, since a run may stop early

@@ -8,9 +8,11 @@ import numpy as np
 import torch as th
 from torch import nn
 
+from algorithms.proposals.openings import HeldProposal
 from algorithms.proposals.policies import TiltedPolicy
 from algorithms.proposals.proposal import Proposal
-from algorithms.proposals.tilt import Tilt
+from algorithms.proposals.standardizer import Standardizer
+from algorithms.proposals.tilt import Tilt, TiltForm
 
 
 def _repeated(outputs: np.ndarray, features: np.ndarray) -> np.ndarray:
@@ -33,11 +35,19 @@ class ConstantOutputs(nn.Module):
         return partial(_repeated, self.output_bias[member].cpu().numpy().copy())
 
 
+def _constant_proposal(form: TiltForm, n_members: int) -> Proposal:
+    return Proposal(ConstantOutputs(n_members, form.n_outputs), Tilt(form, n_members, th.Generator()))
+
+
 class ConstantPolicy(TiltedPolicy):
     def __init__(self, *args: Any, **keywords: Any) -> None:
         super().__init__(*args, **keywords)
-        outputs = ConstantOutputs(self.n_proposals, self.form.n_outputs)
-        self.sampler = Proposal(outputs, Tilt(self.form, self.n_proposals, th.Generator()))
+        self.sampler = _constant_proposal(self.form, self.n_proposals)
+        self.held = None
+        if (form := self.form.held_form) is not None:
+            self.held = HeldProposal(
+                _constant_proposal(form, 1), Standardizer(self.n_opening_inputs, False, form.tuning)
+            )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Format version 1 kept the tilt as the bias of a network without weights, and that network twice."""

@@ -7,6 +7,7 @@ from torch import nn
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.networks import Ensemble, log_sum_exp
 from rare_gym.nominal import ActionDistribution, Layout, Nominal
+from rare_gym.nominal.parts import Part
 
 GRID = np.linspace(-8.0, 8.0, 2049)
 MAX_INPUT = 30.0  # for heavy tails
@@ -14,13 +15,17 @@ CHOSEN = 3.0  # the input for a category, which must be able to outweigh any usu
 
 
 class DrawInputs:
-    """Draws as the model's inputs. A controller is simple in a disturbance's own value, not in the normal behind it."""
+    """Draws as the model's inputs. A controller is simple in a disturbance's own value, not in the normal behind it.
 
-    def __init__(self, layout: Layout, nominal: Nominal | None) -> None:
+    :param part: of the nominal's draws, if `layout` is not all of them.
+    """
+
+    def __init__(self, layout: Layout, nominal: Nominal | None, part: Part | None = None) -> None:
         self._layout = layout
         self._values: np.ndarray | None = None
         if nominal is not None and not nominal.state_dependent and layout.n_normals:
             values = _values_on_the_grid(nominal.given(np.empty((1, 0))))
+            values = values if part is None else values[part.indices[: layout.n_normals]]
             self._values = None if np.allclose(values, GRID, atol=1e-3) else values
 
     def __call__(self, draws: np.ndarray) -> np.ndarray:

@@ -1,67 +1,89 @@
 """All the proposals of one batch, each with a set number of episodes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from algorithms.proposals.openings import FrozenStarts
 from algorithms.proposals.proposal import FrozenProposal
 from algorithms.proposals.scouts import Scout
 from algorithms.proposals.selection import FrozenSelection
 from algorithms.proposals.specialist import FrozenSpecialist
-from algorithms.run.episodes import Draw, Drawn
+from algorithms.proposals.tilt import TiltForm
+from algorithms.run.episodes import STEP_COLUMN, Draw, Drawn
 from rare_gym.nominal import ActionDistribution
-from rare_gym.wrapping.channel import ControlChannel
+from rare_gym.nominal.parts import Part
 
 Member = FrozenProposal | FrozenSelection | FrozenSpecialist | Scout
 
 
-class Mixture:
+class Mixture(NamedTuple):
     """The members are the network's proposals, the specialist's and the scouts. It is all that a worker needs."""
 
-    def __init__(self, members: Sequence[Member], n_normals: int, channel: ControlChannel) -> None:
-        self._members = members
-        self._n_normals = n_normals
-        self._channel = channel
-        self.report_size = sum(channel)
+    members: Sequence[Member]
+    form: TiltForm
+    starts: FrozenStarts | None = None
+    openers: Sequence[Member] = ()  # what draws each member's held values, where others are drawn at every step
+
+    @property
+    def report_size(self) -> int:
+        return sum(self.form.channel)
+
+    def start_choice(self, members: np.ndarray) -> tuple[FrozenStarts, np.ndarray] | None:
+        """Scouts start anywhere, since a way to fail that is still unknown may need a start that is not preferred."""
+        learned = np.array([not isinstance(member, Scout) for member in self.members])
+        return None if self.starts is None else (self.starts, learned[members])
 
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
-        present, first_slots = np.unique(members, return_index=True)  # members come sorted
-        offsets = rng.standard_normal((len(members), self._n_normals), dtype=np.float32)
-        started = {index: _started(self._members[index], offsets, rng) for index in present}
-
-        def draw_for(
-            index: int, slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, rows: slice
-        ) -> Drawn:
-            log_probs = nominal.log_probs if len(nominal.log_probs) == 1 else nominal.log_probs[rows]
-            return started[index](slots[rows], states[rows], log_probs)
+        stepping = _SideBySide(self.members, members, self.form.layout.n_normals, rng)
+        held = self.form.held
+        if held is not None and self.openers:
+            return self._holding(held, _SideBySide(self.openers, members, held.layout.n_normals, rng), stepping, rng)
 
         def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, reports: np.ndarray) -> Drawn:
-            states = self._channel.with_memories(states, reports)
-            if len(present) == 1:
-                return draw_for(present[0], slots, states, nominal, slice(None))
-            edges = [*slots.searchsorted(first_slots).tolist(), len(slots)]
-            spans = [
-                (index, slice(edges[i], edges[i + 1])) for i, index in enumerate(present) if edges[i] < edges[i + 1]
-            ]
-            parts = [draw_for(index, slots, states, nominal, rows) for index, rows in spans]
-            return Drawn(*map(np.concatenate, zip(*parts, strict=True)))
+            if held is not None and states[0, STEP_COLUMN]:
+                return Drawn(nominal.sample(len(slots), rng), np.zeros(len(slots)))
+            return stepping(slots, self.form.channel.with_memories(states, reports), nominal.log_probs)
+
+        return draw
+
+    def _holding(self, held: Part, opening: "_SideBySide", stepping: "_SideBySide", rng: np.random.Generator) -> Draw:
+        """After the first step the held columns are nominal, which is right even if something does read them."""
+        values = np.empty(0)
+
+        def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, reports: np.ndarray) -> Drawn:
+            nonlocal values
+            draws = nominal.sample(len(slots), rng)
+            if not states[0, STEP_COLUMN]:
+                draws[:, held.indices] = values = opening(slots, states, held.log_probs(nominal.log_probs)).draws
+            states = np.hstack([values[slots], self.form.channel.with_memories(states, reports)])
+            draws[:, held.rest.indices], log_ratios = stepping(slots, states, held.rest.log_probs(nominal.log_probs))
+            return Drawn(draws, log_ratios)
 
         return draw
 
 
-def _started(
-    member: Member, offsets: np.ndarray, rng: np.random.Generator
-) -> Callable[[np.ndarray, np.ndarray, np.ndarray], Drawn]:
-    """How the member draws in one wave, from slots, states and the nominal's log-probabilities."""
-    if isinstance(member, FrozenSelection):
-        return member.begin(len(offsets), rng)
-    if isinstance(member, FrozenProposal):
-        return lambda slots, states, log_probs: member.draw(states, log_probs, rng)
-    if isinstance(member, Scout):
-        scout = member.start(offsets, rng)
-        return lambda slots, states, log_probs: Drawn(scout(slots, log_probs), np.zeros(len(slots)))
-    specialist = member.begin(len(offsets), rng)
-    return lambda slots, states, log_probs: Drawn(specialist(slots, states, log_probs), np.zeros(len(slots)))
+class _SideBySide:
+    """Draws for the episodes of one wave, each by the member that it follows. `followed` comes sorted."""
+
+    def __init__(
+        self, members: Sequence[Member], followed: np.ndarray, n_normals: int, rng: np.random.Generator
+    ) -> None:
+        present, self._first_slots = np.unique(followed, return_index=True)
+        offsets = rng.standard_normal((len(followed), n_normals), dtype=np.float32)
+        self._draws = [members[index].begin(offsets, rng) for index in present]
+
+    def __call__(self, slots: np.ndarray, states: np.ndarray, log_probs: np.ndarray) -> Drawn:
+        if len(self._draws) == 1:
+            return self._draws[0](slots, states, log_probs)
+        edges = [*slots.searchsorted(self._first_slots).tolist(), len(slots)]
+        parts = [
+            draw(slots[rows], states[rows], log_probs if len(log_probs) == 1 else log_probs[rows])
+            for draw, rows in zip(self._draws, map(slice, edges, edges[1:]), strict=True)
+            if rows.start < rows.stop
+        ]
+        return Drawn(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def allocate(shares: np.ndarray, n_episodes: int) -> np.ndarray:

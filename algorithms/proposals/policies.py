@@ -13,7 +13,8 @@ from torch import nn
 
 from algorithms.proposals.controller_model import DrawInputs
 from algorithms.proposals.networks import Ensemble
-from algorithms.proposals.proposal import FrozenProposal, Proposal
+from algorithms.proposals.openings import HeldNetwork, HeldProposal, StartPreference
+from algorithms.proposals.proposal import FrozenProposal, Proposal, spread_components
 from algorithms.proposals.routes import Routes
 from algorithms.proposals.selection import FrozenSelection, Selector
 from algorithms.proposals.specialist import FrozenSpecialist, Specialist
@@ -24,8 +25,6 @@ from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
 from rare_gym.flat import action_bounds, flatten_observations, numeric_entries, observation_size, shape_actions
 from rare_gym.nominal import Nominal
 from rare_gym.validation import count
-
-ROWS_AT_ONCE = 2048  # fits the cache
 
 
 def _specialist_for(form: TiltForm, n_inputs: int, seed: int) -> Specialist | None:
@@ -38,9 +37,10 @@ def _specialist_for(form: TiltForm, n_inputs: int, seed: int) -> Specialist | No
 
 
 class TiltedPolicy(BasePolicy):
-    """Proposals that tilt the nominal. A subclass sets `sampler`, which is what episodes are drawn from."""
+    """Proposals that tilt the nominal. A subclass sets `sampler` and `held`, which episodes are drawn from."""
 
     sampler: Proposal
+    held: HeldProposal | None
     shares: th.Tensor  # of the learned proposals among themselves
     adapted: th.Tensor  # until then, the nominal itself is drawn from
 
@@ -58,7 +58,8 @@ class TiltedPolicy(BasePolicy):
         self.nominal = nominal
         self.form = form
         self.n_proposals = n_proposals
-        self.n_inputs = form.channel.memory_size + observation_size(observation_space) + N_EXTRA_COLUMNS
+        self.n_opening_inputs = observation_size(observation_space) + N_EXTRA_COLUMNS
+        self.n_inputs = form.n_held_inputs + form.channel.memory_size + self.n_opening_inputs
         self.selector = Selector(form, self.n_inputs, n_proposals, seed + 1) if form.channel.control_size else None
         self.specialist = _specialist_for(form, self.n_inputs, seed + 2)
         self._draw_inputs: tuple[Nominal | None, DrawInputs] | None = None
@@ -68,6 +69,9 @@ class TiltedPolicy(BasePolicy):
         self.standardizer = Standardizer(self.n_inputs, standardize, form.tuning)
         self.register_buffer("shares", th.full((n_proposals,), 1 / n_proposals, dtype=th.float64))
         self.register_buffer("adapted", th.tensor(False))
+        # So that saved parameters tell what they were made for. A buffer of None is not saved.
+        self.register_buffer("has_edges", th.tensor(True) if form.edges else None)
+        self.register_buffer("held_columns", None if form.held is None else th.tensor(form.held.columns))
 
     @property
     def device(self) -> th.device:
@@ -84,6 +88,10 @@ class TiltedPolicy(BasePolicy):
         standardize = self.standardizer.frozen()
         return [FrozenProposal(self.sampler, member, standardize, scramble_rate) for member in range(self.n_proposals)]
 
+    @property
+    def is_selecting(self) -> bool:
+        return self.selector is not None and self.selector.active
+
     def frozen_selections(self, scramble_rate: float = 0.0) -> list[FrozenSelection]:
         """There are none until the controls have shown kinds to choose among."""
         if self.selector is None or not self.selector.active:
@@ -97,31 +105,25 @@ class TiltedPolicy(BasePolicy):
     @property
     def draw_inputs(self) -> DrawInputs:
         if self._draw_inputs is None or self._draw_inputs[0] is not self.nominal:
-            self._draw_inputs = self.nominal, DrawInputs(self.form.layout, self.nominal)
+            part = None if self.form.held is None else self.form.held.rest
+            self._draw_inputs = self.nominal, DrawInputs(self.form.layout, self.nominal, part)
         return self._draw_inputs[1]
 
-    @th.no_grad()
     def log_ratios(self, episodes: Episodes, scramble_rate: float) -> np.ndarray:
-        """log q - log p of every step under each learned tilt, as drawn from: (proposals, steps) in float64."""
-        parts = []
-        for first in range(0, len(episodes.states), ROWS_AT_ONCE):
-            rows = slice(first, first + ROWS_AT_ONCE)
-            outputs = self.sampler.forward(self.features(episodes.states[rows])).double()
-            draws, log_probs = (
-                th.from_numpy(np.moveaxis(array[rows], 0, -1).astype(np.float64, order="C")[None]).to(self.device)
-                for array in (episodes.draws, episodes.nominal_log_probs)
-            )
-            parts.append(
-                self.sampler.tilt.log_ratio(outputs, draws, log_probs, mixed=True, scramble_rate=scramble_rate)
-            )
-        return th.cat(parts, dim=1).cpu().numpy()
+        return self.sampler.log_ratios_as_drawn(episodes, self.standardizer.frozen(), scramble_rate)
+
+    def held_log_probs(self) -> np.ndarray:
+        """The nominal's, of the held choices: (1, choices, categories). Only a fixed nominal has a held part."""
+        if self.nominal is None or self.form.held is None:
+            raise ValueError("The policy has no nominal with held values.")
+        return self.form.held.log_probs(self.nominal.given(np.empty((1, 0))).log_probs)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: np.ndarray | None = None, deterministic: bool = False
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """A disturbance for one observation or a batch.
 
-        Pass the returned state back in: it holds the step count and which proposal each episode follows.
+        Pass the returned state back in: it holds the step count, which proposal each episode follows, and held values.
         The return so far and the memory are taken as zero, and a deterministic disturbance is the tilt's alone.
         """
         if self.nominal is None:
@@ -130,23 +132,45 @@ class TiltedPolicy(BasePolicy):
         n_rows = len(observations)
         shares = self.shares.cpu().numpy()
         fresh = np.full(n_rows, shares.argmax()) if deterministic else self._rng.choice(len(shares), n_rows, p=shares)
-        steps, members = (np.zeros(n_rows), fresh) if state is None else state
+        steps, members, *earlier = (np.zeros(n_rows), fresh) if state is None else state
         if episode_start is not None:
             steps = np.where(episode_start, 0, steps)
             members = np.where(episode_start, fresh, members)
         states = np.hstack([observations, np.zeros((n_rows, N_EXTRA_COLUMNS))])
         states[:, STEP_COLUMN] = steps
-        states = self.form.channel.with_memories(states, np.zeros((n_rows, sum(self.form.channel))))
-
         nominal = self.nominal.given(observations)
+        held = self.form.held
+        if held is None:
+            draws = self._step_draws(states, np.empty((n_rows, 0)), members, nominal.log_probs, deterministic)
+        else:
+            draws = np.empty((n_rows, len(held.columns) + len(held.rest.columns)), dtype=np.float32)
+            values = self._held_draws(states, members, deterministic)
+            draws[:, held.indices] = values = np.where(steps[:, None] > 0, earlier[0], values) if earlier else values
+            if self.held is not None:
+                log_probs = held.rest.log_probs(nominal.log_probs)
+                draws[:, held.rest.indices] = self._step_draws(states, values, members, log_probs, deterministic)
+            earlier = [values]
+        actions = shape_actions(self.action_space, nominal.actions(draws).clip(*action_bounds(self.action_space)))
+        return actions if batched else actions[0], (steps + 1, members, *earlier)
+
+    def _held_draws(self, states: np.ndarray, members: np.ndarray, deterministic: bool) -> np.ndarray:
+        log_probs = self.held_log_probs()
+        if self.held is None:
+            return self._step_draws(states, np.empty((len(states), 0)), members, log_probs, deterministic)
+        proposal = self.held.frozen()
+        return proposal.mode(states, log_probs) if deterministic else proposal.draw(states, log_probs, self._rng).draws
+
+    def _step_draws(
+        self, states: np.ndarray, held: np.ndarray, members: np.ndarray, log_probs: np.ndarray, deterministic: bool
+    ) -> np.ndarray:
+        channel = self.form.channel
+        states = np.hstack([held, channel.with_memories(states, np.zeros((len(states), sum(channel))))])
         if deterministic:
-            candidates = [proposal.mode(states, nominal) for proposal in self.frozen_proposals()]
+            candidates = [proposal.mode(states, log_probs) for proposal in self.frozen_proposals()]
         else:
             proposals = self.frozen_selections() or self.frozen_proposals()
-            candidates = [proposal.draw(states, nominal.log_probs, self._rng).draws for proposal in proposals]
-        rows = nominal.actions(np.array(candidates)[members, np.arange(n_rows)])
-        actions = shape_actions(self.action_space, rows.clip(*action_bounds(self.action_space)))
-        return actions if batched else actions[0], (steps + 1, members)
+            candidates = [proposal.draw(states, log_probs, self._rng).draws for proposal in proposals]
+        return np.array(candidates)[members, np.arange(len(states))]
 
     def _predict(self, observation: Any, deterministic: bool = False) -> th.Tensor:
         if isinstance(observation, dict):
@@ -203,6 +227,8 @@ class ProposalPolicy(TiltedPolicy):
         self.optimizer_class = optimizer_class
         self.optimizer_kwargs = dict(optimizer_kwargs or {})
         self.averaged: list[tuple[nn.Module, nn.Module]] = []
+        self.starts = StartPreference(self.n_opening_inputs, form.tuning, seed + 3)
+        self.held = None if form.held_form is None else HeldNetwork(form.held_form, self.n_opening_inputs, seed + 4)
         self._build(th.Generator().manual_seed(seed))
         for _, average in self.averaged:
             average.requires_grad_(False)
@@ -211,12 +237,9 @@ class ProposalPolicy(TiltedPolicy):
 
     def _build(self, generator: th.Generator) -> None:
         network = self.make_network(self.n_inputs, self.form.n_outputs, generator, zero=not self.form.free_standing)
-        self._set_actor(Proposal(network, Tilt(self.form, self.n_proposals, generator)))
-        if self.form.rank and self.form.n_components > 1:
-            spread = self.form.tuning.component_spread
-            biases = network.output_bias[:, : self.form.n_normal_outputs].unflatten(1, (self.form.n_components, -1))
-            means = biases[..., 1 : 1 + self.form.rank].normal_(0, spread, generator=generator)
-            means -= means.mean(dim=1, keepdim=True)
+        actor = Proposal(network, Tilt(self.form, self.n_proposals, generator))
+        self._set_actor(actor)
+        spread_components(actor, generator)
 
     def _set_actor(self, actor: Proposal) -> None:
         self.actor = actor
@@ -227,10 +250,14 @@ class ProposalPolicy(TiltedPolicy):
         return Ensemble(self.n_proposals, [n_inputs, *self.net_arch, n_outputs], self.activation_fn, generator, zero)
 
     def trainable(self) -> list[nn.Parameter]:
-        """But for the selector's and the specialist's, which have optimisers of their own."""
-        apart = "selector.", "specialist."
+        """But for those of the parts that are trained apart."""
+        apart = tuple(f"{name}." for name in self.trained_apart())
         named = self.named_parameters()
         return [parameter for name, parameter in named if parameter.requires_grad and not name.startswith(apart)]
+
+    def trained_apart(self) -> list[str]:
+        """The names of the parts that have optimisers of their own."""
+        return [name for name, part in self.named_children() if hasattr(part, "optimizer")]
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = "net_arch", "activation_fn", "optimizer_class", "optimizer_kwargs"

@@ -9,8 +9,9 @@ from torch import nn
 
 from algorithms.proposals.standardizer import FrozenStandardizer
 from algorithms.proposals.tilt import Tilt, TiltSampler
-from algorithms.run.episodes import Drawn
-from rare_gym.nominal import ActionDistribution
+from algorithms.run.episodes import Drawn, Episodes, MemberDraw
+
+ROWS_AT_ONCE = 2048  # fits the cache
 
 
 class Network(Protocol):
@@ -40,6 +41,32 @@ class Proposal(nn.Module):
     def log_ratio(self, features: th.Tensor, draws: th.Tensor, log_probs: th.Tensor) -> th.Tensor:
         return self.tilt.log_ratio(self.forward(features), draws, log_probs)
 
+    @th.no_grad()
+    def log_ratios_as_drawn(
+        self, episodes: Episodes, standardize: FrozenStandardizer, scramble_rate: float
+    ) -> np.ndarray:
+        """log q - log p of every step under each member, with all its safeguards: (members, steps) in float64."""
+        device = self.tilt.units.device
+        parts = []
+        for first in range(0, len(episodes.states), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            outputs = self.forward(th.from_numpy(standardize(episodes.states[rows])).to(device)).double()
+            draws, log_probs = (
+                th.from_numpy(np.moveaxis(array[rows], 0, -1).astype(np.float64, order="C")[None]).to(device)
+                for array in (episodes.draws, episodes.nominal_log_probs)
+            )
+            parts.append(self.tilt.log_ratio(outputs, draws, log_probs, mixed=True, scramble_rate=scramble_rate))
+        return th.cat(parts, dim=1).cpu().numpy()
+
+
+def spread_components(proposal: Proposal, generator: th.Generator) -> None:
+    """Gives a new network's components different means, about zero."""
+    form = proposal.tilt.form
+    if form.rank and form.n_components > 1:
+        biases = proposal.network.output_bias[:, : form.n_normal_outputs].unflatten(1, (form.n_components, -1))
+        means = biases[..., 1 : 1 + form.rank].normal_(0, form.tuning.component_spread, generator=generator)
+        means -= means.mean(dim=1, keepdim=True)
+
 
 class FrozenProposal:
     """One member of a `Proposal` as it is now, for drawing."""
@@ -51,10 +78,13 @@ class FrozenProposal:
         self.standardize = standardize
 
     def draw(self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> Drawn:
-        return Drawn(self.sampler(self.outputs(self.standardize(states)), log_probs, rng), np.zeros(len(states)))
+        return Drawn.plainly(self.sampler(self.outputs(self.standardize(states)), log_probs, rng))
 
-    def mode(self, states: np.ndarray, nominal: ActionDistribution) -> np.ndarray:
-        return self.sampler.mode(self.outputs(self.standardize(states)), nominal)
+    def begin(self, offsets: np.ndarray, rng: np.random.Generator) -> MemberDraw:
+        return lambda slots, states, log_probs: self.draw(states, log_probs, rng)
+
+    def mode(self, states: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
+        return self.sampler.mode(self.outputs(self.standardize(states)), log_probs)
 
     def outputs(self, features: np.ndarray) -> np.ndarray:
         outputs = self._network(features)

@@ -15,10 +15,10 @@ from torch import nn
 
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.scouts import Scout
-from algorithms.proposals.specialist import FrozenSpecialist, MemberDraw, Specialist
+from algorithms.proposals.specialist import FrozenSpecialist, Specialist
 from algorithms.proposals.standardizer import FrozenStandardizer
 from algorithms.proposals.tilt import TiltForm
-from algorithms.run.episodes import STEP_COLUMN, Episodes, mixed_over_episodes
+from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw, mixed_over_episodes
 from rare_gym.nominal.base import choose
 
 N_COMMON_INPUTS = 3
@@ -112,13 +112,13 @@ class FrozenRoutes:
         self._network = network.frozen(0)
         self._standardize = standardize
 
-    def begin(self, n_slots: int, rng: np.random.Generator) -> MemberDraw:
+    def begin(self, offsets: np.ndarray, rng: np.random.Generator) -> MemberDraw:
         route_map = self._map
         n_normals = self._form.layout.n_normals
-        followed = rng.choice(len(route_map.shares), n_slots, p=route_map.shares)
+        followed = rng.choice(len(route_map.shares), len(offsets), p=route_map.shares)
         draw_nominal = Scout(self._form.layout).start(np.empty(0), rng)
 
-        def draw(slots: np.ndarray, states: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
+        def draw(slots: np.ndarray, states: np.ndarray, log_probs: np.ndarray) -> Drawn:
             routes = followed[slots]
             inputs = route_map.inputs(states, self._standardize(states), routes)
             log_weights, means, scales = (part.numpy() for part in self._push(inputs, route_map.sizes[routes]))
@@ -129,7 +129,7 @@ class FrozenRoutes:
             shifts = means[picked] + (scales[picked] - 1) * (normals * directions).sum(axis=1)
             shifts *= rng.random(len(slots)) >= self._form.nominal_share
             draws[:, :n_normals] = (normals + shifts[:, None] * directions) * route_map.scales
-            return draws
+            return Drawn.plainly(draws)
 
         return draw
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from algorithms.estimation.tuning import Tuning
-from algorithms.run.episodes import STEP_COLUMN, Episodes, mixed_over_episodes, running_sums
+from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw, mixed_over_episodes, running_sums
 from rare_gym.nominal import Layout
 from rare_gym.nominal.base import choose, chosen_log_probs
 
@@ -27,6 +27,10 @@ class Scout:
     def start(self, offsets: np.ndarray, rng: np.random.Generator) -> ScoutDraw:
         """How to draw in one wave. `offsets` has a row of standard normals for each episode."""
         return lambda slots, log_probs: self._draw(len(slots), log_probs, 0.0, rng)
+
+    def begin(self, offsets: np.ndarray, rng: np.random.Generator) -> MemberDraw:
+        draw = self.start(offsets, rng)
+        return lambda slots, states, log_probs: Drawn.plainly(draw(slots, log_probs))
 
     def log_ratios(self, episodes: Episodes) -> np.ndarray:
         """log q - log p of each step, given the episode's earlier steps."""

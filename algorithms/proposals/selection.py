@@ -13,7 +13,6 @@ An episode follows one temper, in which t / p is raised to a power. All tempers 
 """
 
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +25,7 @@ from algorithms.proposals.kinds import OTHER, Kinds
 from algorithms.proposals.networks import Ensemble, log_sum_exp
 from algorithms.proposals.proposal import FrozenProposal
 from algorithms.proposals.tilt import TiltForm
-from algorithms.run.episodes import Drawn, Episodes, mixed_over_episodes
+from algorithms.run.episodes import Drawn, Episodes, MemberDraw, mixed_over_episodes
 from rare_gym.nominal.base import choose
 
 CANDIDATES_AT_ONCE = 8192  # fits the cache
@@ -92,8 +91,8 @@ class FrozenSelection:
         draws, log_ratios = self._step(states, log_probs, np.zeros(len(states), dtype=np.intp), rng)
         return Drawn(draws, log_ratios[0])
 
-    def begin(self, n_slots: int, rng: np.random.Generator) -> Callable[[np.ndarray, np.ndarray, np.ndarray], Drawn]:
-        """How to draw in one wave, from slots, states and the nominal's log-probabilities."""
+    def begin(self, offsets: np.ndarray, rng: np.random.Generator) -> MemberDraw:
+        n_slots = len(offsets)
         followed = rng.choice(len(self._tempers), n_slots, p=self._shares)
         beliefs = np.repeat(np.log(self._shares)[:, None], n_slots, axis=1)  # in each temper, given the steps so far
 

@@ -1,7 +1,6 @@
 """A second form of proposal, which assumes more than the network and so learns from fewer episodes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,14 +9,12 @@ from torch import nn
 
 from algorithms.proposals.standardizer import FrozenStandardizer
 from algorithms.proposals.tilt import TiltForm
-from algorithms.run.episodes import Episodes
-
-MemberDraw = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # slots, states, log-probabilities -> draws
+from algorithms.run.episodes import Episodes, MemberDraw
 
 
 class FrozenSpecialist(Protocol):
-    def begin(self, n_slots: int, rng: np.random.Generator) -> MemberDraw:
-        """How to draw in one wave."""
+    def begin(self, offsets: np.ndarray, rng: np.random.Generator) -> MemberDraw:
+        """How to draw in one wave. `offsets` has a row of standard normals for each episode."""
 
     def log_ratios(self, episodes: Episodes) -> np.ndarray:
         """log q - log p of each step, given the episode's earlier steps."""

@@ -6,10 +6,10 @@ Dynamic programming on it joins steps of different episodes, and so finds routes
 import numpy as np
 
 from algorithms.proposals.scouts import scrambled
-from algorithms.proposals.specialist import FrozenSpecialist, MemberDraw, Specialist
+from algorithms.proposals.specialist import FrozenSpecialist, Specialist
 from algorithms.proposals.standardizer import FrozenStandardizer
 from algorithms.proposals.tilt import TiltForm
-from algorithms.run.episodes import STEP_COLUMN, Episodes
+from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw
 from rare_gym.nominal.base import choose
 
 
@@ -54,12 +54,12 @@ class FrozenTable:
         self._values = values
         self._scramble_rate = scramble_rate
 
-    def begin(self, n_slots: int, rng: np.random.Generator) -> MemberDraw:
+    def begin(self, offsets: np.ndarray, rng: np.random.Generator) -> MemberDraw:
         shape = (self._form.layout.n_categories,) * self._form.layout.n_choices
 
-        def draw(slots: np.ndarray, states: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
+        def draw(slots: np.ndarray, states: np.ndarray, log_probs: np.ndarray) -> Drawn:
             moves = choose(self._probs(states, joint_log_probs(log_probs)), rng)
-            return np.array(np.unravel_index(moves, shape), dtype=np.float32).T
+            return Drawn.plainly(np.array(np.unravel_index(moves, shape), dtype=np.float32).T)
 
         return draw
 

@@ -2,6 +2,7 @@
 
 Choices: the outputs are added to the nominal's log-probabilities.
 Normals: along `rank` orthonormal directions they follow a Gaussian mixture; across them they stay standard.
+With `edges`, each of its components can be cut off as well.
 """
 
 import math
@@ -13,9 +14,11 @@ import torch as th
 from torch import nn
 
 from algorithms.estimation.tuning import Tuning
+from algorithms.proposals.edges import edge_log_ratios, edge_shifts, softness_of
 from algorithms.proposals.scouts import scrambled
-from rare_gym.nominal import ActionDistribution, Layout
+from rare_gym.nominal import Layout
 from rare_gym.nominal.base import choose
+from rare_gym.nominal.parts import Part
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 
@@ -33,6 +36,13 @@ class TiltForm:
     tuning: Tuning = Tuning()  # noqa: RUF009
     channel: ControlChannel = NO_CHANNEL  # with one, the control is tilted too
     specialist: bool = False  # a second form of proposal may share the batch, if one suits the layout
+    edges: bool = False  # each component may be cut off across its mean
+    held: Part | None = None  # of the whole draw, what counts at the first step alone; `layout` is the rest, if any
+    held_form: "TiltForm | None" = None  # of the held part's own tilt, where there is a rest
+
+    @property
+    def n_held_inputs(self) -> int:
+        return len(self.held.columns) if self.held is not None and self.held_form is not None else 0
 
     @property
     def n_normal_outputs(self) -> int:
@@ -40,7 +50,15 @@ class TiltForm:
 
     @property
     def n_outputs(self) -> int:
-        return self.n_normal_outputs + self.layout.n_choices * self.layout.n_categories
+        return self.n_normal_outputs + self.n_edges + self.layout.n_choices * self.layout.n_categories
+
+    @property
+    def n_edges(self) -> int:
+        return self.n_components if self.edges and self.rank else 0
+
+    def edge_outputs(self, outputs: Any) -> Any:
+        """(..., components, n)"""
+        return outputs[..., self.n_normal_outputs : self.n_normal_outputs + self.n_edges, :]
 
     def components(self, outputs: Any, units: Any) -> tuple[Any, Any, Any]:
         """Logits (..., components, n), and means and scales (..., components, rank, n)."""
@@ -60,7 +78,9 @@ class TiltForm:
     def choice_logits(self, outputs: Any, nominal_log_probs: Any) -> Any:
         """(..., choices, categories, n). A category of probability zero stays impossible."""
         library = np if isinstance(outputs, np.ndarray) else th
-        shifts = outputs[..., self.n_normal_outputs :, :].reshape(*outputs.shape[:-2], *self.layout[1:], -1)
+        shifts = outputs[..., self.n_normal_outputs + self.n_edges :, :].reshape(
+            *outputs.shape[:-2], *self.layout[1:], -1
+        )
         if self.free_standing:
             return library.where(library.isinf(nominal_log_probs), nominal_log_probs, shifts)
         return nominal_log_probs + shifts
@@ -109,7 +129,7 @@ class Tilt(nn.Module):
             basis = self.basis(outputs.dtype)
             along = draws[:, :n_normals] if basis is None else basis.mT @ draws[:, :n_normals]
             logits, means, scales = form.components(outputs, self.units)
-            misfit = (0.5 * ((along.unsqueeze(1) - means) / scales).square() + scales.log()).sum(dim=2)
+            misfit = self._misfits(outputs, along.unsqueeze(1), means, scales, mixed)
             log_mixture = (logits.log_softmax(dim=1) - misfit).logsumexp(dim=1, keepdim=True)
             parts.append(log_mixture + 0.5 * along.square().sum(dim=1, keepdim=True))
         if form.layout.n_choices:
@@ -126,6 +146,20 @@ class Tilt(nn.Module):
             floor = ratios.new_tensor(math.log(form.nominal_share))
             ratios = th.logaddexp(ratios + math.log1p(-form.nominal_share), floor)
         return ratios.sum(dim=1)
+
+    def _misfits(
+        self, outputs: th.Tensor, along: th.Tensor, means: th.Tensor, scales: th.Tensor, mixed: bool
+    ) -> th.Tensor:
+        """Each component's negative log-density, but for a constant: (members, components, n)."""
+        form = self.form
+        if not form.n_edges:
+            return (0.5 * ((along - means) / scales).square() + scales.log()).sum(dim=2)
+        along = along / scales
+        means = means / scales
+        squared_lengths = means.square().sum(dim=2)
+        softness = softness_of(form.edge_outputs(outputs), squared_lengths, form.tuning)
+        cut = edge_log_ratios((means * along).sum(dim=2), squared_lengths, softness, mixed * form.tuning.wide_share)
+        return (0.5 * along.square() + scales.log()).sum(dim=2) - cut
 
     def roughness(self, outputs: th.Tensor) -> th.Tensor | float:
         """A penalty, to be divided by the data's effective size, on components that change shape with the state.
@@ -164,7 +198,12 @@ class TiltSampler:
             picked = (logits + rng.gumbel(size=logits.shape)).argmax(axis=0), slice(None), np.arange(n_rows)
             noise = rng.standard_normal((n_rows, n_normals))
             along = noise if self.basis is None else noise @ self.basis
-            shift = (means[picked] + (scales[picked] - 1) * along) * (rng.random((n_rows, 1)) >= form.nominal_share)
+            means, scales = means[picked], scales[picked]
+            if form.n_edges:
+                means = means / scales
+                softness = softness_of(form.edge_outputs(outputs)[picked[::2]], (means**2).sum(axis=1), form.tuning)
+                means = scales * edge_shifts(along, means, softness, form.tuning.wide_share, rng)
+            shift = (means + (scales - 1) * along) * (rng.random((n_rows, 1)) >= form.nominal_share)
             draws[:, :n_normals] = noise + (shift if self.basis is None else shift @ self.basis.T)
         if form.layout.n_choices:
             draws[:, n_normals:] = choose(self.choice_probs(outputs, log_probs), rng)
@@ -178,7 +217,7 @@ class TiltSampler:
         share = self.form.nominal_share
         return (1 - share) * scrambled(probs, log_probs, self._scramble_rate) + share * np.exp(log_probs)
 
-    def mode(self, outputs: np.ndarray, nominal: ActionDistribution) -> np.ndarray:
+    def mode(self, outputs: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
         """The mean of the heaviest component, and the likeliest categories."""
         parts = []
         if self.form.layout.n_normals:
@@ -186,5 +225,5 @@ class TiltSampler:
             along = means[logits.argmax(axis=0), :, np.arange(outputs.shape[1])]
             parts.append(along if self.basis is None else along @ self.basis.T)
         if self.form.layout.n_choices:
-            parts.append(self.form.choice_logits(outputs, nominal.log_probs.transpose(1, 2, 0)).argmax(axis=1).T)
+            parts.append(self.form.choice_logits(outputs, log_probs.transpose(1, 2, 0)).argmax(axis=1).T)
         return np.hstack(parts)

@@ -19,9 +19,15 @@ class Drawn(NamedTuple):
     draws: np.ndarray
     log_ratios: np.ndarray  # log q - log p, from a sampler that could not work it out later; else zeros
 
+    @classmethod
+    def plainly(cls, draws: np.ndarray) -> "Drawn":
+        return cls(draws, np.zeros(len(draws)))
+
 
 # From slots, states, the nominal, and each episode's last report.
 Draw = Callable[[np.ndarray, np.ndarray, ActionDistribution, np.ndarray], Drawn]
+# One member of a mixture's: from slots, states, and the nominal's log-probabilities.
+MemberDraw = Callable[[np.ndarray, np.ndarray, np.ndarray], Drawn]
 
 
 @dataclass(frozen=True)
@@ -57,15 +63,17 @@ class Ragged:
         arrays = self.arrays().items()
         return type(self)(**{name: array[rows if name in self.PER_STEP else episodes] for name, array in arrays})
 
+    def first_steps(self) -> Self:
+        """Each episode as if it had ended after one step."""
+        cut = {name: getattr(self, name)[self.starts] for name in self.PER_STEP}
+        return type(self)(**self.arrays() | cut | {"lengths": np.ones_like(self.lengths)})
+
     def draw_rows(
         self, episodes: np.ndarray, weights: np.ndarray, shape: tuple[int, int], rng: np.random.Generator
     ) -> np.ndarray:
         """Steps of these episodes, each in proportion to its episode's weight."""
         lengths = self.lengths[episodes]
-        n_rows = shape[0] * shape[1]
-        cumulative = (weights * lengths).cumsum()
-        # Evenly spaced points give each episode its due with less noise than independent draws.
-        picked = cumulative[:-1].searchsorted((np.arange(n_rows) + rng.random()) * (cumulative[-1] / n_rows), "right")
+        picked = evenly_picked(weights * lengths, shape[0] * shape[1], rng)
         rows = self.starts[episodes[picked]] + rng.integers(lengths[picked])
         return rng.permutation(rows).reshape(shape)
 
@@ -89,10 +97,17 @@ class Episodes(Ragged):
     errors: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=object))
     reports: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # of the controller, if they were asked for
     noted_log_ratios: np.ndarray = field(default_factory=lambda: np.empty(0))
+    start_log_ratios: np.ndarray = field(default_factory=lambda: np.empty(0))  # under the preference among starts
 
     @property
     def undecided(self) -> np.ndarray:
         return self.errors != ""
+
+
+def evenly_picked(weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Sorted indices in proportion to the weights. Evenly spaced points have less noise than independent draws."""
+    cumulative = weights.cumsum()
+    return cumulative[:-1].searchsorted((np.arange(n) + rng.random()) * (cumulative[-1] / n), "right")
 
 
 def running_sums(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -8,7 +8,12 @@ from algorithms.analysis.failures import Failures
 from algorithms.run import keywords
 
 # Where version 1's tuning differs from today's defaults. tests/fixtures/tuning_v1.json holds all of it.
-TUNING: dict[str, Any] = {"shared_controller_width": 32}
+TUNING: dict[str, Any] = {
+    "shared_controller_width": 32,
+    "settling_share": 0.1,
+    "last_kept_weight": 1.0,
+    "max_log_emphasis": 0.0,
+}
 PICKLED_NOMINAL = "saved only as a pickle; a report from the loaded model shows it"
 
 
@@ -20,6 +25,8 @@ def upgrade(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], sb
     header["identity"]["recipe"] = keywords.encode(counters.pop("recipe"))
     header["identity"]["nominal"] = PICKLED_NOMINAL
     header["tuning"] = TUNING
+    if header["algorithm"] in ("PGAIS", "VBAIS"):
+        header["arguments"]["start_candidates"] = 1
     for name in ("learning_rate", "policy_kwargs"):
         if name in sb3_data:
             header["arguments"][name] = _readable(sb3_data[name])
@@ -27,12 +34,17 @@ def upgrade(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], sb
     groups["problem"]["observations"] = groups["problem"].pop("probes")
     groups["record"]["undecided"] = np.empty(0, dtype=np.intp)
     groups["record"]["problem_changed"] = np.array(False)
+    groups["record"]["unfound_probability"] = np.array(0.0)
+    groups["record"]["gain_from_starts"] = np.array(1.0)
     for name in ("likeliest", "sampled", "nominal"):
         groups[name]["error"] = np.full(len(groups[name]["seed"]), "")
     groups["undecided"] = Failures().to_arrays() | {"ranks": np.empty((0, 2)), "cutoff": np.array(-np.inf)}
     groups["witnesses"] = Failures().to_arrays() | {"tried": np.empty(0, dtype=np.int64)}
     if "buffer" in groups:
-        groups["buffer"]["step_log_weights"] = groups["buffer"].pop("log_ratios")
+        buffer = groups["buffer"]
+        buffer["step_log_weights"] = buffer.pop("log_ratios")
+        buffer["controls"] = np.empty((len(buffer["states"]), 0))
+        buffer["start_log_weights"] = buffer["opening_log_weights"] = np.zeros(len(buffer["lengths"]))
 
 
 def _readable(value: Any) -> Any:

@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Draw, Episodes
 from algorithms.simulation.simulators import Simulator
+from algorithms.simulation.starts import StartChooser, choose_starts
 from rare_gym.flat import action_bounds, shape_actions
 from rare_gym.nominal import Nominal
 
@@ -16,7 +17,12 @@ BOUND_ADVICE = 'With on_error="bound" (--on-error bound) such an episode counts 
 
 
 class Sampler(Protocol):
-    report_size: int  # of the reports on the controller that it reads; 0 for none
+    @property
+    def report_size(self) -> int:
+        """Of the reports on the controller that it reads; 0 for none."""
+
+    def start_choice(self, members: np.ndarray) -> tuple[StartChooser, np.ndarray] | None:
+        """What chooses among starts, if anything, and for which of these members."""
 
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
         """How to draw for a wave whose episodes follow these members of the mixture."""
@@ -31,13 +37,13 @@ class Wave(NamedTuple):
     members: np.ndarray
 
 
-def plan_waves(members: np.ndarray, width: int, first_episode: int, entropy: int) -> list[Wave]:
-    """Share episodes evenly among waves. Every episode of a run gets its own seed, below 2**31 at first."""
+def plan_waves(members: np.ndarray, width: int, first_episode: int, entropy: int, seeds_each: int = 1) -> list[Wave]:
+    """Share episodes evenly among waves. Every episode of a run gets its own seeds, below 2**31 at first."""
     base_seed = int(np.random.SeedSequence(entropy).generate_state(1)[0]) % 2**30
     waves = []
     for part in np.array_split(members, -(-len(members) // width)):
         noise = np.random.SeedSequence(entropy, spawn_key=(0, first_episode))
-        waves.append(Wave(first_episode, base_seed + first_episode + np.arange(len(part)), noise, part))
+        waves.append(Wave(first_episode, base_seed + seeds_each * (first_episode + np.arange(len(part))), noise, part))
         first_episode += len(part)
     return waves
 
@@ -76,6 +82,7 @@ class Collector:
     def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
         ticks: list[_Tick] = []
         conditionals: list[tuple[np.ndarray, np.ndarray]] = []
+        waves, start_log_ratios = zip(*(self._with_starts(sampler, wave) for wave in waves), strict=True)
         endings = [self._run_wave(sampler, wave, ticks, conditionals) for wave in waves]
         scores, final_observations, errors = map(np.concatenate, zip(*endings, strict=True))
         seeds = np.concatenate([wave.seeds for wave in waves])
@@ -107,7 +114,15 @@ class Collector:
             errors=errors,
             reports=reports.take(order, axis=0),
             noted_log_ratios=log_ratios.take(order),
+            start_log_ratios=np.concatenate(start_log_ratios),
         )
+
+    def _with_starts(self, sampler: Sampler, wave: Wave) -> tuple[Wave, np.ndarray]:
+        if (choice := sampler.start_choice(wave.members)) is None:
+            return wave, np.zeros(len(wave.seeds))
+        rng = np.random.default_rng(np.random.SeedSequence(wave.noise.entropy, spawn_key=(*wave.noise.spawn_key, 0)))
+        seeds, log_ratios = choose_starts(self._simulator, choice[0], wave.seeds, choice[1], rng)
+        return wave._replace(seeds=seeds), log_ratios
 
     def _run_wave(
         self, sampler: Sampler, wave: Wave, ticks: list[_Tick], conditionals: list[tuple[np.ndarray, np.ndarray]]

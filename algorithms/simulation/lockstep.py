@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
 from algorithms.simulation.simulators import Simulator, Step
 from algorithms.simulation.wrappers import Wrappers
+from rare_gym.envs.vector import BatchedVectorEnv
 from rare_gym.flat import flatten_observations
 from rare_gym.wrapping.channel import REPORT, report_in
 from rare_gym.wrapping.outside import last_reward_by_names
@@ -53,6 +54,8 @@ class VecEnvSimulator(_LockstepSimulator):
 
     def begin(self, seeds: np.ndarray) -> np.ndarray:
         self._venv.seed(int(seeds[0]))
+        if self.seeds_each_slot:
+            self._core._seeds[: len(seeds)] = seeds.tolist()  # SB3's seed() gives only consecutive ones
         return self._flatten(self._venv.reset())[: len(seeds)]
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
@@ -95,7 +98,10 @@ class VectorEnvSimulator(_LockstepSimulator):
 
     def begin(self, seeds: np.ndarray) -> np.ndarray:
         self._ended[:] = False
-        return self._flatten(self._env.reset(seed=int(seeds[0]))[0])[: len(seeds)]
+        seed: Any = int(seeds[0])
+        if (np.diff(seeds) != 1).any() and (self.seeds_each_slot or isinstance(self._core, BatchedVectorEnv)):
+            seed = np.resize(seeds, self.width).tolist()
+        return self._flatten(self._env.reset(seed=seed)[0])[: len(seeds)]
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         if self._mode is AutoresetMode.DISABLED and self._ended.any():

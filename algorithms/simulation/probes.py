@@ -48,6 +48,9 @@ class _FixedDraws:
     def __init__(self, nudge: float) -> None:
         self._nudge = nudge
 
+    def start_choice(self, members: np.ndarray) -> None:
+        return None
+
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
         def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, _: object) -> Drawn:
             n_normals, n_choices, _ = nominal.layout

@@ -7,6 +7,7 @@ import numpy as np
 
 from algorithms.run.identity import Identity
 from algorithms.run.words import nominal_in_words
+from algorithms.simulation.holding import Holding
 from algorithms.simulation.sources import EnvSource
 from rare_gym.attributes import MISSING_NOMINAL, MISSING_THRESHOLD
 from rare_gym.flat import action_bounds, observation_size
@@ -41,6 +42,7 @@ class Problem:
 
         channel = source.wrappers.attribute("control_channel")
         self.channel: ControlChannel = channel if isinstance(channel, ControlChannel) else NO_CHANNEL
+        self.holding = Holding.of(source.wrappers.attribute("once_per_episode"), self.nominal)
 
         # Only a real observation shows what a state-dependent nominal returns.
         start = self._start() if self.nominal.state_dependent else np.zeros((1, n_features))

@@ -44,6 +44,7 @@ class Rules(NamedTuple):
     step_limit: int
     bound_errors: bool
     probe: bool
+    n_starts: int  # reset seeds for each episode, among which it may choose
 
 
 class Notices:
@@ -149,6 +150,8 @@ class Runner:
             self._simulator, problem.nominal, problem.source.action_space, rules.step_limit, rules.bound_errors
         )
         episodes = settle_ties(collector.collect(sampler, waves), problem.identity.threshold)
+        if problem.holding is not None:
+            episodes = problem.holding.settled(episodes)
         if (undecided := episodes.undecided).any():
             first = undecided.argmax()
             self._notices.say(

@@ -4,6 +4,7 @@ Throughout the package, a *log-ratio* is log q - log p, and a *log-weight* is lo
 """
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from stable_baselines3.common.buffers import BaseBuffer
 from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import levelled_weights, log_sum, mixture_log_weights
 from algorithms.proposals.standardizer import Standardizer
-from algorithms.run.episodes import Episodes, Ragged, running_sums
+from algorithms.run.episodes import Episodes, Ragged, evenly_picked, running_sums
 from rare_gym.nominal import Layout
 
 
@@ -30,18 +31,28 @@ class Rollouts(Ragged):
     partial_log_weights: np.ndarray  # up to and including the step
     scores: np.ndarray
     log_weights: np.ndarray
+    start_log_weights: np.ndarray  # of the choice among starts alone
+    opening_log_weights: np.ndarray  # of that and the held values
     owners: np.ndarray  # the learned proposal under which the episode is likeliest
     scouted: np.ndarray  # a scout explains the episode far better than any learned proposal
 
 
-def weigh(
-    episodes: Episodes, log_ratios: np.ndarray, counts: np.ndarray, n_proposals: int, n_learned: int, scouted_gap: float
-) -> Rollouts:
-    """Weights from each member's log q - log p at every step: (members, steps).
+class LogRatios(NamedTuple):
+    """With a row for each member of the mixture."""
 
-    The network's proposals come first, and the scouts after all `n_learned`.
-    """
-    running = running_sums(log_ratios.T, episodes.lengths).T
+    steps: np.ndarray  # (members, steps)
+    starts: np.ndarray  # (members, episodes)
+    held: np.ndarray  # (members, episodes)
+
+
+def weigh(
+    episodes: Episodes, log_ratios: LogRatios, counts: np.ndarray, n_proposals: int, n_learned: int, scouted_gap: float
+) -> Rollouts:
+    """The network's proposals come first among the members, and the scouts after all `n_learned`."""
+    of_openings = log_ratios.starts + log_ratios.held
+    running = running_sums(log_ratios.steps.T, episodes.lengths).T
+    if of_openings.any():
+        running += np.repeat(of_openings, episodes.lengths, axis=1)
     partial = mixture_log_weights(running, counts)
     starts = episodes.starts
     ends = starts + episodes.lengths - 1
@@ -60,6 +71,8 @@ def weigh(
         partial_log_weights=partial.astype(np.float32),
         scores=episodes.scores,
         log_weights=partial[ends],
+        start_log_weights=mixture_log_weights(log_ratios.starts, counts),
+        opening_log_weights=mixture_log_weights(of_openings, counts),
         scouted=running[:n_learned, ends].max(axis=0) + partial[ends] < -scouted_gap,
         owners=np.where(alike, np.arange(len(episodes)) % n_proposals, likelihoods.argmax(axis=0)),
     )
@@ -91,6 +104,14 @@ class Steps(NamedTuple):
 
     def at(self, index: int) -> "Steps":
         return Steps(*(tensor[index] for tensor in self))
+
+
+class WholeEpisodes(NamedTuple):
+    """Those of one gradient step. Each proposal's steps are padded to the same number."""
+
+    episodes: np.ndarray  # (proposals, episodes)
+    rows: np.ndarray  # (proposals, steps)
+    places: np.ndarray  # (proposals, steps): which of its episodes a step belongs to; one beyond them for padding
 
 
 class RolloutBuffer(BaseBuffer):
@@ -145,6 +166,28 @@ class RolloutBuffer(BaseBuffer):
     def elite_rows(self, elites: list[Elites], n_steps: int, n_rows: int, rng: np.random.Generator) -> np.ndarray:
         """Steps of elites in proportion to weight, so as under the ideal proposal: (n_steps, proposals, n_rows)."""
         return np.stack([self.data.draw_rows(*part, (n_steps, n_rows), rng) for part in elites], axis=1)
+
+    def whole_elites(
+        self, elites: list[Elites], n_steps: int, n_rows: int, rng: np.random.Generator
+    ) -> Iterator[WholeEpisodes]:
+        """For each gradient step, elites in proportion to weight, with about `n_rows` steps for each proposal."""
+        lengths = self.data.lengths
+        starts = self.data.starts
+        mean_length = np.mean([part.weights @ lengths[part.episodes] for part in elites])
+        n_each = max(self._tuning.least_whole_episodes, round(n_rows / mean_length))
+        picked = [rng.permutation(part.episodes[evenly_picked(part.weights, n_steps * n_each, rng)]) for part in elites]
+        for episodes in np.reshape(picked, (len(elites), n_steps, n_each)).swapaxes(0, 1):
+            ends = lengths[episodes].cumsum(axis=1)
+            columns = np.arange(ends[:, -1].max())
+            places = np.array([own.searchsorted(columns, "right") for own in ends])
+            shifts = np.take_along_axis(
+                starts[episodes] - ends + lengths[episodes], places.clip(max=n_each - 1), axis=1
+            )
+            yield WholeEpisodes(episodes, np.where(places < n_each, columns + shifts, 0), places)
+
+    def pooled_weights(self, elites: list[Elites]) -> np.ndarray:
+        """For each episode; they sum to 1, with every proposal's elites counting alike."""
+        return np.mean([np.bincount(*part, minlength=len(self.data)) for part in elites], axis=0)
 
     def elite_weights(self, elites: list[Elites], rows: np.ndarray) -> np.ndarray:
         """1{R > level} w at rows (..., proposals, n), scaled to a mean of 1 over each proposal's own episodes."""

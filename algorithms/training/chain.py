@@ -37,10 +37,10 @@ class Chain:
         reached = counts.keys.searchsorted(counts.onward[:, 2])
         chances = counts.onward[:, -1] / self._tries[0, onward_edges]
         self._onward = sparse.csr_array((chances, (onward_edges, reached)), shape=(n_edges, len(counts.keys)))
-        self._random = bool((chances < 1).any())
+        self._random = bool((chances < 1).any()) or len(np.unique(counts.endings[:, :3], axis=0)) < len(counts.endings)
         starts = np.bincount(counts.keys.searchsorted(counts.starts[:, 0]), counts.starts[:, 1], len(counts.keys))
         self._first = starts / starts.sum()
-        usual_length = counts.n_steps / starts.sum()
+        usual_length = counts.n_steps / counts.endings[:, -1].sum()
         self.patience = (
             counts.longest if self._timed else min(counts.longest, round(tuning.table_patience * usual_length))
         )

@@ -45,6 +45,8 @@ class LevelSchedule:
         ceiling = np.quantile(window[-1].scores, 1 - top_share, method="lower")
         elite = scores > self.level
         rung = _highest_rung(scores[elite], log_weights[elite], self.threshold, ceiling, kept, min_size)
+        if _within_a_stride(scores[elite], log_weights[elite], self.threshold, tuning.last_kept_weight, min_size):
+            rung = self.threshold
         if rung is None and self.stalled:
             rung = _plateau(scores[elite], log_weights[elite], self.threshold, kept, min_size)
         if rung is None:
@@ -90,6 +92,17 @@ def _highest_rung(
     low_enough = candidates <= min(threshold, max(ceiling, values[0]))
     allowed = low_enough & (reaching[:-1] >= kept) & enough[1:]
     return float(candidates[allowed].max()) if allowed.any() else None
+
+
+def _within_a_stride(
+    scores: np.ndarray, log_weights: np.ndarray, threshold: float, kept: float, min_size: float
+) -> bool:
+    """Whether the failures alone hold more than `kept` of the weight, and are enough to learn from."""
+    failed = scores > threshold
+    if failed.all() or not failed.any():
+        return False
+    weights = capped_weights(log_weights)[failed]
+    return bool(weights.sum() > kept and weights.sum() ** 2 >= min_size * (weights @ weights))
 
 
 def _sums_from_the_top(groups: np.ndarray, terms: np.ndarray) -> np.ndarray:

@@ -20,11 +20,14 @@ from algorithms.run.run import Run
 from algorithms.simulation import continuity
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.runner import Notices, Rules, Runner
+from algorithms.simulation.simulators import BatchedSimulator
 from algorithms.simulation.sources import open_env
+from algorithms.simulation.starts import SEED_IGNORED, starts_follow_seeds
 from algorithms.training.arguments import Arguments
 from algorithms.training.buffers import RolloutBuffer
 from algorithms.training.levels import LevelSchedule
 from algorithms.training.threads import one_torch_thread
+from rare_gym.nominal.parts import Part
 from rare_gym.validation import one_of
 from rare_gym.wrapping.channel import NO_CHANNEL
 
@@ -66,6 +69,7 @@ class Model(HoldsRun, BaseAlgorithm):
         self.mean_length = 1.0
         self.nominal: Any = None  # as the user described it
         self._offered_channel = NO_CHANNEL
+        self._offered_hold: Part | None = None
         self._runner: Runner | None = None
         self._notices = Notices()
         if values["_init_setup_model"]:
@@ -79,20 +83,23 @@ class Model(HoldsRun, BaseAlgorithm):
 
     def _setup_for(self, runner: Runner) -> None:
         self._offered_channel = runner.problem.channel
+        holding = runner.problem.holding
+        self._offered_hold = None if holding is None else holding.part
         self._setup_model()
 
     def _setup_model(self) -> None:
         settings = self.settings
         n_normals = self.identity.layout.n_normals
         self.rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
-        self._setup_policy(settings.tilt_form(self.identity.layout, self.run.tuning, self._offered_channel))
+        form = settings.tilt_form(self.identity.layout, self.run.tuning, self._offered_channel, self._offered_hold)
+        self._setup_policy(form)
         self.schedule = LevelSchedule(
             self.identity.threshold, settings.n_proposals, settings.elite_fraction, n_normals, self.run.tuning
         )
 
     def _setup_policy(self, form: TiltForm) -> None:
         settings = self.settings
-        layout = self.identity.layout
+        layout = form.layout
         tuning = self.run.tuning
         policy_class: Any = self._policy_class()
         self.policy = policy_class(
@@ -162,7 +169,14 @@ class Model(HoldsRun, BaseAlgorithm):
     def _open(self, env: Any, n_envs: int | None, tuning: Tuning) -> Runner:
         problem = Problem(open_env(env, n_envs, tuning), self.arguments.nominal, self.arguments.threshold)
         problem.warn_of_clipping()
-        rules = Rules(self.settings.max_episode_steps, self.settings.on_error == "bound", self.settings.probe)
+        settings = self.settings
+        by_default = tuning.start_candidates if isinstance(problem.source.simulator, BatchedSimulator) else 1
+        n_starts = settings.start_candidates or by_default
+        if n_starts > 1 and not starts_follow_seeds(problem.source.simulator):
+            if settings.start_candidates:
+                raise ValueError(SEED_IGNORED)
+            n_starts = 1
+        rules = Rules(settings.max_episode_steps, settings.on_error == "bound", settings.probe, n_starts)
         return Runner(problem, rules, self.n_workers, self._notices)
 
     def _attach(self, runner: Runner) -> None:

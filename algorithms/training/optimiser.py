@@ -20,6 +20,8 @@ class Update:
     :ivar elite_size: their mean effective number.
     :ivar n_steps: how many gradient steps to take.
     :ivar n_rows: how many simulator steps each proposal gets in one.
+    :ivar n_latest_steps: how many of the buffer's steps are the last batch's.
+    :ivar opening_log_ratios: of each buffered elite's start and held values, as they would be drawn now.
     """
 
     def __init__(
@@ -41,11 +43,17 @@ class Update:
         self.elites = buffer.elites(levels)
         self.elite_size = float(np.mean([1 / (part.weights @ part.weights) for part in self.elites]))
         self.n_steps = settings.gradient_steps
-        self.n_rows = max(1, (settings.batch_size or record.batches[-1].n_steps) // settings.n_proposals)
+        self.n_latest_steps = int(buffer.data.lengths[-len(record.batches[-1].scores) :].sum())
+        self.n_rows = max(1, (settings.batch_size or self.n_latest_steps) // settings.n_proposals)
+        self.opening_log_ratios = np.zeros(len(buffer.data))
         self.n_taken = 0
         self._trainable = policy.trainable()
         self._learning = [parameter.data for network, _ in policy.averaged for parameter in network.parameters()]
         self._averages = [parameter.data for _, average in policy.averaged for parameter in average.parameters()]
+
+    def episode_weights(self) -> np.ndarray:
+        """The training weight of each buffered episode, over all the proposals."""
+        return self.buffer.pooled_weights(self.elites)
 
     def automatic_rate(self) -> float:
         tuning = self.tuning

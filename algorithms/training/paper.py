@@ -35,6 +35,7 @@ _NETWORKS = _ADAPTIVE | {
     "tilt": False,
     "tilt_controls": False,
     "specialist": False,
+    "start_candidates": 1,
     "n_components": 1,
     "rank": FULL_RANK,
     "standardize": False,
@@ -65,9 +66,9 @@ def follow_quantile(schedule: LevelSchedule, record: Record, owners: np.ndarray)
 
 
 def use_action_units(policy: ProposalPolicy, nominal: ActionDistribution) -> None:
-    """A free-standing network gives actions, where a tilt gives standard normals."""
+    """A free-standing network gives actions, where a tilt gives standard normals. Beside held values, both do."""
     n_normals, n_choices, _ = policy.form.layout
-    if not policy.form.rank == n_normals > 0:
+    if policy.held is not None or not policy.form.rank == n_normals > 0:
         return
     centre = nominal.actions(np.array([[0.0] * n_normals + [0.0] * n_choices]))[0, :n_normals]
     shifted = nominal.actions(np.array([[1.0] * n_normals + [0.0] * n_choices]))[0, :n_normals]
@@ -100,7 +101,7 @@ def fit_whole_batch(update: Update, losses: Losses) -> None:
     """PG-AIS: repeated steps on the last batch, until the proposal has moved by `target_kl`."""
     buffer = update.buffer
     target_kl = update.settings.target_kl
-    rows, present = buffer.latest_rows(update.settings.n_proposals, update.record.batches[-1].n_steps)
+    rows, present = buffer.latest_rows(update.settings.n_proposals, update.n_latest_steps)
     episodes = buffer.episodes_of(rows)
     elite = present & (buffer.data.scores[episodes] > update.levels[:, None])
     if not elite.any():

@@ -1,7 +1,6 @@
 """The plan of one batch: how its episodes are shared among the proposals, and so how they are weighed."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,13 @@ import torch as th
 
 from algorithms.estimation.weights import capped_weights, log_sum
 from algorithms.proposals.mixture import Member, Mixture, allocate
+from algorithms.proposals.openings import FrozenStarts
 from algorithms.proposals.policies import TiltedPolicy
 from algorithms.proposals.scouts import Scout, per_draw, scouts_for
 from algorithms.run.episodes import Episodes
-from algorithms.training.buffers import Rollouts, weigh
+from algorithms.training.buffers import LogRatios, Rollouts, weigh
 from algorithms.training.settings import Settings
+from algorithms.training.views import as_opened, as_stepped
 
 
 class Contest(NamedTuple):
@@ -37,24 +38,28 @@ class BatchPlan:
         mean_length: float,
         scouting: bool,
         stalled: bool = False,
+        starts: FrozenStarts | None = None,
     ) -> None:
         tuning = policy.form.tuning
         self._policy = policy
         self._layout = policy.form.layout
-        self._channel = policy.form.channel
+        self._starts = starts
+        if policy.form.held is not None and policy.held is None:
+            mean_length = 1.0
         self._adapted = bool(policy.adapted)
         self._scouts = [Scout(self._layout)] if settings.defensive and self._adapted else []
-        self.scramble_rate = 0.0
+        self._n_defensive = len(self._scouts)
+        self.scramble_rate = self._held_scramble_rate = 0.0
         shares = np.append(policy.shares.cpu().numpy() * settings.n_proposals, np.ones(len(self._scouts)))
         if scouting and settings.scout_share:
-            scouts = scouts_for(
-                self._layout, mean_length, tuning, shoving=policy.selector is not None and policy.selector.active
-            )
+            scouts = scouts_for(self._layout, mean_length, tuning, shoving=policy.is_selecting)
             share = max(settings.scout_share, tuning.stalled_scout_share) if stalled else settings.scout_share
             shares = np.append((1 - share) * shares / shares.sum(), np.full(len(scouts), share / len(scouts)))
             self._scouts += scouts
             slips = tuning.stalled_slips if stalled else tuning.slips
             self.scramble_rate = per_draw(slips, mean_length * self._layout.n_choices, slips / tuning.min_draws_a_slip)
+            if (held := policy.form.held_form) is not None:
+                self._held_scramble_rate = per_draw(slips, held.layout.n_choices, slips / tuning.min_draws_a_slip)
         self._specialists = policy.frozen_specialists(self.scramble_rate) if self._adapted or scouting else []
         self.counts = allocate(self._with_specialists(shares), n_episodes)
         self.contest: Contest | None = None
@@ -83,11 +88,12 @@ class BatchPlan:
         learned: Sequence[Member] = [Scout(self._layout)] * self._policy.n_proposals
         if self._adapted:
             learned = self._selections or self._policy.frozen_proposals(self.scramble_rate)
-        return Mixture([*learned, *self._specialists, *self._scouts], self._layout.n_normals, self._channel)
+        return Mixture([*learned, *self._specialists, *self._scouts], self._policy.form, self._starts, self._openers())
 
     def weigh(self, episodes: Episodes, rng: np.random.Generator) -> Rollouts:
         policy = self._policy
-        episodes = self._as_the_proposals_saw(episodes)
+        of_held = self._held_log_ratios(episodes)
+        episodes = as_stepped(episodes, policy.form)
         if self._selections:
             learned = self._selected_log_ratios(episodes, rng)
         elif self._adapted:
@@ -101,17 +107,31 @@ class BatchPlan:
             network = log_sum(totals[:-1] + policy.shares.log().cpu().numpy()[:, None], axis=0)
             self.contest = Contest(network, totals[-1])
         n_learned = policy.n_proposals + bool(self._specialists)
-        log_ratios = np.vstack([learned, *others])
+        of_starts = np.zeros(of_held.shape)
+        if self._starts is not None:
+            of_starts[: len(self.counts) - len(self._scouts)] = episodes.start_log_ratios
+        log_ratios = LogRatios(np.vstack([learned, *others]), of_starts, of_held)
         return weigh(episodes, log_ratios, self.counts, policy.n_proposals, n_learned, policy.form.tuning.scouted_gap)
 
-    def _as_the_proposals_saw(self, episodes: Episodes) -> Episodes:
-        """With the memories in the states, and only the controls left in the reports."""
-        if not self._channel.memory_size:
-            return episodes
-        last_reports = np.roll(episodes.reports, 1, axis=0)
-        last_reports[episodes.starts] = 0.0
-        states = self._channel.with_memories(episodes.states, last_reports)
-        return replace(episodes, states=states, reports=episodes.reports[:, : self._channel.control_size])
+    def _openers(self) -> list[Member]:
+        """What draws each member's held values. The first two scouts widen them in their own ways."""
+        form = self._policy.form.held_form
+        if form is None or self._policy.held is None:
+            return []
+        nominal = Scout(form.layout)
+        learned = self._policy.held.frozen(self._held_scramble_rate) if self._adapted else nominal
+        scouts = [*[nominal] * self._n_defensive, *scouts_for(form.layout, 1.0, form.tuning), nominal]
+        return [*[learned] * (len(self.counts) - len(self._scouts)), *scouts[: len(self._scouts)]]
+
+    def _held_log_ratios(self, episodes: Episodes) -> np.ndarray:
+        """(members, episodes)"""
+        held = self._policy.held
+        part = self._policy.form.held
+        if held is None or part is None:
+            return np.zeros((len(self.counts), len(episodes)))
+        opened = as_opened(episodes, part)
+        learned = held.sampler.log_ratios_as_drawn(opened, held.standardizer.frozen(), self._held_scramble_rate)[0]
+        return np.array([one.log_ratios(opened) if isinstance(one, Scout) else learned for one in self._openers()])
 
     def _selected_log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
         """For each selection: as noted where it drew, and among fresh candidates where another member did."""

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 import torch as th
 from stable_baselines3.common.save_util import load_from_zip_file
 
@@ -15,6 +14,7 @@ from algorithms.training.buffers import Rollouts
 from algorithms.training.checkpoints import COUNTERS, Checkpoint, savable
 from algorithms.training.model import Model
 from rare_gym.nominal import parse_nominal
+from rare_gym.nominal.parts import Part
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 
@@ -56,15 +56,26 @@ class SavableModel(Model):
             parameters = {name: state for name, state in parameters.items() if name != "policy.optimizer"}
         if "policy" in parameters and (exact_match or "standardizer.transform" in parameters["policy"]):
             self._take_form_of(parameters["policy"])
+            if "starts.uniform_share" not in parameters["policy"]:
+                parameters = self._with_own_starts(parameters)
         super().set_parameters(parameters, exact_match, device)
+
+    def _with_own_starts(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Format version 1 had no preference among starts."""
+        own = self.get_parameters()
+        starts = {name: value for name, value in own["policy"].items() if name.startswith("starts.")}
+        optimizer = {name: state for name, state in own.items() if name == "policy.starts.optimizer"}
+        return parameters | optimizer | {"policy": parameters["policy"] | starts}
 
     def _take_form_of(self, state: dict[str, th.Tensor]) -> None:
         """A proposal has the parts of the one that it starts from. One of format version 1 has the network alone."""
         channel = ControlChannel(*state["selector.channel"].tolist()) if "selector.channel" in state else NO_CHANNEL
-        specialist = "specialist.share" in state
-        if (channel, specialist) != (self.policy.form.channel, self.policy.specialist is not None):
+        held = Part(self.identity.layout, tuple(state["held_columns"].tolist())) if "held_columns" in state else None
+        form = self.settings.tilt_form(self.identity.layout, self.run.tuning, NO_CHANNEL, held)
+        form = replace(form, channel=channel, specialist="specialist.share" in state, edges="has_edges" in state)
+        if form != self.policy.form:
             nominal = self.policy.nominal
-            self._setup_policy(replace(self.policy.form, channel=channel, specialist=specialist))
+            self._setup_policy(form)
             self.policy.nominal = nominal
 
     @classmethod
@@ -118,8 +129,7 @@ class SavableModel(Model):
         with damage_reported(saved.name):
             self.schedule.restore(saved.schedule)
             if saved.buffer is not None:
-                no_controls = {"controls": np.empty((len(saved.buffer["states"]), 0))}  # as in format version 1
-                self.rollout_buffer.add(Rollouts(**no_controls | saved.buffer))
+                self.rollout_buffer.add(Rollouts(**saved.buffer))
             self.rng.bit_generator.state = saved.generator
         vars(self).update(saved.counters)
         self._count_recorded()

@@ -13,7 +13,7 @@ from algorithms.training.optimiser import Update
 
 def fit_selection(update: Update, selector: Selector, scramble_rate: float) -> None:
     was_active = selector.active
-    selector.kinds.discover(update.buffer.data.controls[-update.record.batches[-1].n_steps :])
+    selector.kinds.discover(update.buffer.data.controls[-update.n_latest_steps :])
     if selector.active:
         tuning = update.tuning
         rate = tuning.model_rate * update.decay()
@@ -27,7 +27,7 @@ def fit_selection(update: Update, selector: Selector, scramble_rate: float) -> N
 def _n_rows(update: Update, most: int) -> int:
     """Few steps need few rows, and a cheap problem should not wait for more."""
     tuning = update.tuning
-    return min(most, max(tuning.min_selection_rows, update.record.batches[-1].n_steps // tuning.steps_a_row))
+    return min(most, max(tuning.min_selection_rows, update.n_latest_steps // tuning.steps_a_row))
 
 
 def _model_losses(update: Update, selector: Selector, n_steps: int) -> Iterable[th.Tensor]:

@@ -1,15 +1,16 @@
 """The options, checked. The constructors explain each, and a default here serves an algorithm that lacks it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.tilt import TiltForm
 from rare_gym.nominal import Layout
+from rare_gym.nominal.parts import Part
 from rare_gym.validation import count, fraction, one_of, positive
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 FULL_RANK = 2**31 - 1  # any rank above the action's size tilts every direction
-ONE_DISTRIBUTION = {"n_components": 1, "rank": FULL_RANK, "standardize": False}  # the same at every state
+ONE_DISTRIBUTION = {"n_components": 1, "rank": FULL_RANK, "standardize": False, "edges": False}  # at every state
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Settings:
     tilt: bool = True
     tilt_controls: bool = False
     specialist: bool = False
+    edges: bool = True
+    start_candidates: int | None = 1  # None: several where resets are batched
     n_components: int | None = None  # None: sized to the action
     rank: int | None = None  # None: sized to the action
     standardize: bool = True
@@ -53,7 +56,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name in ("max_episode_steps", "n_proposals", "replay_episodes", "buffer_size", "gradient_steps"):
             object.__setattr__(self, name, count(name, getattr(self, name)))
-        for name in ("episodes_per_batch", "n_components", "rank", "batch_size"):
+        for name in ("episodes_per_batch", "n_components", "rank", "batch_size", "start_candidates"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, count(name, getattr(self, name)))
         for name in ("max_grad_norm", "target_kl"):
@@ -83,7 +86,13 @@ class Settings:
         if self.target_kl is not None and self.batch_size is not None:
             raise ValueError("target_kl is measured on the whole last batch, so it needs batch_size=None.")
 
-    def tilt_form(self, layout: Layout, tuning: Tuning, offered: ControlChannel) -> TiltForm:
+    def tilt_form(self, layout: Layout, tuning: Tuning, offered: ControlChannel, held: Part | None) -> TiltForm:
+        if held is None or not held.rest.columns:
+            return replace(self._plain_form(layout, tuning, offered), held=held)
+        held_form = replace(self._plain_form(held.layout, tuning, NO_CHANNEL), free_standing=False, specialist=False)
+        return replace(self._plain_form(held.rest.layout, tuning, offered), held=held, held_form=held_form)
+
+    def _plain_form(self, layout: Layout, tuning: Tuning, offered: ControlChannel) -> TiltForm:
         usual_rank = tuning.wide_rank if tuning.is_wide(layout.n_normals) else layout.n_normals
         rank = min(layout.n_normals, self.rank or usual_rank)
         n_components = self.n_components or (tuning.space_components if rank > 1 else tuning.line_components)
@@ -100,6 +109,7 @@ class Settings:
             tuning,
             channel,
             self.specialist and self.tilt,
+            self.edges and self.tilt and channel == NO_CHANNEL,  # a selection finds the control's edges itself
         )
 
     def _channel_to_tilt(self, layout: Layout, tuning: Tuning, offered: ControlChannel) -> ControlChannel:

@@ -9,6 +9,9 @@ from algorithms.proposals.tilt import TiltForm
 from algorithms.run.episodes import STEP_COLUMN
 from algorithms.training.buffers import Rollouts
 
+START_UNIT = 2**28  # what a nominal start counts for, so that a preferred one can count for a whole number too
+MAX_LOG_SHARE = 7.0  # keeps their sum within an int64
+
 
 class Transitions(NamedTuple):
     """Each table's last column is a count."""
@@ -16,7 +19,7 @@ class Transitions(NamedTuple):
     clocks: np.ndarray  # which columns of the states only tell the time
     keys: np.ndarray  # of the states, sorted
     probs: np.ndarray  # (states, moves), under the nominal
-    starts: np.ndarray  # key
+    starts: np.ndarray  # key; weighed back to the nominal
     onward: np.ndarray  # key, move, next key
     endings: np.ndarray  # key, move, step, the score's bits
 
@@ -29,12 +32,13 @@ class Transitions(NamedTuple):
         rows = np.delete(np.arange(data.n_steps), last)
         score_bits = np.ascontiguousarray(data.scores, dtype=np.float64).view(np.int64)
         tables = (
-            [keys[data.starts]],
             [keys[rows], moves[rows], keys[rows + 1]],
             [keys[last], moves[last], data.lengths - 1, score_bits],
         )
         counted = (_tallied(np.column_stack([*columns, np.ones_like(columns[0])])) for columns in tables)
-        return cls(clocks, known, np.exp(joint_log_probs(data.nominal_log_probs[first_rows])), *counted)
+        shares = np.ceil(START_UNIT * np.exp(data.opening_log_weights.clip(max=MAX_LOG_SHARE))).astype(np.int64)
+        starts = _tallied(np.column_stack([keys[data.starts], shares]))
+        return cls(clocks, known, np.exp(joint_log_probs(data.nominal_log_probs[first_rows])), starts, *counted)
 
     def joined(self, other: "Transitions") -> "Transitions":
         keys, first_rows = np.unique(np.append(self.keys, other.keys), return_index=True)

@@ -28,12 +28,13 @@ class BatchedVectorEnv(VectorEnv):
         self.failure_threshold = self.core.failure_threshold
         self.nominal = self.core.nominal
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
-        super().reset(seed=seed)
+    def reset(
+        self, *, seed: int | list[int] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict]:
+        seeds = None if seed is None else np.array(seed) if isinstance(seed, list) else seed + np.arange(self.num_envs)
+        super().reset(seed=None if seeds is None else int(seeds[0]))
         self.core.np_random = self.np_random
-        self._states = (
-            self._new_states(self.num_envs) if seed is None else self.core.start(seed + np.arange(self.num_envs))
-        )
+        self._states = self._new_states(self.num_envs) if seeds is None else self.core.start(seeds)
         self._ages = np.zeros(self.num_envs, dtype=int)
         self._ended = np.zeros(self.num_envs, dtype=bool)
         return self._states.copy(), {}

@@ -10,6 +10,7 @@ from rare_gym.flat import action_bounds
 from rare_gym.nominal import families, marginals
 from rare_gym.nominal.base import NEGLIGIBLE_MASS, ActionDistribution, Layout, Nominal, chosen_log_probs
 from rare_gym.nominal.families import Table
+from rare_gym.nominal.parts import Part
 
 
 class FixedNominal(Nominal, ActionDistribution):
@@ -29,6 +30,8 @@ class FixedNominal(Nominal, ActionDistribution):
             groups = []
 
         self._blocks = []
+        # Whether each of a block's normals moves one coordinate, and its density can be had by itself.
+        self._separate = [not families.parameter_shape(distribution) for distribution, _ in groups]
         n_normals = 0
         for distribution, columns in groups:
             normals = slice(n_normals, n_normals + len(columns))
@@ -56,13 +59,29 @@ class FixedNominal(Nominal, ActionDistribution):
             actions[:, self._choice_columns] = self._values[np.arange(self.layout.n_choices), choices]
         return actions
 
-    def log_density(self, draws: np.ndarray) -> np.ndarray:
+    def log_density(self, draws: np.ndarray, part: Part | None = None) -> np.ndarray:
+        """With a `part`, as `part_for` gives it or leaves it, of its coordinates alone."""
+        counted = np.isin(np.arange(draws.shape[1]), np.arange(draws.shape[1]) if part is None else part.indices)
         total = np.zeros(len(draws))
         for transform, normals, _ in self._blocks:
-            total += transform.log_density(draws[:, normals].astype(np.float64))
+            if counted[normals].any():
+                total += transform.log_density(draws[:, normals][:, counted[normals]].astype(np.float64))
         if self.layout.n_choices:
-            total += chosen_log_probs(self.log_probs, draws[:, self.layout.n_normals :]).sum(axis=1)
+            chosen = chosen_log_probs(self.log_probs, draws[:, self.layout.n_normals :])
+            total += chosen[:, counted[self.layout.n_normals :]].sum(axis=1)
         return total
+
+    def part_for(self, coordinates: np.ndarray) -> Part:
+        """The columns of a draw that move none but these coordinates, which are given as a mask."""
+        if coordinates.shape != self._low.shape:
+            return Part(self.layout, ())
+        inside = [
+            coordinates[columns] if separate else np.full(len(columns), coordinates[columns].all())
+            for (_, _, columns), separate in zip(self._blocks, self._separate, strict=True)
+        ]
+        return Part(
+            self.layout, tuple(np.flatnonzero(np.hstack([*inside, coordinates[self._choice_columns]])).tolist())
+        )
 
     def mass_outside(self) -> float:
         low = self._low[self._choice_columns, None]

@@ -39,9 +39,10 @@ NO_CHANNEL = ControlChannel(0, 0)
 
 def channel_of(disturbances: list[Disturbance], space: spaces.Space, remembers: bool) -> ControlChannel:
     """There is none either where all is settled by the first step's draws, which no one control shows."""
-    if not isinstance(space, CONTROL_SPACES) or all(one.once_per_episode for one in disturbances):
+    changing = [one for one in disturbances if not one.once_per_episode]
+    if not (isinstance(space, CONTROL_SPACES) and changing):
         return NO_CHANNEL
-    if any(overrides(one, "disturb_environment") for one in disturbances):
+    if any(overrides(one, "disturb_environment") for one in changing):
         return NO_CHANNEL
     return ControlChannel(math.prod(space.shape or ()), MEMORY_SIZE * remembers)
 

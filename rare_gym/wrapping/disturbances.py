@@ -1,14 +1,15 @@
 """What can go wrong between a controller and its environment."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.flat import action_bounds, shape_actions
-from rare_gym.interface import without_tensor
+from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
+from rare_gym.interface import ProblemError, copied, without_tensor
 from rare_gym.nominal import families
 from rare_gym.validation import fraction
 
@@ -21,7 +22,7 @@ class Disturbance:
 
     :param distribution: a `scipy.stats` distribution, a list of them, or a `multivariate_normal`
         (the value is then a float array), or a sequence of probabilities (the value is then an index).
-    :param once_per_episode: keep the first step's value for the whole episode.
+    :param once_per_episode: draw the value at the first step, and keep it for the whole episode.
     """
 
     once_per_episode = False
@@ -55,6 +56,36 @@ def own_state(disturbance: Disturbance) -> list[Any]:
 
 def overrides(disturbance: Disturbance, hook: str) -> bool:
     return getattr(getattr(disturbance, hook), "__func__", None) is not getattr(Disturbance, hook)
+
+
+class InitialState(Disturbance):
+    """Where an episode starts, for starts that are themselves rare. It is drawn once.
+
+    :param apply: `apply(env, value)` is called after `reset` and before all else. It puts the simulator into the state
+        that the value stands for, and returns the observation there, as `reset` would.
+    """
+
+    def __init__(self, distribution: Any, apply: Callable[[Any, Any], Any]) -> None:
+        if not callable(apply):
+            raise TypeError(f"apply must be a function of (env, value) that returns the observation, got {apply!r}.")
+        super().__init__(distribution, once_per_episode=True)
+        self.apply = apply
+
+    def first_observation(self, env: gym.Env, value: Any) -> Any:
+        observation = copied(self.apply(env, copied(value)))
+        space = env.observation_space
+        try:
+            fits = observation is not None and (space.shape is None or np.shape(observation) == space.shape)
+            fits = fits and flatten_observations(space, [observation]).shape == (1, observation_size(space))
+        except (TypeError, ValueError, LookupError):
+            fits = False
+        if not fits:
+            raise ProblemError(
+                f"InitialState's apply must return the first observation alone, one of {space}; got {observation!r}."
+            )
+        return (
+            np.asarray(observation, dtype=space.dtype) if isinstance(observation, list) and space.dtype else observation
+        )
 
 
 class ObservationNoise(Disturbance):

@@ -15,7 +15,7 @@ from rare_gym.interface import as_number, checked_reset, checked_step, copied, r
 from rare_gym.validation import count, finite, one_of
 from rare_gym.wrapping.channel import REPORT, channel_of
 from rare_gym.wrapping.controllers import Controller
-from rare_gym.wrapping.disturbances import Disturbance, ObservationNoise, overrides, own_state
+from rare_gym.wrapping.disturbances import Disturbance, InitialState, ObservationNoise, overrides, own_state
 from rare_gym.wrapping.joint import JointDisturbance
 from rare_gym.wrapping.memory import memory_of
 from rare_gym.wrapping.sharing import unshared
@@ -100,7 +100,8 @@ class AdversarialWrapper(gym.Wrapper):
         self.action_space = self._joint.action_space
         self._true_space = env.observation_space
         self._true_is_box = isinstance(self._true_space, spaces.Box)
-        self._held_columns = np.flatnonzero(self._joint.once_per_episode)
+        self.once_per_episode = self._joint.once_per_episode  # of the action's coordinates
+        self._held_columns = np.flatnonzero(self.once_per_episode)
         self._true_size = observation_size(self._true_space)
         self._size = self._true_size + len(self._held_columns) + 2
         self.observation_space = spaces.Box(-np.inf, np.inf, (self._size,), np.float64)
@@ -123,6 +124,10 @@ class AdversarialWrapper(gym.Wrapper):
     def _begin_step(self, action: Any) -> BegunStep:
         """All that comes before the controller, for `batching` too. The next `step` goes on from here."""
         pairs = list(zip(self._disturbances, self._joint.split(self._hold(action)), strict=True))
+        if not self._steps:
+            for disturbance, value in pairs:
+                if isinstance(disturbance, InitialState):
+                    self._true_observation = disturbance.first_observation(self.env, value)
         seen = copied(self._true_observation)
         for disturbance, value in pairs:
             disturbance.disturb_environment(self.env, value)

@@ -1,0 +1,63 @@
+"""Looks at the first observations of several reset seeds, and keeps one for each episode."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from algorithms.simulation.simulators import Simulator
+from rare_gym.generators import global_generators_kept
+from rare_gym.nominal.base import choose
+
+MOST_AT_ONCE = 8192  # bounds the memory of wide observations
+TRIED_SEEDS = 2_000_000_100 + np.arange(16)  # beside the probes'
+SEED_IGNORED = (
+    "start_candidates needs a reset that follows its seed, but the same seed gave two different starts. Call "
+    "super().reset(seed=seed) and draw from self.np_random; a vector environment must take a seed for each of its "
+    "slots. Or leave start_candidates out, and make the start a rare_gym.InitialState."
+)
+
+
+class StartChooser(Protocol):
+    n_candidates: int
+
+    def log_preferences(self, observations: np.ndarray) -> np.ndarray: ...
+
+    def chances(self, log_preferences: np.ndarray) -> np.ndarray: ...
+
+
+def choose_starts(
+    simulator: Simulator, chooser: StartChooser, seeds: np.ndarray, choosing: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The seeds that are kept, and their log-ratios under the chooser. Each episode's candidates follow its own seed.
+
+    An episode that is not `choosing` keeps any of them alike, and is weighed among them all the same.
+    """
+    candidates = seeds[:, None] + np.arange(chooser.n_candidates)
+    # A reset that raises may be a failure, and has no observation to be judged by.
+    parts = [np.where(raised, np.nan, chooser.log_preferences(seen)) for seen, raised in _looks(simulator, candidates)]
+    chances = chooser.chances(np.concatenate(parts).reshape(candidates.shape))
+    kept = np.arange(len(seeds)), choose(np.where(choosing[:, None], chances, 1.0), rng)
+    return candidates[kept], np.log(chooser.n_candidates * chances[kept])
+
+
+@global_generators_kept()
+def starts_follow_seeds(simulator: Simulator) -> bool:
+    """Whether a seed gives the same first observation in another slot, and after other resets."""
+    first, again = (
+        np.vstack([np.where(raised[:, None], np.nan, seen) for seen, raised in _looks(simulator, seeds)])
+        for seeds in (TRIED_SEEDS, TRIED_SEEDS[::-1])
+    )
+    return np.allclose(first, again[::-1], rtol=1e-6, atol=0.0, equal_nan=True)
+
+
+def _looks(simulator: Simulator, seeds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """First observations, and which of their resets raised."""
+    at_once = min(simulator.widest, MOST_AT_ONCE)
+    for first in range(0, seeds.size, at_once):
+        observations = simulator.begin(seeds.ravel()[first : first + at_once])
+        raised = np.zeros(len(observations), dtype=bool)
+        for slot in simulator.errors:
+            raised[slot] = True
+            simulator.distrust(slot)
+        yield observations, raised
