@@ -105,7 +105,8 @@ class RareEventAlgorithm(SavableModel):
         while (reason := budget.stop_reason()) is None:
             if callback:
                 callback.on_rollout_start()
-            episodes, rollouts, batch = self._draw_batch(budget.next_batch(self._batch_size()))
+            n_episodes = budget.next_batch(self._batch_size(), self.schedule.is_brisk(self.record))
+            episodes, rollouts, batch = self._draw_batch(n_episodes)
             self._keep(episodes, batch)
             self._current_progress_remaining = 1 - budget.progress()
             if self.adaptive and not self._is_common():

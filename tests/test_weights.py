@@ -123,7 +123,7 @@ def burst_path_probabilities(onset):
 def path_probabilities(model, plan, member, episodes):
     """From the sampler alone, by bisection on its uniform number: no density code is involved."""
     n, mixture = len(episodes.states), plan.mixture()
-    if isinstance(scout := mixture._members[member], BurstScout):
+    if isinstance(scout := mixture.members[member], BurstScout):
         return burst_path_probabilities(scout.onset_rate)
 
     def first_uniform_reaching(category):

@@ -116,11 +116,13 @@ class Record:
         """
         if self.equal_weighting or self.is_nominal.all():
             return np.ones(len(self.batches))
+        tuning = self.tuning
         sizes = self.sizes
         arrived = self.arrived
         ends = sizes.cumsum()
         climb = sizes[~arrived].sum() if arrived.any() else ends[-1] / 2
-        start = climb + self.tuning.settling_share * (ends[-1] - climb)
+        shortest, longest = np.array([tuning.least_settling_share, tuning.settling_share]) * (ends[-1] - climb)
+        start = climb + np.clip(tuning.settling_climbs * climb, shortest, longest)
         middles = ends - sizes / 2
         episodes_since = np.maximum(0.0, middles - start)
         episodes_since[-1] += 1  # so that the last batch always counts

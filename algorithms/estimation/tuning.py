@@ -13,12 +13,15 @@ from typing import Any
 @dataclass(frozen=True)
 class Tuning:
     # Which episodes count
-    settling_share: float = 0.05  # of the episodes since the level arrived; the proposal is still moving in these
+    settling_share: float = 0.1  # of the episodes since the level arrived; the proposal is still moving in these
+    least_settling_share: float = 0.05  # after a short climb, since a proposal that climbs easily settles soon
+    settling_climbs: float = 0.4  # between the two: settling takes this share of what the climb took
     common_event: float = 0.5  # when the nominal fails this often, counting needs no help and has an exact interval
 
     # Batches and stopping
     batch_sizes: tuple[int, ...] = (125, 250, 500)  # each splits evenly into waves, and so among workers
     min_batches: int = 40  # a climb needs about this many, so the largest size that leaves them is used
+    brisk_share: float = 0.12  # of a batch, as effective episodes above the new level; then a smaller one climbs as far
     first_timed_batch: int = 16  # under a time limit, until an episode's cost is known
     guessed_length: int = 200  # under a limit on steps, until an episode's length is known
     frozen_batch: int = 2_000  # with nothing to learn, only memory limits a batch
@@ -35,7 +38,6 @@ class Tuning:
     level_window: int = 3  # batches; one alone is too noisy, and older ones come from poorer proposals
     max_level_window: int = 40  # the window grows while the level is stalled, to gather the scouts' few finds
     kept_weight: tuple[float, float] = (0.3, 0.1)  # of the probability above the old level, so every mode keeps up
-    last_kept_weight: float = 0.1  # on the step to the threshold itself, whose losses no later level compounds
     size_to_rise: tuple[float, float] = (30.0, 8.0)  # effective episodes above the new level, enough to learn from
     elite_fraction_factor: tuple[float, float] = (1.0, 0.1)  # a hurried level may pass more of the batch
     hurry_between: tuple[float, float] = (0.2, 0.6)  # shares of the budget; a late arrival leaves nothing to count

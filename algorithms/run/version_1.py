@@ -10,8 +10,8 @@ from algorithms.run import keywords
 # Where version 1's tuning differs from today's defaults. tests/fixtures/tuning_v1.json holds all of it.
 TUNING: dict[str, Any] = {
     "shared_controller_width": 32,
-    "settling_share": 0.1,
-    "last_kept_weight": 1.0,
+    "least_settling_share": 0.1,
+    "brisk_share": 2.0,
     "max_log_emphasis": 0.0,
 }
 PICKLED_NOMINAL = "saved only as a pickle; a report from the loaded model shows it"

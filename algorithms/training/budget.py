@@ -79,12 +79,14 @@ class Budget:
             return 1.0
         return self._record.n_episodes / (self._record.n_episodes + self._episodes_left())
 
-    def next_batch(self, size: int | None) -> int:
+    def next_batch(self, size: int | None, brisk: bool = False) -> int:
+        """Without a `size`, one that suits the budget; or the next smaller, since a `brisk` climb counts for nothing."""
         left = self._episodes_left()
         if size is None:
             expected = self._record.n_episodes + left
             sizes = self._tuning.batch_sizes
             size = max((fit for fit in sizes if fit * self._tuning.min_batches <= expected), default=sizes[0])
+            size = sizes[max(sizes.index(size) - brisk, 0)]
         return math.ceil(min(size, left))
 
     def stop_reason(self, check_target: bool = True) -> str | None:

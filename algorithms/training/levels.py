@@ -4,7 +4,7 @@ import numpy as np
 
 from algorithms.estimation.record import Record
 from algorithms.estimation.tuning import Tuning
-from algorithms.estimation.weights import capped_weights, log_sum
+from algorithms.estimation.weights import capped_weights, effective_size, log_sum
 
 
 class LevelSchedule:
@@ -45,8 +45,6 @@ class LevelSchedule:
         ceiling = np.quantile(window[-1].scores, 1 - top_share, method="lower")
         elite = scores > self.level
         rung = _highest_rung(scores[elite], log_weights[elite], self.threshold, ceiling, kept, min_size)
-        if _within_a_stride(scores[elite], log_weights[elite], self.threshold, tuning.last_kept_weight, min_size):
-            rung = self.threshold
         if rung is None and self.stalled:
             rung = _plateau(scores[elite], log_weights[elite], self.threshold, kept, min_size)
         if rung is None:
@@ -56,6 +54,15 @@ class LevelSchedule:
         # With no score seen between the rung and the threshold, as on a grid, the two are the same event.
         self.levels[:] = rung if ((scores > rung) & (scores <= self.threshold)).any() else self.threshold
         self.stalled = 0
+
+    def is_brisk(self, record: Record) -> bool:
+        """Whether the level is still climbing, and the last batch left plenty to learn from above it."""
+        if not (record.batches and -np.inf < self.level < self.threshold) or self.stalled:
+            return False
+        batch = record.batches[-1]
+        return effective_size(batch.log_weights[batch.scores > self.level]) >= self._tuning.brisk_share * len(
+            batch.scores
+        )
 
     def add_rung(self, level: float, scores: np.ndarray, log_weights: np.ndarray) -> None:
         tails = [log_sum(log_weights[part]) - np.log(len(scores)) for part in (scores >= level, scores > level)]
@@ -92,17 +99,6 @@ def _highest_rung(
     low_enough = candidates <= min(threshold, max(ceiling, values[0]))
     allowed = low_enough & (reaching[:-1] >= kept) & enough[1:]
     return float(candidates[allowed].max()) if allowed.any() else None
-
-
-def _within_a_stride(
-    scores: np.ndarray, log_weights: np.ndarray, threshold: float, kept: float, min_size: float
-) -> bool:
-    """Whether the failures alone hold more than `kept` of the weight, and are enough to learn from."""
-    failed = scores > threshold
-    if failed.all() or not failed.any():
-        return False
-    weights = capped_weights(log_weights)[failed]
-    return bool(weights.sum() > kept and weights.sum() ** 2 >= min_size * (weights @ weights))
 
 
 def _sums_from_the_top(groups: np.ndarray, terms: np.ndarray) -> np.ndarray:
