@@ -6,11 +6,16 @@ from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 
 
 def cases(quick: bool) -> list[list[Job]]:
-    plan = [(problem, "PGAIS", episodes, 20) for episodes in (50_000, 10_000) for problem in ("discrete", "continuous")]
-    plan += [("sigma0.2", "PGAIS", 50_000, 10), ("discrete", "VBAIS", 50_000, 10), ("continuous", "VBAIS", 50_000, 10)]
+    pendulums = "discrete", "continuous"
+    plan: list[tuple[str, str, int, dict[str, int]]] = [
+        *((problem, "PGAIS", episodes, {}) for episodes in (50_000, 10_000, 5_000, 1_000) for problem in pendulums),
+        ("sigma0.2", "PGAIS", 50_000, {}),
+        *((problem, "PGAIS", 50_000, {"start_candidates": 1}) for problem in pendulums),
+        *((problem, "VBAIS", 50_000, {}) for problem in pendulums),
+    ]
     return [
-        trials(problem, name, episodes // 50 if quick else episodes, 1 if quick else n)
-        for problem, name, episodes, n in plan
+        trials(problem, name, episodes // 50 if quick else episodes, 1 if quick else 20, **options)
+        for problem, name, episodes, options in plan
     ]
 
 
@@ -21,7 +26,7 @@ def main() -> None:
     rows = [
         [
             PROBLEMS[jobs[0].problem].title,
-            jobs[0].algorithm,
+            jobs[0].algorithm + "".join(f", `{name}={value}`" for name, value in jobs[0].options.items()),
             f"{jobs[0].episodes:,}",
             *Summary(store.rows(jobs)).accuracy_cells(),
         ]

@@ -48,7 +48,13 @@ def measure(job: Job) -> Row:
     algorithms.PGAIS(env=PROBLEMS[job.problem].make)
     start = time.perf_counter()
     model = train(job)
-    return row_of(job, model.estimate(), time.perf_counter() - start) | {"n_modes": len(model.failure_modes())}
+    row = row_of(job, model.estimate(), time.perf_counter() - start)
+    sizes, coefficients = model.record.sizes, model.record.coefficients()
+    return row | {
+        "n_modes": len(model.failure_modes()),
+        "n_climbing": int(sizes[~model.record.arrived].sum()),
+        "n_counted": round((coefficients @ sizes) ** 2 / (coefficients**2 @ sizes)),  # as many that count alike
+    }
 
 
 def row_of(job: Job, result: algorithms.Estimate, seconds: float) -> Row:

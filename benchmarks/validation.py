@@ -1,5 +1,6 @@
 """How often the intervals hold, and whether a wrong answer ever passes as reliable."""
 
+from benchmarks.efficiency import ONE_DECISION
 from benchmarks.problems import PROBLEMS
 from benchmarks.runs import Job, Store, command_line, trials
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
@@ -14,7 +15,8 @@ MANY_WAYS = {"twelve": (30_000, 20, 2), "turned": (30_000, 10, 2), "six": (20_00
 class Plan:
     def __init__(self, quick: bool) -> None:
         self._quick = quick
-        self.names = ["walk", "ruin"] if quick else [name for name in PROBLEMS if name not in MANY_WAYS]
+        apart = *MANY_WAYS, *ONE_DECISION
+        self.names = ["walk", "ruin"] if quick else [name for name in PROBLEMS if name not in apart]
 
     def _trials(self, name: str, algorithm: str, episodes: int, n_trials: int, **options: float) -> list[Job]:
         return trials(

@@ -1,5 +1,6 @@
 """Small problems whose answers are known, and the comparison with them."""
 
+import io
 import itertools
 
 import gymnasium as gym
@@ -17,6 +18,13 @@ def assert_agrees(result, truth, precision=0.1, truth_error=0.0):
     """Within four standard errors, which must be small enough for that to mean something."""
     assert result.standard_error <= precision * truth, result
     assert abs(result.probability - truth) <= 4 * np.hypot(result.standard_error, truth_error), (result, truth)
+
+
+def saved(model):
+    file = io.BytesIO()
+    model.save(file)
+    file.seek(0)
+    return file
 
 
 def short_walk(**kwargs):

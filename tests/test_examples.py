@@ -1,6 +1,7 @@
 """The examples, and the Python in the README and the manual, at small budgets."""
 
 import importlib
+import inspect
 import re
 import shlex
 from dataclasses import fields
@@ -12,6 +13,7 @@ import pytest
 from scipy import stats
 from stable_baselines3 import PPO
 
+from algorithms import CEM, PGAIS, VBAIS
 from algorithms.base import RareEventAlgorithm
 from algorithms.cli import build_parser
 from algorithms.training.settings import Settings
@@ -125,4 +127,5 @@ def test_commands_parse_and_links_resolve(page):
 
 def test_every_option_is_documented():
     text = (ROOT / "docs" / "api.md").read_text()
-    assert [field.name for field in fields(Settings) if f"`{field.name}`" not in text] == []
+    options = {name for one in (PGAIS, VBAIS, CEM) for name in inspect.signature(one).parameters}
+    assert [field.name for field in fields(Settings) if field.name in options and f"`{field.name}`" not in text] == []

@@ -105,7 +105,7 @@ def test_normals_that_play_no_part_keep_their_spread():
     model = mostly_routes(env=PartlyCalm).learn(total_episodes=14_000)
     assert_agrees(model.estimate(), PartlyCalm.TRUTH, precision=0.05)
     scales = model.policy.specialist.map.scales
-    assert scales[:30].max() < 0.8 < 0.9 < scales[30:].min()
+    assert scales[:30].max() < 0.75 < scales[30:].min()  # halfway between their deviations in failures, 0.5 and 1
 
 
 def test_value_based_runs_get_routes_too():

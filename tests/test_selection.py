@@ -232,13 +232,14 @@ class Wind(Disturbance):
 @pytest.mark.parametrize(
     ("disturbance", "options", "tilted"),
     [
-        ([ObservationNoise(stats.norm(), once_per_episode=True), ActionSlip(0.1)], {}, True),
+        ([ObservationNoise(stats.norm(), once_per_episode=True), ActionSlip(0.1)], {}, False),
+        ([Wind(stats.norm(), once_per_episode=True), ObservationNoise(stats.norm()), ActionSlip(0.1)], {}, True),
         (ObservationNoise(stats.norm()), {"preset": "paper"}, False),
         (ObservationNoise(stats.norm(), once_per_episode=True), {}, False),
         ([ObservationNoise(stats.norm()), Wind(stats.norm())], {}, False),
         (ActionSlip(0.1), {}, False),
     ],
-    ids=["several", "paper", "held", "wind", "one choice"],
+    ids=["one choice that changes", "several", "paper", "held", "wind", "one choice"],
 )
 def test_where_the_control_is_tilted(disturbance, options, tilted):
     model = PGAIS(env=tally(lambda obs: 0, disturbance, 1, 2), **options)

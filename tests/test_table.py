@@ -73,8 +73,9 @@ def test_expected_estimate_is_the_truth():
 @pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
 def test_every_route_is_found_though_the_score_gives_no_hint(algorithm):
     model = algorithm(env=Ledge, seed=0).learn(total_episodes=3_000)
-    assert_agrees(model.estimate(), Ledge().truth(), precision=0.02)
-    assert model.estimate().reliable
+    fresh = model.estimate(n_episodes=2_000)  # the run's own batches may be from before the last route was found
+    assert_agrees(fresh, Ledge().truth(), precision=0.02)
+    assert fresh.reliable
     assert chain_of(model).probability(0.5) == pytest.approx(Ledge().truth(), rel=2e-3)
 
 

@@ -122,7 +122,7 @@ class Record:
         ends = sizes.cumsum()
         climb = sizes[~arrived].sum() if arrived.any() else ends[-1] / 2
         shortest, longest = np.array([tuning.least_settling_share, tuning.settling_share]) * (ends[-1] - climb)
-        start = climb + np.clip(tuning.settling_climbs * climb, shortest, longest)
+        start = climb + np.clip(max(tuning.settling_climbs * climb, tuning.settling_episodes), shortest, longest)
         middles = ends - sizes / 2
         episodes_since = np.maximum(0.0, middles - start)
         episodes_since[-1] += 1  # so that the last batch always counts

@@ -39,7 +39,12 @@ class Tail:
         eligible = np.flatnonzero(np.maximum.accumulate(record.levels) <= score)
         coefficients = np.zeros(len(record.batches))
         n_used = max(record.tuning.batches_near_a_level, len(eligible) // record.tuning.tail_batch_divisor)
-        coefficients[eligible[-n_used:]] = 1.0
+        used = eligible[-n_used:]
+        coefficients[used] = 1.0
+        if len(used) and record.mean_above(score, coefficients).effective_size < record.tuning.min_tail_size:
+            # The heavy weights of the lower levels drown the rest. Each level is that much rarer than the one before.
+            rungs = np.unique(record.levels[used], return_inverse=True)[1]
+            coefficients[used] = record.tuning.kept_weight[0] ** (rungs.max() - rungs)
         return coefficients
 
     def above(self, score: float) -> Mean | None:

@@ -16,6 +16,7 @@ class Tuning:
     settling_share: float = 0.1  # of the episodes since the level arrived; the proposal is still moving in these
     least_settling_share: float = 0.05  # after a short climb, since a proposal that climbs easily settles soon
     settling_climbs: float = 0.4  # between the two: settling takes this share of what the climb took
+    settling_episodes: int = 500  # or this many, since a climb is also short where the score gives no hint
     common_event: float = 0.5  # when the nominal fails this often, counting needs no help and has an exact interval
 
     # Batches and stopping
@@ -57,8 +58,8 @@ class Tuning:
 
     # Edges
     first_softness: float = 5.0  # so soft that a component starts as its wide twin, yet can still tell a gradient
-    least_edge_width: float = 0.05  # in deviations; a sharper edge gains little, and cuts off unseen failures
-    wide_share: float = 0.15  # of an edge's draws for its twin; a weight is at most 7 times what a plain shift gives
+    least_edge_width: float = 0.07  # in deviations; a sharper edge gains little, and cuts off unseen failures
+    wide_share: float = 0.12  # of an edge's draws for its twin; a weight is at most 8.3 times what a plain shift gives
 
     # What opens an episode: its start, and values that are held while others keep changing
     start_candidates: int = 64  # where resets are batched; they leave a 64th of the start's variance
@@ -69,6 +70,7 @@ class Tuning:
     start_steps: int = 20  # after each batch, to keep up with the level
     held_steps: int = 40  # after each batch; a tilt has more to learn than a preference
     trial_start_steps: int = 80  # from scratch, to see what choosing the start would gain
+    least_trial_elites: float = 50.0  # effective ones; with fewer that gain is a guess
     suggested_gain: float = 1.5  # in the weights' second moment; less may not pay for the resets
 
     # Tilting the control

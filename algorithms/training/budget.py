@@ -80,7 +80,7 @@ class Budget:
         return self._record.n_episodes / (self._record.n_episodes + self._episodes_left())
 
     def next_batch(self, size: int | None, brisk: bool = False) -> int:
-        """Without a `size`, one that suits the budget; or the next smaller, since a `brisk` climb counts for nothing."""
+        """Without a `size`, one that suits the budget; for a `brisk` climb, the next smaller."""
         left = self._episodes_left()
         if size is None:
             expected = self._record.n_episodes + left

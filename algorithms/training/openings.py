@@ -54,7 +54,7 @@ def gain_from_starts(update: Update) -> float:
     tuning = update.tuning
     openings = Openings.of(update.buffer.data, policy)
     weights = update.episode_weights()
-    if not openings.starts_differ or update.elite_size < tuning.min_effective_size:
+    if not openings.starts_differ or update.elite_size < tuning.least_trial_elites:
         return 1.0
     trial = StartPreference(policy.n_opening_inputs, tuning, seed=0).to(policy.device)
     _fit_starts(update, trial, openings.states, np.arange(0, len(weights), 2), tuning.trial_start_steps)
