@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def pendulum_run():
-    return PGAIS("MlpPolicy", gym.make(CONTINUOUS), seed=0).learn(total_episodes=15_000)
+    return PGAIS("MlpPolicy", gym.make(CONTINUOUS), seed=0).learn(total_episodes=10_000)
 
 
 @pytest.fixture(scope="session")

@@ -24,13 +24,13 @@ def test_pendulum(pendulum_run):
 
 @pytest.mark.parametrize("name", ["discrete", "rp111", "decoy", "fault", "wide"])
 def test_defaults_solve_the_suite(name):
-    result = PGAIS(env=PROBLEMS[name].make, seed=0).learn(total_episodes=15_000).estimate()
+    result = PGAIS(env=PROBLEMS[name].make, seed=0).learn(total_episodes=10_000).estimate()
     assert_agrees(result, PROBLEMS[name].truth, precision=0.08)
 
 
 @pytest.mark.parametrize("name", ["discrete", "continuous"])
 def test_value_based_on_the_pendulums(name):
-    assert_agrees(VBAIS(env=PROBLEMS[name].make, seed=0).learn(total_episodes=15_000).estimate(), PROBLEMS[name].truth)
+    assert_agrees(VBAIS(env=PROBLEMS[name].make, seed=0).learn(total_episodes=10_000).estimate(), PROBLEMS[name].truth)
 
 
 @pytest.mark.parametrize(

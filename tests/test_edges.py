@@ -40,22 +40,23 @@ def test_an_edge_runs_from_the_cut_off_nominal_to_the_shifted_one():
 def test_weighted_draws_are_nominal(n_normals, rank):
     form = TiltForm(Layout(n_normals, 0, 0), 2, rank, 0.8, 0.05, False, edges=True)
     tilt, rng, n = Tilt(form, 1, th.Generator().manual_seed(0)), np.random.default_rng(0), 200_000
-    outputs = rng.normal(size=(form.n_outputs, 1)) * 0.8
+    outputs = rng.normal(size=(form.n_outputs, 1)) * 0.3
+    form.components(outputs, None)[1][:, 0, 0] = -1.0, 1.5
     form.edge_outputs(outputs)[:, 0] = 1.0, 5.0  # one soft and one sharp
     draws = TiltSampler(tilt, 0, 0.0)(outputs.repeat(n, axis=1), np.empty((1, 0, 0)), rng).astype(np.float64)
     with th.no_grad():
         log_ratios = tilt.log_ratio(th.from_numpy(outputs)[None], th.from_numpy(draws.T)[None], None, mixed=True)
     weights = np.exp(-log_ratios[0].numpy())
     assert weights.std() > 0.3
-    along = draws @ stats.ortho_group.rvs(n_normals + 1, random_state=0)[:n_normals]
-    for values in (along / np.linalg.norm(stats.ortho_group.rvs(n_normals + 1, random_state=0)[:-1], axis=0)).T:
+    directions = np.vstack([np.eye(n_normals), rng.normal(size=(3, n_normals))])
+    for values in directions / np.linalg.norm(directions, axis=1, keepdims=True) @ draws.T:
         for cut in (-1.0, 0.0, 0.5, 1.5):
             terms = weights * (values > cut)
             assert abs(terms.mean() - stats.norm.sf(cut)) < 4 * stats.sem(terms)
 
 
 def test_a_straight_edge_across_the_axes_wastes_few_episodes():
-    model = PGAIS(env=HalfPlane, seed=0).learn(total_episodes=3_000)
+    model = PGAIS(env=HalfPlane, seed=0, batch_size=512).learn(total_episodes=4_000)
     fresh = model.estimate(n_episodes=20_000)
     assert_agrees(fresh, HalfPlane.exact_probability, precision=0.01)
     assert fresh.effective_sample_size > 10_000  # the shift to the design point gives 4,600

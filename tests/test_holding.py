@@ -64,9 +64,8 @@ def test_later_steps_cost_no_accuracy(algorithm, options):
         (PGAIS, QUICK | {"n_proposals": 2, "defensive": True}),
         (VBAIS, QUICK),
         (CEM, {}),
-        (PGAIS, {"preset": "paper", "pretrain": False, "learning_rate": 3e-3, "gradient_steps": 20, "defensive": True}),
     ],
-    ids=["pg", "vb", "cem", "paper"],
+    ids=["pg", "vb", "cem"],
 )
 def test_held_values_beside_changing_ones(algorithm, options):
     model = algorithm(env=mixed, seed=0, **options).learn(total_episodes=2_000)
@@ -76,6 +75,15 @@ def test_held_values_beside_changing_ones(algorithm, options):
     assert starts[:, 0].mean() > 0.5
     assert abs(starts[:, 1:].mean()) < 4 / np.sqrt(1_500)
     assert rollouts.draws.shape[1] == 1
+
+
+@pytest.mark.parametrize("make", [mixed, partial(steady, 3)], ids=["mixed", "steady"])
+def test_the_paper_preset_holds_them_too(make):
+    options = {"preset": "paper", "pretrain": False, "gradient_steps": 10, "defensive": True}
+    model = PGAIS(env=make, threshold=2.5, seed=0, **options).learn(total_episodes=600)
+    truth = stats.norm.sf((2.5 - SHIFTS) / (np.sqrt(5) if make is mixed else 1)) @ SHIFT_PROBS
+    assert model.policy.adapted and model.policy.form.held is not None
+    assert_agrees(model.estimate(n_episodes=4_000), truth, precision=0.2)
 
 
 def test_a_failure_shows_the_value_that_held_and_counts_it_once():

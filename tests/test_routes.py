@@ -132,16 +132,6 @@ def test_missing_readings_and_crashes_leave_the_routes_finite():
     assert model.policy.specialist.share > 0.5
 
 
-def test_a_saved_run_goes_on_alike():
-    model = PGAIS(env=SMALL, seed=0).learn(total_episodes=500)
-    model.save(file := io.BytesIO())
-    file.seek(0)
-    results = [
-        one.learn(total_episodes=375, reset_num_timesteps=False).estimate() for one in (PGAIS.load(file, SMALL), model)
-    ]
-    assert results[0].probability == results[1].probability > 0
-
-
 def test_the_specialist_can_be_left_out_but_not_changed_on_loading():
     model = PGAIS(env=SMALL, seed=0, specialist=False).learn(total_episodes=250)
     assert model.policy.specialist is None

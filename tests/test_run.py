@@ -15,14 +15,8 @@ from hypothesis import strategies as st
 
 from algorithms import CEM, PGAIS, MonteCarlo, Run
 from algorithms.run import archive
-from tests.problems import SHORT_WALK_TRUTH, assert_agrees, short_walk
+from tests.problems import SHORT_WALK_TRUTH, assert_agrees, saved, short_walk
 from tests.test_saving import FIXTURES
-
-
-def saved(model):
-    file = io.BytesIO()
-    model.save(file)
-    return file
 
 
 @pytest.fixture(scope="module")

@@ -217,3 +217,9 @@ def test_the_oldest_versions_that_are_tested_are_the_lowest_allowed():
     floors = {one.name: next(Version(end.version) for end in one.specifier if end.operator == ">=") for one in required}
     pins = [line.split("==") for line in (root / "constraints-oldest.txt").read_text().splitlines() if "==" in line]
     assert {name: Version(version) for name, version in pins} == floors
+
+
+def test_parameters_of_the_same_form_leave_the_training_episodes():
+    model = PGAIS(env=short_walk(), seed=0).learn(total_episodes=250)
+    model.set_parameters(model.get_parameters())
+    assert len(model.rollout_buffer.data) == 250

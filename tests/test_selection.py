@@ -1,6 +1,5 @@
 """Tilting the control: exact weights whatever is learned, and accuracy against recursions."""
 
-import io
 import itertools
 from dataclasses import replace
 from functools import partial
@@ -20,7 +19,7 @@ from algorithms.proposals.kinds import OTHER, UNREPORTED, Kinds
 from algorithms.run.episodes import Episodes
 from rare_gym import ActionSlip, AdversarialWrapper, Disturbance, ObservationNoise
 from rare_gym.wrapping.memory import memory_of
-from tests.problems import assert_agrees, unbounded
+from tests.problems import assert_agrees, saved, unbounded
 from tests.test_weights import Sweep, scramble
 
 sf = stats.norm.sf
@@ -192,13 +191,6 @@ def test_noise_that_acts_through_a_control(algorithm, env, truth):
     model = algorithm(env=env, seed=0, episodes_per_batch=200).learn(total_episodes=4_000)
     assert_agrees(model.estimate(), truth, precision=0.08)
     assert model.replay().reproduced
-
-
-def saved(model):
-    file = io.BytesIO()
-    model.save(file)
-    file.seek(0)
-    return file
 
 
 def test_a_resumed_run_is_the_uninterrupted_one():

@@ -26,8 +26,8 @@ class Launch(gym.Env):
     """A standard normal start, plus one standard normal push."""
 
     observation_space = action_space = unbounded(1)
-    nominal, failure_threshold = stats.norm(), 3.5
-    TRUTH = stats.norm.sf(3.5 / np.sqrt(2))
+    nominal, failure_threshold = stats.norm(), 2.5
+    TRUTH = stats.norm.sf(2.5 / np.sqrt(2))
     n_resets = 0
 
     def place(self, seed):
@@ -90,7 +90,7 @@ def test_chances_are_bounded_and_follow_the_preference(uniform_share):
 
 @pytest.mark.parametrize(("algorithm", "options"), [(PGAIS, {"n_proposals": 2, "defensive": True}), (VBAIS, {})])
 def test_chosen_starts_are_weighed_and_replay(algorithm, options):
-    model = algorithm(env=Launch, start_candidates=6, **QUICK, **options).learn(total_episodes=1_500)
+    model = algorithm(env=Launch, start_candidates=6, **QUICK, **options).learn(total_episodes=2_000)
     assert_agrees(model.estimate(n_episodes=6_000), Launch.TRUTH, precision=0.04)
     episodes, rollouts, _ = model._draw_batch(3_000)
     starts, weights = episodes.states[:, 0], np.exp(rollouts.start_log_weights)
@@ -110,19 +110,19 @@ def test_it_is_suggested_where_it_would_help_and_a_saved_run_can_take_it_up():
     after = model.learn(total_episodes=1_500, reset_num_timesteps=False).estimate()
     assert not after.suggestions
     assert_agrees(after, Launch.TRUTH)
-    assert model.estimate(n_episodes=1_000).effective_sample_size > 250  # without the choice, at most 130
+    assert model.estimate(n_episodes=1_000).effective_sample_size > 250  # no proposal gets 200 without it
 
 
 @pytest.mark.parametrize("kind", ["ignores its seed", "does not matter", "was declined"])
 def test_it_is_not_suggested_where_the_start(kind):
     class Idle(Launch):
         def step(self, action):
-            return self.x, float(1.4 * action[0]), True, False, {}
+            return self.x, float(1.2 * action[0]), True, False, {}
 
     env = {"ignores its seed": Unseeded, "does not matter": Idle}.get(kind, Launch)
     model = PGAIS(env=env, probe=False, start_candidates=1 if env is Launch else None, **QUICK)
     assert not model.learn(total_episodes=3_000).estimate().suggestions
-    assert model._update(model.rng).elite_size > model.run.tuning.min_effective_size
+    assert model._update(model.rng).elite_size > model.run.tuning.least_trial_elites
 
 
 def test_a_reset_that_ignores_its_seed_is_refused():

@@ -1,7 +1,5 @@
 """The table of transitions, on grid worlds whose answers follow from their own tables."""
 
-import io
-
 import numpy as np
 import pytest
 from gymnasium import spaces
@@ -14,7 +12,8 @@ from algorithms.training.transitions import Transitions
 from benchmarks.problems import PROBLEMS
 from benchmarks.third_party import MAKERS, truths
 from rare_gym.envs.batchable import BatchableEnv
-from tests.problems import Sum, assert_agrees, enumerate_sum, unbounded
+from tests.problems import Sum, assert_agrees, enumerate_sum, saved, unbounded
+from tests.test_routes import SMALL
 from tests.test_weights import HORIZON, THRESHOLD, TRUTH, every_episode, path_probabilities, tiny_problem
 
 
@@ -111,13 +110,11 @@ def test_a_proposal_from_another_problem_brings_no_counts_with_it():
     assert chain_of(model).probability(0.5) == pytest.approx(OtherLedge().truth(), rel=2e-3)
 
 
-def test_a_saved_run_goes_on_alike():
-    model = PGAIS(env=Ledge, seed=0).learn(total_episodes=750)
-    model.save(file := io.BytesIO())
-    file.seek(0)
-    results = [
-        one.learn(total_episodes=375, reset_num_timesteps=False).estimate() for one in (PGAIS.load(file, Ledge), model)
-    ]
+@pytest.mark.parametrize(("make", "episodes"), [(Ledge, 750), (SMALL, 500)], ids=["table", "routes"])
+def test_a_saved_specialist_goes_on_alike(make, episodes):
+    model = PGAIS(env=make, seed=0).learn(total_episodes=episodes)
+    pair = PGAIS.load(saved(model), make), model
+    results = [one.learn(total_episodes=375, reset_num_timesteps=False).estimate() for one in pair]
     assert results[0].probability == results[1].probability > 0
 
 

@@ -44,7 +44,7 @@ def suggest(record: Record) -> tuple[str, ...]:
     if record.gain_from_starts < record.tuning.suggested_gain:
         return ()
     return (
-        "The random start explains much of the variance: if it were chosen, an episode could be worth about "
+        "The random start explains much of the variance: if it were chosen, an episode could be worth at least "
         f"{record.gain_from_starts:.1f}. Where a reset is cheap, pass start_candidates=16 (--start-candidates 16).",
     )
 

@@ -36,7 +36,7 @@ class Record:
         self.tuning = tuning
         self.problem_changed = False  # while these episodes were simulated
         self.unfound_probability = 0.0  # a table's guess at what lies on routes that it has not found yet
-        self.gain_from_starts = 1.0  # by which choosing the start would lower the second moment, where it is not chosen
+        self.gain_from_starts = 1.0  # the factor that a start which is not chosen puts on the second moment
         self.batches: list[Batch] = []
         self._summaries = np.empty(0, SUMMARY)
 

@@ -235,6 +235,11 @@ class ProposalPolicy(TiltedPolicy):
         fused = {"fused": True} if optimizer_class is th.optim.Adam and not optimizer_kwargs else {}
         self.optimizer = optimizer_class(self.trainable(), **{"lr": 1e-3} | fused | self.optimizer_kwargs)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for name, value in self.starts.state_dict(prefix=f"{prefix}starts.").items():
+            state_dict.setdefault(name, value)  # not in format version 1
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
     def _build(self, generator: th.Generator) -> None:
         network = self.make_network(self.n_inputs, self.form.n_outputs, generator, zero=not self.form.free_standing)
         actor = Proposal(network, Tilt(self.form, self.n_proposals, generator))

@@ -46,9 +46,9 @@ def fit_openings(update: Update, choosing_starts: bool) -> np.ndarray:
 
 
 def gain_from_starts(update: Update) -> float:
-    """By what factor choosing the start would lower the weights' second moment. It changes nothing of the run.
+    """By what factor the random start raises the weights' second moment, at least. It changes nothing of the run.
 
-    A preference is fitted to every other episode, and judged on the rest.
+    A preference is fitted to every other episode. The factor is the geometric mean of its ratio at the other elites.
     """
     policy = update.policy
     tuning = update.tuning
@@ -60,8 +60,8 @@ def gain_from_starts(update: Update) -> float:
     _fit_starts(update, trial, openings.states, np.arange(0, len(weights), 2), tuning.trial_start_steps)
     log_preferences = _log_preferences(trial, openings.states[1::2])
     chances = FrozenStarts(trial, len(log_preferences)).chances(log_preferences[None])[0]
-    squares = weights[1::2] ** 2
-    return float(squares.sum() / (squares @ (1 / (len(chances) * chances)))) if squares.any() else 1.0
+    judged = weights[1::2]
+    return float(np.exp(np.average(np.log(len(chances) * chances), weights=judged))) if judged.any() else 1.0
 
 
 def _log_preferences(preference: StartPreference, states: np.ndarray) -> np.ndarray:

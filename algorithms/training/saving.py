@@ -56,26 +56,23 @@ class SavableModel(Model):
             parameters = {name: state for name, state in parameters.items() if name != "policy.optimizer"}
         if "policy" in parameters and (exact_match or "standardizer.transform" in parameters["policy"]):
             self._take_form_of(parameters["policy"])
-            if "starts.uniform_share" not in parameters["policy"]:
-                parameters = self._with_own_starts(parameters)
+        if "policy.optimizer" in parameters:  # format version 1 had no preference among starts
+            parameters = {
+                name: state for name, state in self.get_parameters().items() if ".starts." in name
+            } | parameters
         super().set_parameters(parameters, exact_match, device)
-
-    def _with_own_starts(self, parameters: dict[str, Any]) -> dict[str, Any]:
-        """Format version 1 had no preference among starts."""
-        own = self.get_parameters()
-        starts = {name: value for name, value in own["policy"].items() if name.startswith("starts.")}
-        optimizer = {name: state for name, state in own.items() if name == "policy.starts.optimizer"}
-        return parameters | optimizer | {"policy": parameters["policy"] | starts}
 
     def _take_form_of(self, state: dict[str, th.Tensor]) -> None:
         """A proposal has the parts of the one that it starts from. One of format version 1 has the network alone."""
         channel = ControlChannel(*state["selector.channel"].tolist()) if "selector.channel" in state else NO_CHANNEL
         held = Part(self.identity.layout, tuple(state["held_columns"].tolist())) if "held_columns" in state else None
-        form = self.settings.tilt_form(self.identity.layout, self.run.tuning, NO_CHANNEL, held)
-        form = replace(form, channel=channel, specialist="specialist.share" in state, edges="has_edges" in state)
-        if form != self.policy.form:
+        specialist = "specialist.share" in state
+        edges = "has_edges" in state
+        own = self.policy.form
+        if (channel, held, specialist, edges) != (own.channel, own.held, self.policy.specialist is not None, own.edges):
+            form = self.settings.tilt_form(self.identity.layout, self.run.tuning, NO_CHANNEL, held)
             nominal = self.policy.nominal
-            self._setup_policy(form)
+            self._setup_policy(replace(form, channel=channel, specialist=specialist, edges=edges))
             self.policy.nominal = nominal
 
     @classmethod
