@@ -2,7 +2,7 @@
 
 Dynamic programming on a grid gives V(t, angle, speed). The grid's own error never reaches the answer,
 because V only shapes a proposal, and the episodes drawn from it run the exact dynamics and are weighted.
-A normal torque is drawn in two stages, a bin and then a point in it, so that the weights are exact too.
+The start and a normal torque are drawn in two stages, a bin and then a point in it, so that the weights are exact too.
 """
 
 import json
@@ -17,6 +17,7 @@ from benchmarks.tables import publish, table
 
 STEPS, DT, LIMIT, GRID_SPEED = 19, 0.1, math.pi / 4, 4.0
 BIN_EDGES = np.concatenate([[-np.inf], np.linspace(-4.8, 4.8, 17), [np.inf]])  # in deviations
+START_LIMITS, START_BINS = np.array([[math.radians(10)], [0.1]]), np.array([[200], [10]])  # angle, speed
 SIGMAS = {"discrete": None, "continuous": 0.3, "sigma0.2": 0.2}
 
 
@@ -51,10 +52,16 @@ def reference(sigma: float | None, n_episodes: int, grid_size: int, seed: int = 
     for _ in range(STEPS - 1):
         values.append((probs @ bin_values(values[-1], *grid, torques)).reshape(grid_size, grid_size))
 
+    corners = np.indices(START_BINS[:, 0]).reshape(2, -1)
+    middles = START_LIMITS * (2 * (corners + 0.5) / START_BINS - 1)
+    start_values = probs @ bin_values(values[-1], *middles, torques)
+    start_probs = 0.99 * start_values / start_values.sum() + 0.01 / len(start_values)
+
     rng, terms = np.random.default_rng(seed), []
     for size in np.diff(np.linspace(0, n_episodes, n_episodes // 5_000 + 2).astype(int)):
-        angle, speed = rng.uniform(-1, 1, (2, size)) * [[math.radians(10)], [0.1]]
-        weight = np.ones(size)
+        start = rng.choice(len(start_probs), size, p=start_probs)
+        angle, speed = START_LIMITS * (2 * (corners[:, start] + rng.random((2, size))) / START_BINS - 1)
+        weight = 1 / (len(start_probs) * start_probs[start])
         for after in reversed(values):
             tilted = probs[:, None] * (bin_values(after, angle, speed, torques) + 1e-300)
             proposal = 0.99 * tilted / tilted.sum(axis=0) + 0.01 * probs[:, None]
