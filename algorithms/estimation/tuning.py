@@ -71,7 +71,7 @@ class Tuning:
     held_steps: int = 40  # after each batch; a tilt has more to learn than a preference
     trial_start_steps: int = 80  # from scratch, to see what choosing the start would gain
     least_trial_elites: float = 50.0  # effective ones; with fewer that gain is a guess
-    suggested_gain: float = 1.3  # it is a lower bound, of which the real gain is often the square
+    suggested_gain: float = 1.3  # that gain is a lower bound; on the pendulum 1.7 stands for about 4
 
     # Tilting the control
     candidates: int = 32  # at each step; half as many fatten the weights' tail, and four times as many gain nothing

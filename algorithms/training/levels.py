@@ -60,9 +60,8 @@ class LevelSchedule:
         if not (record.batches and -np.inf < self.level < self.threshold) or self.stalled:
             return False
         batch = record.batches[-1]
-        return effective_size(batch.log_weights[batch.scores > self.level]) >= self._tuning.brisk_share * len(
-            batch.scores
-        )
+        n_effective = effective_size(batch.log_weights[batch.scores > self.level])
+        return n_effective >= self._tuning.brisk_share * len(batch.scores)
 
     def add_rung(self, level: float, scores: np.ndarray, log_weights: np.ndarray) -> None:
         tails = [log_sum(log_weights[part]) - np.log(len(scores)) for part in (scores >= level, scores > level)]

@@ -57,9 +57,7 @@ class SavableModel(Model):
         if "policy" in parameters and (exact_match or "standardizer.transform" in parameters["policy"]):
             self._take_form_of(parameters["policy"])
         if "policy.optimizer" in parameters:  # format version 1 had no preference among starts
-            parameters = {
-                name: state for name, state in self.get_parameters().items() if ".starts." in name
-            } | parameters
+            parameters = {"policy.starts.optimizer": self.get_parameters()["policy.starts.optimizer"]} | parameters
         super().set_parameters(parameters, exact_match, device)
 
     def _take_form_of(self, state: dict[str, th.Tensor]) -> None:
