@@ -8,7 +8,7 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from benchmarks.problems import PROBLEMS
-from tests.problems import NORMAL_SUM_TRUTH, SHORT_WALK_TRUTH, Streak, assert_agrees, normal_sum, short_walk
+from tests.problems import LIGHT, NORMAL_SUM_TRUTH, SHORT_WALK_TRUTH, Streak, assert_agrees, normal_sum, short_walk
 
 N_FRESH = 80_000
 RUIN = "AdversarialGamblersRuin-v0"
@@ -30,15 +30,18 @@ def test_defaults_solve_the_suite(name):
 
 @pytest.mark.parametrize("name", ["discrete", "continuous"])
 def test_value_based_on_the_pendulums(name):
-    assert_agrees(VBAIS(env=PROBLEMS[name].make, seed=0).learn(total_episodes=10_000).estimate(), PROBLEMS[name].truth)
+    assert_agrees(
+        VBAIS(env=PROBLEMS[name].make, seed=0, episodes_per_batch=250).learn(total_episodes=7_000).estimate(),
+        PROBLEMS[name].truth,
+    )
 
 
 @pytest.mark.parametrize(
     ("algorithm", "options"),
     [
-        (PGAIS, {"n_proposals": 2, "gradient_steps": 10}),
-        (PGAIS, {"defensive": True, "gradient_steps": 10}),
-        (PGAIS, {"baseline": True, "gradient_steps": 10}),
+        (PGAIS, {"n_proposals": 2, "gradient_steps": 10, "batch_size": 512}),
+        (PGAIS, {"defensive": True, "gradient_steps": 10, "batch_size": 512}),
+        (PGAIS, {"baseline": True, "gradient_steps": 10, "batch_size": 512}),
         (PGAIS, {"preset": "paper", "n_proposals": 2, "learning_rate": 3e-3, "gradient_steps": 20}),
         (PGAIS, {"preset": "paper", "baseline": True, "defensive": True, "pretrain": False, "gradient_steps": 10}),
         (VBAIS, {"n_proposals": 2, "gradient_steps": 15}),
@@ -100,7 +103,7 @@ def test_preset_is_the_published_settings_and_yields_to_options():
 
 @pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
 def test_dense_rewards_need_no_state_in_the_observation(algorithm):
-    result = algorithm(env=normal_sum, seed=0).learn(total_episodes=3_000).estimate()
+    result = algorithm(env=normal_sum, seed=0, **LIGHT).learn(total_episodes=3_000).estimate()
     assert_agrees(result, NORMAL_SUM_TRUTH, precision=0.04)
 
 

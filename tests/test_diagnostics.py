@@ -13,7 +13,7 @@ from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.training import paper
 from algorithms.training.levels import LevelSchedule
-from tests.problems import SHORT_WALK_TRUTH, assert_agrees, normal_sum, short_walk
+from tests.problems import LIGHT, SHORT_WALK_TRUTH, assert_agrees, normal_sum, short_walk
 
 ALL = [PGAIS, VBAIS, CEM, MonteCarlo]
 
@@ -121,7 +121,9 @@ def test_a_budget_below_one_batch(algorithm, n_episodes):
 
 def test_a_score_that_is_only_zero_or_one():
     result = (
-        PGAIS(env=lambda: normal_sum(1, 0.5, value=lambda a: a[0] > 4.5), seed=0).learn(total_episodes=5_000).estimate()
+        PGAIS(env=lambda: normal_sum(1, 0.5, value=lambda a: a[0] > 4.5), seed=0, **LIGHT)
+        .learn(total_episodes=5_000)
+        .estimate()
     )
     assert_agrees(result, stats.norm.sf(4.5))
 
@@ -129,7 +131,9 @@ def test_a_score_that_is_only_zero_or_one():
 def test_an_infinite_score_is_a_failure():
     env = normal_sum(2, value=lambda a: np.inf if a[0] > 3 else 0.1 * a[0])
     assert_agrees(
-        PGAIS(env=env, seed=0).learn(total_episodes=2_500).estimate(), 1 - stats.norm.cdf(3) ** 2, precision=0.15
+        PGAIS(env=env, seed=0, **LIGHT).learn(total_episodes=2_500).estimate(),
+        1 - stats.norm.cdf(3) ** 2,
+        precision=0.15,
     )
 
 

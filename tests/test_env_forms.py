@@ -12,6 +12,7 @@ from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from algorithms.simulation.simulators import BatchedSimulator
 from tests.problems import (
     CONTINUOUS,
+    LIGHT,
     NORMAL_SUM_TRUTH,
     WALK,
     Streak,
@@ -100,7 +101,9 @@ def test_wrappers_and_changed_parameters_are_never_dropped(env, truth):
 
 
 def test_time_limit_truncates_without_touching_the_return():
-    model = PGAIS(env=lambda: gym.wrappers.TimeLimit(normal_sum(horizon=99), 3), seed=0).learn(total_episodes=2_000)
+    model = PGAIS(env=lambda: gym.wrappers.TimeLimit(normal_sum(horizon=99), 3), seed=0, **LIGHT).learn(
+        total_episodes=2_000
+    )
     assert_agrees(model.estimate(), NORMAL_SUM_TRUTH)
     assert MonteCarlo(env=gym.make(WALK, max_episode_steps=2)).learn(total_episodes=5).num_timesteps == 10
 
@@ -136,7 +139,7 @@ NESTED = spaces.Dict(a=spaces.Tuple([spaces.Discrete(5, start=3), unbounded(2)])
     ids=["scales", "nested"],
 )
 def test_observations_of_any_shape_and_scale(algorithm, space, disguise):
-    model = algorithm(env=lambda: Disguised(short_walk(), space, disguise), seed=0).learn(total_episodes=2_500)
+    model = algorithm(env=lambda: Disguised(short_walk(), space, disguise), seed=0, **LIGHT).learn(total_episodes=2_500)
     assert_agrees(model.estimate(), 2 * stats.norm.sf(3), precision=0.06)
     assert model.predict(disguise(np.zeros(2)))[0].shape == (1,)
     assert model.predict(model.get_env().reset())[0].shape == (1, 1)

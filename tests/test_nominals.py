@@ -8,7 +8,7 @@ from stable_baselines3 import DQN, PPO, SAC
 
 from algorithms import PGAIS, VBAIS
 from rare_gym.nominal import parse_nominal
-from tests.problems import Streak, Sum, assert_agrees, enumerate_sum, unbounded
+from tests.problems import LIGHT, Streak, Sum, assert_agrees, enumerate_sum, unbounded
 
 COVARIANCE = [[1.0, 0.8], [0.8, 2.0]]
 TRUNCATED, LOG_NORMAL = stats.truncnorm(-1, 4), stats.lognorm(0.8)
@@ -68,7 +68,7 @@ def test_far_tails_keep_their_digits():
 def test_a_clipped_draw_is_weighed_unclipped_and_warned_of_once():
     env = Sum(spaces.Box(-1, 1, (1,), np.float64), 3, nominal=stats.norm(), threshold=2.999999)
     with pytest.warns(UserWarning, match="0.317 of its mass") as caught:
-        result = PGAIS(env=env, seed=0).learn(total_episodes=2_500).estimate()
+        result = PGAIS(env=env, seed=0, **LIGHT).learn(total_episodes=2_500).estimate()
     assert len(caught) == 1
     assert np.abs(env.actions).max() == 1
     assert_agrees(result, stats.norm.sf(1) ** 3)

@@ -109,7 +109,9 @@ def test_normals_that_play_no_part_keep_their_spread():
 
 
 def test_value_based_runs_get_routes_too():
-    assert_agrees(VBAIS(env=SMALL, seed=0).learn(total_episodes=2_000).estimate(), SMALL().exact_probability)
+    assert_agrees(
+        VBAIS(env=SMALL, seed=0, gradient_steps=8).learn(total_episodes=2_000).estimate(), SMALL().exact_probability
+    )
 
 
 class Blurred(Channels):

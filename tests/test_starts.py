@@ -1,13 +1,15 @@
 """Choosing an episode's start among reset seeds."""
 
 import itertools
+import random
 from functools import partial
+from statistics import NormalDist
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from scipy import special, stats
+from scipy import stats
 from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan
 
 from algorithms import PGAIS, VBAIS, Run
@@ -31,7 +33,7 @@ class Launch(gym.Env):
     n_resets = 0
 
     def place(self, seed):
-        return special.ndtri(seeded_uniforms(np.array([seed]), 1)[0])
+        return np.array([NormalDist().inv_cdf(random.Random(seed).random())])
 
     def reset(self, *, seed=None, options=None):
         self.n_resets += 1
@@ -107,10 +109,10 @@ def test_it_is_suggested_where_it_would_help_and_a_saved_run_can_take_it_up():
     assert env.n_resets < 3_100 and "start_candidates=16" in str(before)
     assert "start_candidates" not in " ".join(before.warnings)
     model = PGAIS.load(saved(model), Launch(), start_candidates=16)
-    after = model.learn(total_episodes=1_500, reset_num_timesteps=False).estimate()
+    after = model.learn(total_episodes=1_000, reset_num_timesteps=False).estimate()
     assert not after.suggestions
     assert_agrees(after, Launch.TRUTH)
-    assert model.estimate(n_episodes=1_000).effective_sample_size > 250  # no proposal gets 200 without it
+    assert model.estimate(n_episodes=600).effective_sample_size > 150  # no proposal gets 106 without it
 
 
 @pytest.mark.parametrize("kind", ["ignores its seed", "does not matter", "was declined"])

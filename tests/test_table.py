@@ -120,7 +120,7 @@ def test_a_saved_specialist_goes_on_alike(make, episodes):
 
 def test_three_falls_warn_until_their_routes_are_found(tmp_path):
     name = "CliffWalking, three falls"
-    model = PGAIS(env=MAKERS[name], seed=0).learn(total_episodes=2_000)
+    model = PGAIS(env=MAKERS[name], seed=0, batch_size=256).learn(total_episodes=2_000)
     model.save(tmp_path / "run")
     assert any("New routes" in warning for warning in Run.load(tmp_path / "run").estimate().warnings)
     result = model.learn(total_episodes=5_000, reset_num_timesteps=False).estimate()

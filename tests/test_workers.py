@@ -46,7 +46,7 @@ class Fatal(gym.Wrapper):
 
 
 def run(env, n_workers):
-    model = PGAIS(env=env, seed=0, n_workers=n_workers).learn(total_episodes=750)
+    model = PGAIS(env=env, seed=0, n_workers=n_workers).learn(total_episodes=500)
     model.close()
     return model
 

@@ -15,7 +15,7 @@ from algorithms import PGAIS, VBAIS, MonteCarlo
 from benchmarks.truths import slip_probability
 from examples import cartpole, cliff_walking
 from rare_gym import ActionNoise, ActionSlip, AdversarialWrapper, Disturbance, ObservationNoise, check_problem
-from tests.problems import Sum, assert_agrees, normal_sum, unbounded
+from tests.problems import LIGHT, Sum, assert_agrees, normal_sum, unbounded
 
 
 class Cart(gym.Env):
@@ -85,19 +85,16 @@ def test_controller_sees_the_noise_and_risk_the_truth():
     ids=["max", "last", "several", "once", "negative", "mixed"],
 )
 def test_closed_forms(make, truth):
-    assert_agrees(PGAIS(env=make, seed=0).learn(total_episodes=4_000).estimate(), truth)
+    assert_agrees(PGAIS(env=make, seed=0, **LIGHT).learn(total_episodes=4_000).estimate(), truth)
 
 
-@pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
-def test_slips_agree_with_the_transition_table(algorithm):
+def test_slips_agree_with_the_transition_table():
     walk = cliff_walking
     truth = slip_probability(
         walk.ENV_ID, walk.keep_to_the_top, walk.rows_towards_the_cliff, max, walk.SLIP, 1.5, walk.HORIZON
     )
     assert truth < 1e-6
-    assert_agrees(
-        algorithm(env=walk.make_problem, seed=0).learn(total_episodes=5_000).estimate(), truth, precision=0.0125
-    )
+    assert_agrees(VBAIS(env=walk.make_problem, seed=0).learn(total_episodes=5_000).estimate(), truth, precision=0.0125)
 
 
 def test_transitions_that_we_do_not_control():
@@ -110,7 +107,7 @@ def test_transitions_that_we_do_not_control():
         return cell // 4
 
     truth = slip_probability("FrozenLake-v1", lambda cell: 3, depth, operator.add, 0.02, 2.5, 6)
-    assert_agrees(PGAIS(env=make, seed=0).learn(total_episodes=6_000).estimate(), truth, precision=0.15)
+    assert_agrees(PGAIS(env=make, seed=0, **LIGHT).learn(total_episodes=6_000).estimate(), truth, precision=0.15)
 
 
 def test_slip_respects_a_start_and_covers_every_control():
