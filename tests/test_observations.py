@@ -28,7 +28,8 @@ class Lidar(Drift):
 @pytest.mark.filterwarnings("error", "ignore:An observation holds NaN")
 @pytest.mark.parametrize(("algorithm", "blank"), [(PGAIS, np.inf), (VBAIS, np.nan), (CEM, -np.inf), (PGAIS, 1e300)])
 def test_infinite_or_missing_readings(algorithm, blank):
-    model = algorithm(env=partial(Lidar, blank), threshold=6.0, seed=0, **LIGHT).learn(total_episodes=2_500)
+    options = {} if algorithm is CEM else LIGHT
+    model = algorithm(env=partial(Lidar, blank), threshold=6.0, seed=0, **options).learn(total_episodes=2_500)
     assert_agrees(model.estimate(), stats.norm.sf(3))
     assert sum(mode.share for mode in model.failure_modes()) == pytest.approx(1)
     assert model.replay().reproduced

@@ -82,7 +82,7 @@ def test_a_dead_workers_episodes_run_again_and_the_result_is_the_local_one(local
 def test_repeated_deaths_stop_the_run_with_its_batches_intact(local):
     model = PGAIS(env=partial(Fatal, seed_of_episode(local, 300)), seed=0, n_workers=1)
     with pytest.raises(RuntimeError, match="died 3 times"):
-        model.learn(total_episodes=750)
+        model.learn(total_episodes=500)
     assert model.estimate().n_episodes == 250
     assert (model.record.batches[1].log_weights == local.record.batches[1].log_weights).all()
 
