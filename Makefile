@@ -25,7 +25,7 @@ lint: $(VENV)/with-test
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references accuracy efficiency validation third_party sensors paper peers throughput controller_speed probes; do \
+	for name in references accuracy efficiency validation nataf own_models third_party sensors paper peers throughput controller_speed probes; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
 

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from algorithms.analysis.failures import Failure, Failures
     from algorithms.analysis.modes import FailureMode
     from algorithms.analysis.replay import Replay
+    from algorithms.analysis.sensitivity import Sensitivity
     from algorithms.cem import CEM
     from algorithms.estimation.estimate import Estimate
     from algorithms.estimation.risk import ExceedanceCurve
@@ -27,6 +28,7 @@ __all__ = [
     "MonteCarlo",
     "Replay",
     "Run",
+    "Sensitivity",
 ]
 
 # Imported on first use: torch takes seconds, and `rare-gym --help` should not.
@@ -42,6 +44,7 @@ _MODULES = {
     "FailureMode": "analysis.modes",
     "Replay": "analysis.replay",
     "Run": "run.run",
+    "Sensitivity": "analysis.sensitivity",
 }
 
 

@@ -24,6 +24,7 @@ from algorithms.simulation.collector import plan_waves
 from algorithms.simulation.starts import starts_follow_seeds
 from algorithms.training import paper
 from algorithms.training.arguments import refuse_unknown
+from algorithms.training.attention import attend
 from algorithms.training.budget import Budget
 from algorithms.training.buffers import Rollouts
 from algorithms.training.callbacks import announce_steps
@@ -110,7 +111,7 @@ class RareEventAlgorithm(SavableModel):
             self._keep(episodes, batch)
             self._current_progress_remaining = 1 - budget.progress()
             if self.adaptive and not self._is_common():
-                self._adapt(rollouts)
+                self._adapt(episodes, rollouts)
             log_last_batch(self.logger, self.record, self.schedule.level)
             proceed = announce_steps(self, callback, episodes) if callback else True
             self._count_recorded()
@@ -164,12 +165,17 @@ class RareEventAlgorithm(SavableModel):
         self.record.add(batch)
         self.mean_length = float(episodes.lengths.mean())
         self.run.failure_store.add(episodes, batch.log_weights, self.record, self.rng)
+        if len(failed := np.flatnonzero(episodes.scores > self.record.threshold)):
+            failures = episodes.take(failed)
+            self.run.sensitivity_sums.add(self.record, failures.lengths, runner.problem.derivatives(failures))
         continuity.keep_witnesses(self.run, runner)
         if len(self.record.batches) == 1:
             self.run.identity = self.identity.seen_at(runner.problem.nominal, episodes.states[:, :-N_EXTRA_COLUMNS])
 
-    def _adapt(self, rollouts: Rollouts) -> None:
+    def _adapt(self, episodes: Episodes, rollouts: Rollouts) -> None:
         self.rollout_buffer.add(rollouts)
+        if (columns := self._require_runner().problem.past_columns) is not None:
+            attend(self.policy.standardizer, columns, episodes, self.run.tuning)
         self.policy.standardizer.update(rollouts.states, self.rng)
         if self.settings.level_rule == "quantile":
             paper.follow_quantile(self.schedule, self.record, rollouts.owners)

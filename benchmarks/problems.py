@@ -11,8 +11,8 @@ from gymnasium import spaces
 from scipy import integrate, special, stats
 
 import rare_gym
-from benchmarks.truths import first_passage_probability
-from rare_gym.envs.batchable import BatchableEnv
+from benchmarks.truths import first_passage_probability, running_probability
+from rare_gym import BatchableEnv
 
 DISCRETE, CONTINUOUS = "AdversarialPendulumDiscrete-v0", "AdversarialPendulumContinuous-v0"
 
@@ -221,10 +221,71 @@ class Channels(BatchableEnv):
         return np.column_stack([states[:, 0] + 1, highest, values]), np.where(ended, highest, 0.0), ended
 
 
+class UnequalSum(Accumulator):
+    """Four normals of unequal size, summed over five steps. The last does not matter."""
+
+    DEVIATIONS, GAINS, HORIZON, BETA = np.array([3.0, 2.0, 0.5, 1.0]), np.array([1.0, 1.0, 1.0, 0.0]), 5, 4.5
+    exact_probability = stats.norm.sf(BETA)
+
+    def __init__(self) -> None:
+        parts = self.DEVIATIONS * self.GAINS
+        super().__init__(self.HORIZON, 4, 1, self.BETA * math.sqrt(self.HORIZON * parts @ parts))
+        cosines = parts / np.linalg.norm(parts)
+        hazard = stats.norm.pdf(self.BETA) / self.exact_probability
+        self.exact_sensitivities = hazard * math.sqrt(self.HORIZON) * cosines, hazard * self.BETA * cosines**2
+
+    def default_nominal(self) -> Any:
+        return stats.norm(0, self.DEVIATIONS)
+
+    def increments(self, actions: np.ndarray) -> np.ndarray:
+        return actions @ self.GAINS
+
+
+def beam() -> gym.Env:
+    marginals = [stats.lognorm(0.1, scale=300), stats.lognorm(0.25, scale=95)]
+    return rare_gym.LimitState(lambda x: x[0] - x[1], rare_gym.Correlated(marginals, [[1, 0.3], [0.3, 1]]))
+
+
+def _beam_probability() -> float:
+    """The logarithms are normal, and their covariance follows from that of the lognormals."""
+    covariance = math.log1p(0.3 * math.sqrt(math.expm1(0.1**2) * math.expm1(0.25**2)))
+    return stats.norm.sf(math.log(300 / 95) / math.sqrt(0.1**2 + 0.25**2 - 2 * covariance))
+
+
+class Lag(gym.Env):
+    """x' = kept x + u, from 0."""
+
+    observation_space = action_space = spaces.Box(-np.inf, np.inf, (1,), np.float64)
+
+    def __init__(self, kept: float) -> None:
+        self._kept = kept
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        self._value = np.zeros(1)
+        return self._value, {}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
+        self._value = self._kept * self._value + action
+        return self._value, 0.0, False, False, {}
+
+
+def running(kept: float, limit: float, horizon: int) -> gym.Env:
+    """A first-order process of unit variance, which fails if it is above the limit for three steps running."""
+
+    def held_level(trajectory: rare_gym.Trajectory) -> float:
+        return np.lib.stride_tricks.sliding_window_view(trajectory.observations[:, 0], 3).min(axis=1).max()
+
+    noise = rare_gym.ActionNoise(stats.norm(0, math.sqrt(1 - kept**2)))
+    return rare_gym.AdversarialWrapper(
+        Lag(kept), np.zeros_like, noise, threshold=limit, horizon=horizon, score=held_level
+    )
+
+
 class Problem(NamedTuple):
     title: str
     make: Callable[[], gym.Env]
-    reference: float | None = None  # where there is no closed form; benchmarks.references recomputes these
+    reference: float | None = None  # where the environment has none; benchmarks.references recomputes the pendulums'
 
     @property
     def truth(self) -> float:
@@ -257,4 +318,7 @@ PROBLEMS = {
     "half": Problem("Half-plane", HalfPlane),
     "once": Problem("Ten loads, one step", partial(held_loads, 1)),
     "held": Problem("Ten loads, held for 200 steps", partial(held_loads, 200)),
+    "beam": Problem("Correlated load and resistance", beam, _beam_probability()),
+    "running": Problem("Three steps running", partial(running, 0.8, 4.5, 20), running_probability(0.8, 4.5, 20, 3)),
+    "unequal-sum": Problem("Sum of unequal normals", UnequalSum),
 }

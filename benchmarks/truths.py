@@ -49,3 +49,23 @@ def first_passage_probability(kept: float, threshold: float, horizon: int) -> fl
         passed += masses @ noise.sf(threshold - kept * values)
         masses = onward @ masses
     return float(passed)
+
+
+def running_probability(kept: float, limit: float, horizon: int, n_running: int) -> float:
+    """That the same process is above the limit for some steps running: its density, by the run's length so far."""
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    sides = [(-8.0, limit), (limit, limit + 8)]
+    below, above = (low + (high - low) * (nodes + 1) / 2 for low, high in sides)
+    values = np.concatenate([below, above])
+    widths = np.concatenate([(high - low) / 2 * weights for low, high in sides])
+    noise = stats.norm(scale=np.sqrt(1 - kept**2))
+    onward = widths[:, None] * noise.pdf(values[:, None] - kept * values)
+    moved = np.zeros((len(values), n_running))
+    moved[:, 0] = widths * noise.pdf(values)
+    is_above = values > limit
+    failed = 0.0
+    for _ in range(horizon):
+        failed += moved[is_above, -1].sum()
+        masses = np.column_stack([moved.sum(axis=1) * ~is_above, moved[:, :-1] * is_above[:, None]])
+        moved = onward @ masses
+    return float(failed)

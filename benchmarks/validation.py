@@ -1,6 +1,7 @@
 """How often the intervals hold, and whether a wrong answer ever passes as reliable."""
 
 from benchmarks.efficiency import ONE_DECISION
+from benchmarks.own_models import OWN_MODELS
 from benchmarks.problems import PROBLEMS
 from benchmarks.runs import Job, Store, command_line, trials
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
@@ -15,7 +16,7 @@ MANY_WAYS = {"twelve": (30_000, 20, 2), "turned": (30_000, 10, 2), "six": (20_00
 class Plan:
     def __init__(self, quick: bool) -> None:
         self._quick = quick
-        apart = *MANY_WAYS, *ONE_DECISION
+        apart = *MANY_WAYS, *ONE_DECISION, *OWN_MODELS
         self.names = ["walk", "ruin"] if quick else [name for name in PROBLEMS if name not in apart]
 
     def _trials(self, name: str, algorithm: str, episodes: int, n_trials: int, **options: float) -> list[Job]:

@@ -2,7 +2,11 @@
 
 from rare_gym import envs as _envs
 from rare_gym.checker import ProblemReport, check_problem
+from rare_gym.envs.batchable import BatchableEnv
+from rare_gym.envs.limit_state import LimitState
+from rare_gym.nominal.correlated import Correlated
 from rare_gym.wrapping.disturbances import ActionNoise, ActionSlip, Disturbance, InitialState, ObservationNoise
+from rare_gym.wrapping.trajectory import Trajectory
 from rare_gym.wrapping.wrapper import AdversarialWrapper
 
 __version__ = "0.1.0"
@@ -10,10 +14,14 @@ __all__ = [
     "ActionNoise",
     "ActionSlip",
     "AdversarialWrapper",
+    "BatchableEnv",
+    "Correlated",
     "Disturbance",
     "InitialState",
+    "LimitState",
     "ObservationNoise",
     "ProblemReport",
+    "Trajectory",
     "check_problem",
 ]
 

@@ -8,6 +8,8 @@ import gymnasium as gym
 import numpy as np
 
 from rare_gym.attributes import MISSING_NOMINAL, MISSING_THRESHOLD, find_attribute, layers
+from rare_gym.envs.batchable import batchable_core
+from rare_gym.envs.contract import batch_findings
 from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
 from rare_gym.interface import ProblemError, checked_reset, refuse_old_gym
 from rare_gym.nominal import Nominal, is_state_dependent, parse_nominal
@@ -64,6 +66,8 @@ def check_problem(
         parsed = _check_description(plain, nominal, threshold, findings)
         if parsed is not None:
             _check_episodes(plain, parsed, threshold, n_episodes, max_episode_steps, findings)
+            if (core := batchable_core(plain)) is not None:
+                findings += batch_findings(core, parsed, n_episodes, max_episode_steps)
     except (_TrialStopped, ProblemError) as stop:
         findings.append(str(stop))
     finally:

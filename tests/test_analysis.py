@@ -8,10 +8,12 @@ import pytest
 from PIL import Image
 from scipy import optimize, stats
 
-from algorithms import CEM, PGAIS, MonteCarlo
+from algorithms import CEM, PGAIS, Estimate, MonteCarlo, Run
+from algorithms.analysis.report import headline
 from algorithms.run import store as failure_store
 from examples import cartpole
-from tests.problems import CONTINUOUS, DISCRETE, normal_sum, short_walk
+from rare_gym import ActionNoise
+from tests.problems import CONTINUOUS, DISCRETE, normal_sum, pushed, saved, short_walk
 
 STRETCH = 4.5 / 4.2
 LOWER_SHARE = stats.norm.sf(4.2) / stats.norm.sf([4.2, 4.5]).sum()
@@ -133,7 +135,7 @@ def test_report_is_self_contained_and_keeps_text_as_text(pendulum_run, tmp_path)
     pendulum_run.report(tmp_path / "report.html", title)
     page = Tags((tmp_path / "report.html").read_text())
     assert not {"script", "link"} & {tag for tag, _ in page.found}
-    assert [attrs["src"][:14] for tag, attrs in page.found if tag == "img"] == ["data:image/png"] * 5
+    assert [attrs["src"][:14] for tag, attrs in page.found if tag == "img"] == ["data:image/png"] * 7
     for expected in (title, f"{pendulum_run.estimate().probability:.4g}", "sigma=0.3", "Seed0", "torch"):
         assert expected in page.text
 
@@ -148,3 +150,39 @@ def test_a_missing_extra_names_the_install_command(pendulum_run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ImportError, match=re.escape('pip install ".[plot]"')):
         pendulum_run.plot()
+
+
+def test_report_opens_with_the_odds_and_what_was_assumed_and_keeps_names_as_text(tmp_path):
+    name = r"_<b>wind</b> & $\nonsense$"
+    env = pushed(disturbance=[ActionNoise(stats.norm(0, 0.9), name=name), ActionNoise(stats.uniform(0, 0.01), True)])
+    model = MonteCarlo(env=env, seed=0).learn(total_episodes=2_000)
+    Run.load(saved(model)).report(tmp_path / "report.html")
+    html = (tmp_path / "report.html").read_text()
+    assert "<b>wind" not in html
+    expected = [
+        f"About {100 * model.estimate().probability:.1f}% of episodes fail, and at most",
+        "above 2. The score is the last risk of its steps, over at most 4 steps.",
+        f"{name}norm(0, 0.9), at each step",
+        "ActionNoiseuniform(0, 0.01), once an episode",
+        f"Shift{name}",
+    ]
+    places = [Tags(html).text.index(words) for words in expected]
+    assert places == sorted(places)
+
+
+def test_a_nominal_that_is_replaced_is_the_one_reported():
+    assert not MonteCarlo(env=pushed(), nominal=stats.laplace()).run.identity.labels.sources
+
+
+@pytest.mark.parametrize(
+    ("probability", "high", "reliable", "words"),
+    [
+        (1.977e-5, 1.9999e-5, True, "About 1 in 50,600 episodes fails, and at most 1 in 50,000, with 95% confidence."),
+        (1e-6, 1.0001e-6, True, "About 1 in 1 million episodes fails, and at most 1 in 999,000,"),
+        (8e-10, 1e-9, True, "1 in 1.25 billion episodes fails, and at most 1 in 1 billion,"),
+        (1e-300, 1.0, False, "This result is NOT reliable: about 1 in 1.00e+300 episodes fails, and at most 100%,"),
+        (0.0, 0.03, False, "no failure counts towards it, which shows only a rate of at most 1 in 33.3,"),
+    ],
+)
+def test_the_first_sentence_rounds_its_bound_to_the_safe_side(probability, high, reliable, words):
+    assert words in headline(Estimate(probability, 0.0, (0.0, high), 1, 1, 1, 1.0, 0.0, reliable, (), ""))

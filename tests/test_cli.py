@@ -48,9 +48,30 @@ def test_reliable_result_on_an_error_target(capfd):
     assert "target_relative_error" in out
 
 
+def test_the_gate_goes_by_the_upper_end_and_needs_a_reliable_result(capfd):
+    result = MonteCarlo(env=short_walk(), seed=0).learn(total_episodes=100_000).estimate()
+    low, high = result.interval
+    command = "estimate", *SHORT, "--algo", "mc", "--json", "--episodes"
+    result.assert_below(high)
+    assert call(capfd, *command, 100_000, "--fail-above", high)[0] == 0
+    for limit, words in ((0.999 * high, "may be above"), (0.999 * low, "is above")):
+        with pytest.raises(AssertionError, match=words):
+            result.assert_below(limit)
+        code, out, err = call(capfd, *command, 100_000, "--fail-above", limit)
+        assert (code, json.loads(out)) == (4, result.to_dict())
+        assert words in err
+    assert [call(capfd, *command, 100, "--fail-above", limit)[0] for limit in (1, 1e-9)] == [3, 3]
+    with pytest.raises(AssertionError, match="not reliable"):
+        MonteCarlo(env=short_walk(), seed=0).learn(total_episodes=100).estimate().assert_below(1)
+    with pytest.raises(ValueError, match="p must"):
+        result.assert_below(float("nan"))
+
+
 @pytest.mark.parametrize(
     ("args", "words"),
     [
+        (["estimate", WALK, "--fail-above", "1e6"], "at most 1"),
+        (["estimate", WALK, "--fail-above", "nan"], "at most 1"),
         (["estimate", "AdversarialPendulumContinous-v0"], f"Did you mean {CONTINUOUS}"),
         (["estimate", WALK, "--episode", "5"], "did you mean --episodes"),
         (["estimate", WALK, "--episodes", "0"], "at least 1"),

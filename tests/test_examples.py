@@ -13,10 +13,12 @@ import pytest
 from scipy import stats
 from stable_baselines3 import PPO
 
-from algorithms import CEM, PGAIS, VBAIS
+from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from algorithms.base import RareEventAlgorithm
 from algorithms.cli import build_parser
 from algorithms.training.settings import Settings
+from examples.batched_pole import Pole
+from rare_gym import check_problem
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -129,3 +131,16 @@ def test_every_option_is_documented():
     text = (ROOT / "docs" / "api.md").read_text()
     options = {name for one in (PGAIS, VBAIS, CEM) for name in inspect.signature(one).parameters}
     assert [field.name for field in fields(Settings) if field.name in options and f"`{field.name}`" not in text] == []
+
+
+def test_the_batched_example_keeps_the_contract_and_is_the_one_in_the_manual():
+    assert check_problem(Pole(), verbose=False).ok
+    assert inspect.getsource(Pole) in (ROOT / "docs" / "own-models.md").read_text()
+
+
+def test_the_temporal_logic_example_scores_three_steps_running():
+    pytest.importorskip("rtamt")
+    problem = importlib.import_module("examples.temporal_logic").make_problem
+    episodes = MonteCarlo(env=problem, seed=0).learn(total_episodes=10).run.failure_store.nominal.failures
+    windows = [np.lib.stride_tricks.sliding_window_view(abs(one.observations[:, 2]), 3) for one in episodes]
+    assert [one.score for one in episodes] == pytest.approx([part.min(axis=1).max() - 0.1 for part in windows])

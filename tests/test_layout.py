@@ -84,7 +84,7 @@ def test_imports_follow_the_layers():
         ("algorithms.estimation.pareto", "from algorithms.run import keywords", "imports algorithms.run.keywords"),
         ("algorithms.proposals.networks", "import algorithms.simulation.ties", "imports algorithms.simulation.ties"),
         ("algorithms.estimation.weights", "def late():\n    from .estimator import interval_of", "a circle"),
-        ("algorithms.run.words", "import torch", "imports torch"),
+        ("algorithms.run.store", "import torch", "imports torch"),
     ],
 )
 def test_a_wrong_import_is_noticed(module, line, words):

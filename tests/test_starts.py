@@ -18,7 +18,8 @@ from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.openings import FrozenStarts, StartPreference
 from algorithms.training.chain import Chain
 from algorithms.training.transitions import Transitions
-from rare_gym.envs.batchable import BatchableEnv, seeded_uniforms
+from rare_gym.envs.batchable import BatchableEnv
+from rare_gym.envs.noise import seeded_uniforms
 from tests.problems import CONTINUOUS, Drift, assert_agrees, saved, unbounded
 
 QUICK = {"seed": 0, "gradient_steps": 8, "batch_size": 256}

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from algorithms.analysis.modes import FailureMode, is_reading
 from algorithms.estimation.estimator import interval_of
 from algorithms.estimation.record import Record
 from algorithms.estimation.risk import Tail
@@ -20,8 +19,8 @@ BLUE = COLOURS[0]
 RED = COLOURS[1]
 GREY = "#999999"
 MAX_POINTS = 100
-MAX_PANELS = 4
-PATHS_SHOWN = 80
+MAX_NAME_LENGTH = 32
+NO_FAILURE = "No failure counts towards the estimate"
 
 
 def new_figure(n_columns: int = 1, n_rows: int = 1, size: tuple[float, float] = (6.4, 3.7)) -> tuple["Figure", Any]:
@@ -33,8 +32,14 @@ def new_figure(n_columns: int = 1, n_rows: int = 1, size: tuple[float, float] = 
     return figure, axes
 
 
-def _note(axes: Any, text: str) -> None:
+def note(axes: Any, text: str) -> None:
     axes.text(0.5, 0.5, text, ha="center", va="center", color="#555555", transform=axes.transAxes)
+
+
+def as_label(name: str) -> str:
+    """A user's name, short enough to leave room for the plot. Matplotlib would take dollars for a formula."""
+    name = " ".join(name.split())
+    return (name if len(name) <= MAX_NAME_LENGTH else f"{name[: MAX_NAME_LENGTH - 9]}…{name[-8:]}").replace("$", r"\$")
 
 
 def estimate(record: Record) -> "Figure":
@@ -48,7 +53,7 @@ def estimate(record: Record) -> "Figure":
         title="Estimate so far", xlabel="episodes", ylabel="failure probability", xlim=(0, 1.02 * record.n_episodes)
     )
     if not rows:
-        _note(axes, "No failure counts towards the estimate")
+        note(axes, NO_FAILURE)
         return figure
     episodes, values, low, high = np.array(rows).T
     axes.fill_between(episodes, low, high, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
@@ -88,7 +93,7 @@ def weights(record: Record) -> "Figure":
     _, log_weights, log_coefficients = record.terms_above(record.threshold, record.coefficients())
     axes.set(title="Weights of the failures that count", xlabel="log10 of the weight", ylabel="share")
     if not len(log_weights):
-        _note(axes, "No failure counts towards the estimate")
+        note(axes, NO_FAILURE)
         return figure
     masses = np.exp(log_weights - log_weights.max() + log_coefficients)
     decades = log_weights / np.log(10)
@@ -115,7 +120,7 @@ def exceedance(record: Record) -> "Figure":
     try:
         curve = Tail(record).curve(None, MAX_POINTS, 0.95)
     except ValueError:
-        _note(axes, "Too few episodes or different scores")
+        note(axes, "Too few episodes or different scores")
         return figure
     axes.fill_between(curve.scores, curve.lower, curve.upper, color=BLUE, alpha=0.2, linewidth=0, label="95% band")
     axes.semilogy(curve.scores, curve.probability, color=BLUE, label="estimate")
@@ -124,51 +129,10 @@ def exceedance(record: Record) -> "Figure":
     return figure
 
 
-def trajectories(modes: list[FailureMode], nominal: list[np.ndarray]) -> "Figure":
-    failing = [
-        [failure.observations for failure in mode.failures[: max(3, round(PATHS_SHOWN * mode.share))]] for mode in modes
-    ]
-    columns = telling_columns([path for paths in failing for path in paths], nominal)
-    n_columns = min(len(columns), 2)
-    n_rows = -(-len(columns) // n_columns)
-    figure, panels = new_figure(n_columns, n_rows, (4.4 * n_columns + 2, 0.6 + 3 * n_rows))
-    groups = [("nominal", GREY, nominal)] if nominal else []
-    groups += [(f"mode {i + 1}: {mode.share:.1%}", COLOURS[i], failing[i]) for i, mode in enumerate(modes)]
-    for axes, column in zip(panels, columns, strict=False):
-        for _, colour, paths in groups:
-            for path in paths:
-                axes.plot(np.where(is_reading(path), path, np.nan)[:, column], color=colour, alpha=0.4, linewidth=0.9)
-        axes.set(xlabel="step", ylabel=f"observation[{column}]")
-        axes.locator_params(axis="x", integer=True)
-    for unused in panels[len(columns) :]:
-        unused.set_visible(False)
-    handles = [panels[0].plot([], color=colour, linewidth=2, label=label)[0] for label, colour, _ in groups]
-    figure.legend(handles=handles, frameon=False, loc="outside right center")
-    figure.suptitle("Failing and nominal episodes" if modes else "Nominal episodes (no failure was recorded)")
-    return figure
-
-
-def telling_columns(failing: list[np.ndarray], nominal: list[np.ndarray]) -> list[int]:
-    """The observation's coordinates in which failures differ most from nominal episodes, clocks left out."""
-    failing, nominal = ([np.where(is_reading(path), path, 0.0) for path in paths] for paths in (failing, nominal))
-    paths = failing + nominal
-    if not paths:
-        return [0]
-    longest = max(paths, key=len)
-    is_clock = np.all([(path == longest[: len(path)]).all(axis=0) for path in paths], axis=0)
-    usual = np.concatenate(nominal or paths)
-    ends = np.array([path[-1] for path in failing or paths])
-    contrast = np.abs(ends - usual.mean(axis=0)).mean(axis=0) / (
-        usual.std(axis=0) + 0.1 * np.concatenate(paths).std(axis=0) + 1e-300
-    )
-    ranked = [int(column) for column in np.argsort(-contrast) if not is_clock[column]]
-    return sorted(ranked[:MAX_PANELS]) or [0]
-
-
 OF_A_RECORD: dict[str, Callable[[Record], "Figure"]] = {
     "estimate": estimate,
     "level": level,
     "weights": weights,
     "exceedance": exceedance,
 }
-KINDS = (*OF_A_RECORD, "trajectories")
+KINDS = (*OF_A_RECORD, "trajectories", "sensitivity", "timing")

@@ -2,23 +2,30 @@
 
 import base64
 import io
+import math
 from collections.abc import Iterable, Mapping
+from decimal import ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 from algorithms.analysis.failures import Failure
 from algorithms.analysis.modes import FailureMode
+from algorithms.analysis.sensitivity import Sensitivity, ranked, with_error
 from algorithms.estimation.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MAX_RANKED = 30
+LARGE_NUMBERS = (10**12, " trillion"), (10**9, " billion"), (10**6, " million")
 CAPTIONS = {
     "estimate": "The estimate should settle inside a narrowing band. A late jump means a way to fail was found late.",
     "level": "The level must reach the threshold well before the budget ends.",
     "weights": "If much of the estimate lies where there are few failures, a few episodes carry it.",
     "exceedance": "How likely each score is to be exceeded, over the range that the samples support.",
     "trajectories": "Recorded failures by mode, in the coordinates where they differ most from nominal episodes.",
+    "sensitivity": "The bars' whiskers are 95% intervals.",
+    "timing": "Each disturbance's spread, by the step that it comes from. Less noise helps most where a line is high.",
 }
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff }
@@ -26,12 +33,14 @@ body { max-width: 64rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.6rem; overflow-wrap: anywhere } h2 { font-size: 1.2rem; margin-top: 2rem }
 .verdict { padding: .8rem 1rem; border-left: 5px solid #009E73; background: #eef8f4 }
 .verdict.unreliable { border-color: #D55E00; background: #fdf0e7 }
-.verdict strong { font-size: 1.3rem }
+.verdict p { margin: .2rem 0 } .verdict strong { font-size: 1.3rem; line-height: 1.3 }
 .columns { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 1rem 2rem }
 table { border-collapse: collapse; width: 100% }
 th, td { text-align: left; padding: .25rem .8rem .25rem 0; border-bottom: 1px solid #e4e4e4; vertical-align: top }
-th { font-weight: 600 } td { overflow-wrap: anywhere }
-figure { margin: 0 } figure.trajectories { grid-column: 1 / -1 } img { max-width: 100% }
+th { font-weight: 600 } td, .assumed th { overflow-wrap: anywhere } .assumed th { width: 28% }
+.ranked td + td, .modes td:not(:last-child) { white-space: nowrap }
+figure { margin: 1rem 0; min-width: 0 } img { max-width: min(100%, 34rem) }
+.trajectories div { overflow-x: auto } .trajectories img { max-width: max(100%, 40rem) }
 figcaption, .note { color: #555; font-size: .9rem }
 """
 
@@ -39,6 +48,8 @@ figcaption, .note { color: #555; font-size: .9rem }
 def page(
     title: str,
     result: Estimate,
+    assumptions: list[tuple[str, str]],
+    sensitivities: list[Sensitivity],
     modes: list[FailureMode],
     figures: Mapping[str, "Figure"],
     problem: Mapping[str, Any],
@@ -47,26 +58,75 @@ def page(
 ) -> str:
     title = escape(title)
     low, high = result.interval
-    verdict = "Every diagnostic passed." if result.reliable else "This result is NOT reliable."
+    verdict = "Every diagnostic passed." if result.reliable else "Do not quote it until these are mended:"
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result.warnings)
     suggestions = "".join(f'<p class="note">{escape(text)}</p>' for text in result.suggestions)
+    shown = {kind: _figure(kind, figure) for kind, figure in figures.items()}
+    causes = _sensitivities(sensitivities, shown.pop("sensitivity", "") + shown.pop("timing", ""))
+    episodes = shown.pop("trajectories")
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{title}</title><style>{STYLE}</style></head><body>
 <h1>{title}</h1>
-<div class="verdict{"" if result.reliable else " unreliable"}"><strong>{result.probability:.4g}</strong>
-an episode, 95% interval {low:.4g} to {high:.4g}. {verdict}{f"<ul>{warnings}</ul>" if warnings else ""}</div>
-<p class="note">No diagnostic can see a way to fail that was never sampled, or a wrong simulator or nominal.</p>
-{suggestions}
-<div class="columns"><section><h2>Result</h2>{_pairs(result.rows())}</section>
-<section><h2>Failure modes</h2>{_modes(modes)}</section></div>
-<h2>Plots</h2><div class="columns">{"".join(_figure(kind, figure) for kind, figure in figures.items())}</div>
+<div class="verdict{"" if result.reliable else " unreliable"}"><p><strong>{headline(result)}</strong></p>
+<p>That is {result.probability:.4g} an episode, with a 95% interval of {low:.4g} to {high:.4g}. {verdict}</p>
+{f"<ul>{warnings}</ul>" if warnings else ""}</div>
+<section class="assumed"><h2>What was assumed</h2>{_pairs(assumptions)}
+<p class="note">An episode is one run of the simulator, from its start to its end. Distributions are written as in
+SciPy, and each draw is independent of the others unless they say otherwise. The number holds only as far as the
+simulator and these distributions do, far into their tails. No diagnostic can see that they are wrong, or a way to fail
+that was never sampled.</p></section>
+{causes}
+<h2>How it fails</h2>{_modes(modes)}{episodes}
+<h2>How far to trust the estimate</h2>{_pairs(result.rows())}{suggestions}
+<div class="columns">{"".join(shown.values())}</div>
 <div class="columns"><section><h2>To repeat this run</h2>{_pairs(problem.items())}
 <h2>Versions</h2>{_pairs(versions.items())}</section>
 <section><h2>Settings</h2>{_pairs(settings.items())}</section></div>
 </body></html>
 """
+
+
+def headline(result: Estimate) -> str:
+    """One sentence, which is not safe to quote without the doubt that it may carry."""
+    bound = f"at most {_odds(result.interval[1], at_most=True)}, with {100 * result.confidence:g}% confidence."
+    opening = "About" if result.reliable else "This result is NOT reliable: about"
+    if not result.probability:
+        return f"This result is NOT reliable: no failure counts towards it, which shows only a rate of {bound}"
+    about = _odds(result.probability, at_most=False)
+    return f"{opening} {about} {'of episodes fail' if about.endswith('%') else 'episodes fails'}, and {bound}"
+
+
+def _odds(probability: float, at_most: bool) -> str:
+    """To three digits. A bound is rounded to its safe side."""
+    if probability > 0.1:
+        return f"{(math.ceil if at_most else round)(1000 * probability) / 10:g}%"
+    rounding = Context(prec=3, rounding=ROUND_FLOOR if at_most else ROUND_HALF_EVEN)
+    episodes = rounding.divide(1, Decimal(str(probability)))
+    if episodes >= 10**15:
+        return f"1 in {episodes:.2e}"
+    size, name = next(((size, name) for size, name in LARGE_NUMBERS if episodes >= size), (1, ""))
+    return f"1 in {float(episodes) / size:,g}{name}"
+
+
+def _sensitivities(entries: list[Sensitivity], figures: str) -> str:
+    if not entries:
+        return ""
+    rows = [
+        f"<tr><td>{escape(one.name)}</td><td>{with_error(one.spread, one.spread_error)}</td>"
+        f"<td>{with_error(one.shift, one.shift_error)}</td></tr>"
+        for one in (entries[index] for index in ranked(entries)[:MAX_RANKED])
+    ]
+    rest = f" {len(entries) - MAX_RANKED:,} lower ones are left out." if len(entries) > MAX_RANKED else ""
+    return f"""<h2>What matters most</h2>
+<p>A <b>spread</b> of 20 means that 1% less of that noise gives about 20% fewer failures; for a discrete disturbance, a
+1% lower chance of any value but its likeliest. A <b>shift</b> of 5 means that moving it up by a hundredth of its
+deviation gives about 5% more; for a discrete one, 1% higher odds of each value against the one before. Both hold for
+small changes, made at every step.</p>
+<div class="columns">{figures}</div>
+<table class="ranked"><tr><th>Disturbance</th><th>Spread</th><th>Shift</th></tr>{"".join(rows)}</table>
+<p class="note">Each is given with its standard error.{rest}</p>"""
 
 
 def _pairs(rows: Iterable[tuple[str, Any]]) -> str:
@@ -79,11 +139,11 @@ def _modes(modes: list[FailureMode]) -> str:
         return "<p>No failure was recorded.</p>"
     rows = [
         f"<tr><td>{number}</td><td>{mode.share:.1%}</td><td>{mode.probability:.3g}</td>"
-        f"<td>{_outcome(mode.example)} after {len(mode.example.disturbances)} steps</td></tr>"
+        f"<td>{_outcome(mode.example)} at step {len(mode.example.disturbances)}</td></tr>"
         for number, mode in enumerate(modes, 1)
     ]
     header = "<tr><th>Mode</th><th>Share</th><th>Probability</th><th>Likeliest example</th></tr>"
-    return f"<table>{header}{''.join(rows)}</table>"
+    return f'<table class="modes">{header}{"".join(rows)}</table>'
 
 
 def _outcome(failure: Failure) -> str:
@@ -95,4 +155,4 @@ def _figure(kind: str, figure: "Figure") -> str:
     figure.savefig(image, format="png", dpi=120)
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     caption = f"<figcaption>{CAPTIONS[kind]}</figcaption>"
-    return f'<figure class="{kind}"><img src="{source}" alt="Plot: {kind}">{caption}</figure>'
+    return f'<figure class="{kind}"><div><img src="{source}" alt="Plot: {kind}"></div>{caption}</figure>'

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 EXIT_ERROR = 1
 EXIT_USAGE = 2
 EXIT_UNRELIABLE = 3
+EXIT_ABOVE_LIMIT = 4
 EXIT_INTERRUPTED = 130
 ALGORITHMS = {"pg": "PGAIS", "vb": "VBAIS", "cem": "CEM", "mc": "MonteCarlo"}
 DEFAULT_EPISODES = 50_000
@@ -50,11 +51,21 @@ def _count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"give a whole number of at least 1, not {text!r}")
 
 
+def _probability(text: str) -> float:
+    try:
+        if 0 < float(text) <= 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"give a probability above 0 and at most 1, such as 1e-6, not {text!r}")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="rare-gym",
         description="Estimate the probability of rare failures in a Gymnasium environment.",
-        epilog="Exit codes: 0 done, 1 error, 2 wrong usage, 3 unreliable result or failure not reproduced, 130 Ctrl-C.",
+        epilog="Exit codes: 0 done, 1 error, 2 wrong usage, 3 unreliable result or failure not reproduced, "
+        "4 not shown to be within --fail-above, 130 Ctrl-C.",
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="{estimate,replay,report}")
     estimate = commands.add_parser("estimate", help="estimate a failure probability", epilog=parser.epilog)
@@ -85,6 +96,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="stop when an episode raises or scores NaN (the default), or count it as a failure and go on",
     )
     add("--no-probe", action="store_true", help="skip the probe episodes that check the simulator")
+    add("--fail-above", type=_probability, metavar="P", help="exit with 4 unless the interval's upper end is at most P")
     add("--json", action="store_true", help="print the result as JSON, alone on standard output")
     add("--save", metavar="FILE", help="save the run: at checkpoints, at the end, and after Ctrl-C or an error")
     add("--checkpoint-seconds", type=float, metavar="T", help="time between checkpoints (default 60)")

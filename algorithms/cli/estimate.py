@@ -14,10 +14,11 @@ from typing import Any
 import algorithms
 from algorithms.analysis.files import find_run, refuse_replacing_a_run, same_file, with_default_suffix, writable
 from algorithms.base import RareEventAlgorithm
-from algorithms.cli.arguments import ALGORITHMS, DEFAULT_EPISODES, EXIT_INTERRUPTED, EXIT_UNRELIABLE
+from algorithms.cli.arguments import ALGORITHMS, DEFAULT_EPISODES, EXIT_ABOVE_LIMIT, EXIT_INTERRUPTED, EXIT_UNRELIABLE
 from algorithms.cli.environments import env_factory, recipe_from, source_file
 from algorithms.cli.resuming import resumed_model
 from algorithms.cli.saver import Saver
+from algorithms.estimation.estimate import Estimate, excess_over
 from algorithms.run.run import Run
 from rare_gym.extras import require
 from rare_gym.validation import positive
@@ -34,11 +35,7 @@ def main(args: Namespace) -> int:
             run = Run.load(resumed) if resumed else None
             recipe = recipe_from(args, run.identity.recipe if run else None)
             saver = _checked_outputs(args, resumed, source_file(recipe["env"]))
-            if args.start_candidates and (run.algorithm if run else ALGORITHMS[args.algo or "pg"]) in (
-                "CEM",
-                "MonteCarlo",
-            ):
-                raise ValueError("Only --algo pg and vb choose their starts. Leave --start-candidates out.")
+            _refuse_foreign_options(args, run.algorithm if run else ALGORITHMS[args.algo or "pg"])
             model = resumed_model(run, str(resumed), args, _options(args)) if run else _new_model(args, recipe)
             _learn(model, args, saver)
         if not model.record.batches:
@@ -53,9 +50,25 @@ def main(args: Namespace) -> int:
     if args.report:
         model.report(args.report)
         print(f"Wrote {args.report}", file=sys.stderr)
+    return _exit_code(result, args.fail_above)
+
+
+def _exit_code(result: Estimate, limit: float | None) -> int:
     if result.stop_reason == "interrupted":
         return EXIT_INTERRUPTED
-    return 0 if result.reliable else EXIT_UNRELIABLE
+    if not result.reliable:
+        return EXIT_UNRELIABLE
+    if limit is not None and (excess := excess_over(result, limit)):
+        print(f"rare-gym: {excess}", file=sys.stderr)
+        return EXIT_ABOVE_LIMIT
+    return 0
+
+
+def _refuse_foreign_options(args: Namespace, algorithm: str) -> None:
+    if args.proposals and algorithm == "MonteCarlo":
+        raise ValueError("--algo mc learns no proposals. Leave --proposals out.")
+    if args.start_candidates and algorithm in ("CEM", "MonteCarlo"):
+        raise ValueError("Only --algo pg and vb choose their starts. Leave --start-candidates out.")
 
 
 def _checked_outputs(args: Namespace, resumed: Path | None, source: Path | None) -> Saver | None:
@@ -108,8 +121,6 @@ def _options(args: Namespace) -> dict[str, Any]:
 
 
 def _new_model(args: Namespace, recipe: dict[str, Any]) -> RareEventAlgorithm:
-    if args.algo == "mc" and args.proposals:
-        raise ValueError("--algo mc learns no proposals. Leave --proposals out.")
     algorithm = getattr(algorithms, ALGORITHMS[args.algo or "pg"])
     model = algorithm(env=env_factory(recipe["env"], recipe["kwargs"]), **_options(args))
     model.run.identity = replace(model.identity, recipe=recipe)

@@ -5,6 +5,8 @@ import textwrap
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from rare_gym.validation import fraction
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -37,6 +39,17 @@ class Estimate:
     def relative_error(self) -> float:
         """The standard error over the estimate."""
         return self.standard_error / self.probability if self.probability else math.inf
+
+    def assert_below(self, p: float) -> None:
+        """Raise AssertionError unless the result is reliable, and its interval's upper end is at most `p`."""
+        __tracebackhide__ = True  # pytest then points at the caller
+        fraction("p", p, one=True)
+        if not self.reliable:
+            raise AssertionError(
+                f"The result is not reliable, so it cannot show a probability of at most {p:g}.\n{self}"
+            )
+        if excess := excess_over(self, p):
+            raise AssertionError(f"{excess}\n{self}")
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: lists for tuples, and None for a number that is not finite."""
@@ -71,3 +84,16 @@ class Estimate:
         remarks = [f"Warning: {text}" for text in self.warnings] + [f"Suggestion: {text}" for text in self.suggestions]
         lines += [textwrap.fill(remark, 100, subsequent_indent="  ", break_on_hyphens=False) for remark in remarks]
         return "\n".join(lines)
+
+
+def excess_over(result: Estimate, limit: float) -> str | None:
+    """Why the interval does not show a probability of at most `limit`; None if it does."""
+    low, high = result.interval
+    if high <= limit:
+        return None
+    if low > limit:
+        return f"The failure probability is above the limit of {limit:g}: its interval is {low:.4g} to {high:.4g}."
+    return (
+        f"The failure probability may be above the limit of {limit:g}: its interval is {low:.4g} to {high:.4g}. "
+        "More episodes may settle it."
+    )

@@ -128,6 +128,10 @@ class Record:
         episodes_since[-1] += 1  # so that the last batch always counts
         return np.sqrt(episodes_since)
 
+    def standing(self) -> float:
+        """How much the last batch counts in a sum that cannot be weighed again: later ones more, the climb hardly."""
+        return 1.0 if self.is_nominal.all() else max(float(self.sizes[self.arrived].sum()), 1e-3)
+
     def mean(self) -> Mean:
         return pooled_mean(self.moments, self.coefficients())
 

@@ -147,6 +147,9 @@ class Tuning:
     range_in_spreads: float = 8.0  # a floor under the spread, so that a rarely set flag is no huge input
     outlier_ratio: float = 8.0  # largest deviation over the 98th percentile's that marks heavy tails; a normal has 1.5
     tail_ratio: float = 100.0  # the 98th percentile's deviation over the median's that does; a normal has 3.5
+    past_gain: float = 0.35  # on a signal's summary, whose figures are so alike that they act as one large input
+    least_explained: float = 0.08  # of the scores' ranks, for a further signal's past to be shown
+    attention_step: float = 0.2  # towards one batch's verdict, so that the networks can follow
     not_finite_input: float = 8.0  # for infinity, and negated for NaN: beyond all usual inputs, yet harmless
 
     # Scouts, sized to reach 4 or 5 deviations, or about 8 unlikely choices, whatever the episodes' length

@@ -84,7 +84,7 @@ class Ragged:
 
 @dataclass(frozen=True)
 class Episodes(Ragged):
-    PER_STEP = ("states", "draws", "actions", "nominal_log_probs", "reports", "noted_log_ratios")
+    PER_STEP = ("states", "draws", "actions", "nominal_log_probs", "reports", "noted_log_ratios", "derivatives")
     states: np.ndarray
     draws: np.ndarray
     actions: np.ndarray  # as the environment got them
@@ -98,6 +98,8 @@ class Episodes(Ragged):
     reports: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # of the controller, if they were asked for
     noted_log_ratios: np.ndarray = field(default_factory=lambda: np.empty(0))
     start_log_ratios: np.ndarray = field(default_factory=lambda: np.empty(0))  # under the preference among starts
+    # The nominal's, where it depends on the state. Otherwise no columns, since those of failures can be had later.
+    derivatives: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     @property
     def undecided(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What tells one problem from another."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,21 @@ OTHER_SIMULATOR_ADVICE = (
 )
 
 
+class Labels(NamedTuple):
+    """For a reader. They tell no problems apart, and are empty where the problem does not say."""
+
+    disturbances: tuple[str, ...] = ()  # a name for each coordinate
+    observations: tuple[str, ...] = ()  # likewise; "" for one that is not worth showing
+    score: str = ""
+    sources: tuple[tuple[str, str], ...] = ()  # the parts of the nominal by name, in words
+
+    @classmethod
+    def restored(cls, saved: list[Any]) -> "Labels":
+        disturbances, observations, score, sources = saved
+        pairs = tuple((str(name), str(words)) for name, words in sources)
+        return cls(tuple(map(str, disturbances)), tuple(map(str, observations)), str(score), pairs)
+
+
 @dataclass(frozen=True)
 class Identity:
     """Tells problems apart, so that the episodes of two are never mixed. It is plain data, and is saved."""
@@ -27,6 +42,7 @@ class Identity:
     parameters: dict[str, str]  # of a built-in problem
     recipe: dict[str, Any] | None  # the name and keywords by which the command line can make the environment again
     nominal: str  # in words
+    labels: Labels
     observations: np.ndarray
     signature: np.ndarray  # what the nominal does at them
     fingerprint: Fingerprint | None = None  # what the simulator does; None until it has been probed
@@ -54,7 +70,7 @@ class Identity:
         return same_form and np.allclose(signature, self.signature, rtol=1e-7, atol=noise, equal_nan=True)
 
     def to_header(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("threshold", "layout", "parameters", "nominal")}
+        plain = {name: getattr(self, name) for name in ("threshold", "layout", "parameters", "nominal", "labels")}
         return plain | {"recipe": keywords.encode(self.recipe)}
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -70,6 +86,7 @@ class Identity:
             parameters=dict(header["parameters"]),
             recipe=None if recipe is None else {"env": str(recipe["env"]), "kwargs": dict(recipe["kwargs"])},
             nominal=str(header["nominal"]),
+            labels=Labels.restored(header["labels"]),
             observations=arrays["observations"],
             signature=arrays["signature"],
             fingerprint=Fingerprint(arrays["fingerprint"]) if "fingerprint" in arrays else None,

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from algorithms.analysis.failures import Failures
 from algorithms.analysis.modes import FailureMode
+from algorithms.analysis.sensitivity import Sensitivity
 from algorithms.estimation.record import Record
 from algorithms.estimation.risk import ExceedanceCurve
 from algorithms.run.identity import Identity
@@ -51,6 +52,10 @@ class HoldsRun:
     def failure_modes(self) -> list[FailureMode]:
         """The failures in groups, the largest share first."""
         return self.run.failure_modes()
+
+    def sensitivity(self) -> list[Sensitivity]:
+        """How the probability changes with each coordinate of the disturbance. See `Run.sensitivity`."""
+        return self.run.sensitivity()
 
     def exceedance_curve(
         self, scores: ArrayLike | None = None, n_points: int = 100, confidence: float = 0.95

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import warnings
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -11,10 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import rare_gym
-from algorithms.analysis import plots, report
+from algorithms.analysis import plots, report, sensitivity_plots
+from algorithms.analysis.episode_plots import trajectories
 from algorithms.analysis.failures import Failures
 from algorithms.analysis.files import atomic_file, refuse_replacing_a_run
 from algorithms.analysis.modes import FailureMode, find_modes
+from algorithms.analysis.sensitivity import Sensitivity, SensitivitySums
 from algorithms.estimation.diagnostics import LONE_QUANTILE
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from
@@ -31,6 +34,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PACKAGES = ("gymnasium", "stable-baselines3", "torch", "numpy", "scipy")
+NO_FAILURE = "No failure counts towards the estimate, so there are no sensitivities. Simulate more episodes."
+NO_SENSITIVITIES = "The run was saved in format version 1, which kept nothing for sensitivities. Resume it to get them."
 
 
 def _installed_versions() -> dict[str, str]:
@@ -68,6 +73,7 @@ class Run:
         self.format_version = archive.FORMAT_VERSION  # of the file that it came from, if any
         self.record = Record(identity.threshold, settings.get("batch_weighting") == "equal", tuning)
         self.failure_store = FailureStore()
+        self.sensitivity_sums = SensitivitySums()
         self.witnesses = Witnesses(identity.threshold)
 
     @classmethod
@@ -103,6 +109,17 @@ class Run:
         probability = min(1.0, self._require_record().mean().value)
         return find_modes(*self.failure_store.weighted(), probability)
 
+    def sensitivity(self) -> list[Sensitivity]:
+        """How the probability changes with each coordinate of the disturbance, in their order. It simulates nothing."""
+        if not (entries := self._sensitivities()):
+            raise ValueError(NO_SENSITIVITIES if self.record.mean().value else NO_FAILURE)
+        if not self.estimate().reliable:
+            warnings.warn("The estimate is not reliable, and so neither are its sensitivities.", stacklevel=2)
+        return entries
+
+    def _sensitivities(self) -> list[Sensitivity]:
+        return self.sensitivity_sums.entries(self._require_record(), self.identity.labels.disturbances)
+
     def exceedance_curve(
         self, scores: ArrayLike | None = None, n_points: int = 100, confidence: float = 0.95
     ) -> ExceedanceCurve:
@@ -118,15 +135,23 @@ class Run:
         return Tail(self._require_record()).conditional_value_at_risk(tail_probability)
 
     def plot(self, kind: str = "estimate") -> "Figure":
-        """A Matplotlib figure: "estimate", "level", "weights", "exceedance" or "trajectories"."""
+        """A figure: "estimate", "level", "weights", "exceedance", "trajectories", "sensitivity" or "timing"."""
         one_of("kind", kind, plots.KINDS)
+        labels = self.identity.labels
         if kind == "trajectories":
-            return plots.trajectories(self.failure_modes(), self.failure_store.nominal_paths)
+            nominal = self.failure_store.nominal.failures
+            return trajectories(self.failure_modes(), nominal, labels.observations, labels.disturbances)
+        if kind == "sensitivity":
+            return sensitivity_plots.ranking(self._sensitivities())
+        if kind == "timing":
+            return sensitivity_plots.timing(self._sensitivities(), self.sensitivity_sums.timeline())
         return plots.OF_A_RECORD[kind](self._require_record())
 
     def report(self, path: str | os.PathLike[str], title: str | None = None) -> None:
-        """Write one self-contained HTML page: the result, its warnings, the plots, and how to repeat the run."""
+        """Write one self-contained HTML page: the result, what it assumes, what matters, and how to repeat the run."""
         refuse_replacing_a_run(path)
+        result = self.estimate()
+        sensitivities = self._sensitivities()
         recipe = self.identity.recipe or {"env": None, "kwargs": {}}
         problem = {
             "Algorithm": self.algorithm,
@@ -135,13 +160,16 @@ class Run:
             "Environment": recipe["env"] or "given as a Python object",
             "Keywords": ", ".join(f"{name}={value!r}" for name, value in recipe["kwargs"].items()) or "none",
             "Threshold": self.identity.threshold,
-            "Nominal": self.identity.nominal,
         }
+        lasting = self.sensitivity_sums.timeline().edges[-1] > 1
+        shown = {"sensitivity": bool(sensitivities), "timing": bool(sensitivities) and lasting}
         page = report.page(
-            title or f"Failure probability of {recipe['env'] or 'the problem'}",
-            self.estimate(),
+            str(title or f"Failure probability of {recipe['env'] or 'the problem'}"),
+            result,
+            _assumptions(self.identity, result),
+            sensitivities,
             self.failure_modes(),
-            {kind: self.plot(kind) for kind in plots.KINDS},
+            {kind: self.plot(kind) for kind in plots.KINDS if shown.get(kind, True)},
             problem,
             self.versions,
             {name: value for name, value in self.settings.items() if name != "seed"},
@@ -158,6 +186,15 @@ class Run:
         return self.record
 
 
+def _assumptions(identity: Identity, result: Estimate) -> list[tuple[str, str]]:
+    labels = identity.labels
+    score = labels.score or "the sum of its rewards"
+    rows = [("Failure", f"An episode fails when its score is above {identity.threshold:.6g}. The score is {score}.")]
+    if result.n_undecided:
+        rows.append(("Crashes", f"{result.n_undecided:,} episodes crashed or had no score, and count as failures."))
+    return rows + list(labels.sources or [("Disturbances", f"{identity.nominal}, at each step")])
+
+
 def caveat_of(run: Run) -> str | None:
     """A warning that the method itself deserves, whatever its episodes show."""
     lone_quantile = run.settings.get("level_rule") == "quantile" and run.settings.get("n_proposals") == 1
@@ -165,7 +202,11 @@ def caveat_of(run: Run) -> str | None:
 
 
 def _parts(run: Run) -> dict[str, Any]:
-    return {"record": run.record, "witnesses": run.witnesses} | run.failure_store.kinds()
+    return {
+        "record": run.record,
+        "witnesses": run.witnesses,
+        "sensitivity": run.sensitivity_sums,
+    } | run.failure_store.kinds()
 
 
 def pack(run: Run) -> tuple[dict[str, Any], archive.Groups]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from algorithms.analysis.failures import Failure, Failures
 from algorithms.estimation.record import Record
-from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes
+from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes, evenly_picked
 
 N_SAMPLED = 2_000
 N_LIKELIEST = 100
@@ -101,9 +101,7 @@ class FailureStore:
             first = np.arange(min(len(episodes), N_NOMINAL))
             self.nominal.offer(episodes, log_weights, first, np.zeros(len(first)), np.zeros(len(first)))
         failed = np.flatnonzero(episodes.scores > record.threshold)
-        # As in the estimate, later batches count for more, and those of the climb for next to nothing.
-        standing = 1.0 if record.is_nominal.all() else max(record.sizes[record.arrived].sum(), 1e-3)
-        log_masses = log_weights[failed] + math.log(standing)
+        log_masses = log_weights[failed] + math.log(record.standing())
         self.sampled.offer(episodes, log_weights, failed, log_masses + rng.exponential(size=len(failed)), log_masses)
         self.likeliest.offer(episodes, log_weights, failed, episodes.log_likelihoods[failed], log_masses)
         crashed = np.flatnonzero(episodes.undecided)
@@ -128,5 +126,5 @@ class FailureStore:
         if not failures:
             return failures
         order = rng.permutation(len(failures))
-        picked = order[shares[order].cumsum()[:-1].searchsorted((np.arange(n) + rng.random()) / n)]
+        picked = order[evenly_picked(shares[order], n, rng)]
         return Failures(failures[index] for index in rng.permutation(picked))

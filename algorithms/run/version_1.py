@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from algorithms.analysis.failures import Failures
+from algorithms.analysis.sensitivity import SensitivitySums
 from algorithms.run import keywords
+from algorithms.run.identity import Labels
 
 # Where version 1's tuning differs from today's defaults. tests/fixtures/tuning_v1.json holds all of it.
 TUNING: dict[str, Any] = {
@@ -18,12 +20,13 @@ PICKLED_NOMINAL = "saved only as a pickle; a report from the loaded model shows 
 
 
 def upgrade(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], sb3_data: dict[str, Any]) -> None:
-    """In place. It had no undecided episodes, fingerprint or tuning, and kept keywords as plain JSON."""
+    """In place. It had no undecided episodes, fingerprint, tuning or sensitivities, and plain JSON keywords."""
     counters = header["counters"]
     header["versions"] = counters.pop("versions")
     header["stop_reason"] = counters.pop("stop_reason")
     header["identity"]["recipe"] = keywords.encode(counters.pop("recipe"))
     header["identity"]["nominal"] = PICKLED_NOMINAL
+    header["identity"]["labels"] = Labels()
     header["tuning"] = TUNING
     if header["algorithm"] in ("PGAIS", "VBAIS"):
         header["arguments"]["start_candidates"] = 1
@@ -39,6 +42,7 @@ def upgrade(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]], sb
     for name in ("likeliest", "sampled", "nominal"):
         groups[name]["error"] = np.full(len(groups[name]["seed"]), "")
     groups["undecided"] = Failures().to_arrays() | {"ranks": np.empty((0, 2)), "cutoff": np.array(-np.inf)}
+    groups["sensitivity"] = SensitivitySums().to_arrays()
     groups["witnesses"] = Failures().to_arrays() | {"tried": np.empty(0, dtype=np.int64)}
     if "buffer" in groups:
         buffer = groups["buffer"]

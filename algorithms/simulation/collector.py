@@ -59,6 +59,14 @@ class _Tick(NamedTuple):
     log_ratios: np.ndarray
 
 
+class _Conditional(NamedTuple):
+    """What a nominal that depends on the state says of a tick's draws."""
+
+    log_probs: np.ndarray
+    log_densities: np.ndarray
+    derivatives: np.ndarray
+
+
 class Collector:
     """With `bound_errors`, an episode that raises or scores NaN is undecided. When `probing`, an endless one too."""
 
@@ -81,7 +89,7 @@ class Collector:
 
     def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
         ticks: list[_Tick] = []
-        conditionals: list[tuple[np.ndarray, np.ndarray]] = []
+        conditionals: list[_Conditional] = []
         waves, start_log_ratios = zip(*(self._with_starts(sampler, wave) for wave in waves), strict=True)
         endings = [self._run_wave(sampler, wave, ticks, conditionals) for wave in waves]
         scores, final_observations, errors = map(np.concatenate, zip(*endings, strict=True))
@@ -90,11 +98,12 @@ class Collector:
         episodes, states, draws, actions, reports, log_ratios = map(np.concatenate, zip(*ticks, strict=True))
         episodes -= waves[0].first_episode
         if conditionals:
-            log_probs, log_densities = map(np.concatenate, zip(*conditionals, strict=True))
+            log_probs, log_densities, derivatives = map(np.concatenate, zip(*conditionals, strict=True))
         else:
             distribution = self._nominal.given(states[:1, :-N_EXTRA_COLUMNS])
             log_probs = distribution.log_probs
             log_densities = distribution.log_density(draws)
+            derivatives = np.empty((len(draws), 0))
 
         lengths = np.bincount(episodes)
         order = np.empty(len(episodes), dtype=np.intp)
@@ -115,6 +124,7 @@ class Collector:
             reports=reports.take(order, axis=0),
             noted_log_ratios=log_ratios.take(order),
             start_log_ratios=np.concatenate(start_log_ratios),
+            derivatives=derivatives[order],
         )
 
     def _with_starts(self, sampler: Sampler, wave: Wave) -> tuple[Wave, np.ndarray]:
@@ -125,7 +135,7 @@ class Collector:
         return wave._replace(seeds=seeds), log_ratios
 
     def _run_wave(
-        self, sampler: Sampler, wave: Wave, ticks: list[_Tick], conditionals: list[tuple[np.ndarray, np.ndarray]]
+        self, sampler: Sampler, wave: Wave, ticks: list[_Tick], conditionals: list[_Conditional]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         draw = sampler.start_wave(wave.members, np.random.default_rng(wave.noise))
         slots = np.arange(len(wave.members))
@@ -147,7 +157,8 @@ class Collector:
             actions = np.minimum(np.maximum(distribution.actions(draws), self._low), self._high)
             actions = shape_actions(self._action_space, actions)
             if self._nominal.state_dependent:
-                conditionals.append((distribution.log_probs, distribution.log_density(draws)))
+                densities = distribution.log_density(draws)
+                conditionals.append(_Conditional(distribution.log_probs, densities, distribution.derivatives(draws)))
 
             # A copy, since an environment may change its action in place.
             observations, rewards, ended = self._simulator.step(slots, actions.copy())

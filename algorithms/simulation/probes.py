@@ -11,7 +11,7 @@ from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Draw, Drawn, E
 from algorithms.run.fingerprint import NOISY_PLAYS, Fingerprint, outcomes_of
 from algorithms.simulation.collector import Collector, Wave
 from algorithms.simulation.simulators import Simulator
-from rare_gym.envs.batchable import seeded_uniforms
+from rare_gym.envs.noise import seeded_uniforms
 from rare_gym.flat import action_bounds, shape_actions
 from rare_gym.generators import global_generators_kept
 from rare_gym.interface import ProblemError
@@ -130,7 +130,11 @@ class Prober:
         if self._simulator.steps_one_by_one:
             # At least twice each, so that rare noise is not taken for part of the fingerprint.
             return np.resize(probes, max(2 * len(probes), self._simulator.width * every_slot)), self._simulator.width
-        return np.roll(probes, -1) if self._simulator.seeds_each_slot else probes, self._usual_width
+        if not self._simulator.seeds_each_slot:
+            return probes, self._usual_width
+        # A batch is halved, since a sum or an extreme over all its rows would not show in another order alone.
+        halved = self._simulator.widest > self._simulator.width
+        return np.roll(probes, -1), self._usual_width // 2 if halved else self._usual_width
 
     def _outcomes(self, probes: np.ndarray, width: int, nudge: float = 0.0) -> np.ndarray:
         return outcomes_of(self._play(probes, width, nudge, self._nominal))

@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from algorithms.run.identity import Identity
-from algorithms.run.words import nominal_in_words
+from algorithms.run.episodes import STEP_COLUMN, Episodes
+from algorithms.run.identity import Identity, Labels
 from algorithms.simulation.holding import Holding
 from algorithms.simulation.sources import EnvSource
 from rare_gym.attributes import MISSING_NOMINAL, MISSING_THRESHOLD
 from rare_gym.flat import action_bounds, observation_size
+from rare_gym.labels import Account, names_given
 from rare_gym.nominal import is_state_dependent, parse_nominal
 from rare_gym.nominal.base import clipping_notice
+from rare_gym.nominal.fixed import FixedNominal
+from rare_gym.nominal.words import nominal_in_words
 from rare_gym.sb3 import is_sb3_policy
 from rare_gym.validation import finite
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
+from rare_gym.wrapping.history import Past
 
 MAX_FAILED_RESETS = 10
 
@@ -43,14 +47,40 @@ class Problem:
         channel = source.wrappers.attribute("control_channel")
         self.channel: ControlChannel = channel if isinstance(channel, ControlChannel) else NO_CHANNEL
         self.holding = Holding.of(source.wrappers.attribute("once_per_episode"), self.nominal)
+        past = source.wrappers.attribute("summary_of_past")
+        self.past_columns = past.columns if isinstance(past, Past) and past.n_observed == n_features else None
 
         # Only a real observation shows what a state-dependent nominal returns.
         start = self._start() if self.nominal.state_dependent else np.zeros((1, n_features))
         self._first = self.nominal.given(start)
         parameters = {name: repr(value) for name, value in source.parameters().items()}
         words = nominal_in_words(self.description)
-        blank = Identity(threshold, self._first.layout, parameters, source.recipe(), words, start, np.empty(0))
+        labels = self._labels(n_features, words)
+        blank = Identity(threshold, self._first.layout, parameters, source.recipe(), words, labels, start, np.empty(0))
         self.identity = blank.seen_at(self.nominal, start)
+
+    def _labels(self, n_features: int, nominal: str) -> Labels:
+        attribute = self.source.wrappers.attribute
+        n_coordinates = len(action_bounds(self.source.action_space)[0])
+        account = attribute("problem_account")
+        if not isinstance(account, Account):
+            account = Account("", (), "")
+        return Labels(
+            names_given(attribute("disturbance_names"), "disturbance", n_coordinates),
+            names_given(attribute("observation_names"), "observation", n_features),
+            account.score,
+            account.sources if account.nominal == nominal else (),  # another may have been put in its place
+        )
+
+    def derivatives(self, episodes: Episodes) -> np.ndarray:
+        """Of each step's log-probability, by each coordinate's shift and spread. A held value counts once."""
+        if not isinstance(self.nominal, FixedNominal):
+            return episodes.derivatives
+        found = self.nominal.derivatives(episodes.draws)
+        if self.holding is not None:
+            later = np.flatnonzero(episodes.states[:, STEP_COLUMN])
+            found[later[:, None], :, self.nominal.coordinates_of(self.holding.part)] = 0.0
+        return found
 
     def _start(self) -> np.ndarray:
         simulator = self.source.simulator

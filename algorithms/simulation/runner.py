@@ -9,12 +9,14 @@ import numpy as np
 
 from algorithms.run.episodes import Episodes
 from algorithms.run.fingerprint import Fingerprint
+from algorithms.simulation.batched import BatchedSimulator
 from algorithms.simulation.collector import Collector, Sampler, Wave
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators import PlainSimulator, Simulator
 from algorithms.simulation.ties import settle_ties
 from algorithms.simulation.workers import RayCollector
+from rare_gym.envs.batchable import ROWS_MIX
 
 UNCHECKED = (
     "The same seed and disturbances gave different episodes: the simulator ignores its seed, has noise of its own, or "
@@ -122,6 +124,8 @@ class Runner:
 
     def _separate(self, fingerprint: Fingerprint, slots: np.ndarray) -> None:
         simulator = self._simulator
+        if isinstance(simulator, BatchedSimulator):
+            raise ValueError(f"{ROWS_MIX} Or pass n_envs=1, which runs one episode at a time.")
         if not isinstance(simulator, PlainSimulator):
             raise ValueError(f"{DISTURBED}Or they are not all the same problem. {USE_ONE}")
         unlike = self._prober(simulator.alone(int(slots[-1]))).differs(fingerprint)

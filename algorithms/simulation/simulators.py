@@ -4,7 +4,6 @@ Episodes run in *waves*: up to `width` of them start together, and the wave last
 So no episode is cut off or preferred for being short, and autoreset never touches one that counts.
 """
 
-import sys
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -16,13 +15,12 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
-from rare_gym.envs.batchable import BatchableEnv
 from rare_gym.flat import flatten_observations, observation_size
 from rare_gym.interface import ProblemError, checked_reset
 from rare_gym.wrapping.batching import batchable_wrappers, decide_together
 from rare_gym.wrapping.channel import report_in
 from rare_gym.wrapping.outside import scored_step
-from rare_gym.wrapping.wrapper import UNPAID_SCORE
+from rare_gym.wrapping.wrapper import UNKNOWN_SCORE, UNPAID_SCORE
 
 Step = tuple[np.ndarray, np.ndarray, np.ndarray]  # flat observations, rewards, and which episodes ended
 
@@ -36,6 +34,7 @@ class Simulator(ABC):
     steps_one_by_one = False  # whether a wave of one episode costs only that episode's steps
     takes_any_seeds = True  # else only consecutive ones
     seeds_each_slot = False  # whether an episode's randomness comes from its own seed alone, in whichever slot
+    resets_are_batched = False  # whether looking at many starts costs next to nothing
 
     @property
     def widest(self) -> int:
@@ -56,41 +55,6 @@ class Simulator(ABC):
 
     def distrust(self, slot: int) -> None:  # noqa: B027
         """The slot's episode was undecided, and may have left its environment broken."""
-
-
-class BatchedSimulator(Simulator):
-    survives_errors = True
-    widest = sys.maxsize
-
-    def __init__(self, core: BatchableEnv, width: int) -> None:
-        self._core = core
-        self.width = width
-
-    def begin(self, seeds: np.ndarray) -> np.ndarray:
-        self._core.reset(seed=int(seeds[0]))  # seeds any noise that the dynamics draw
-        self.errors = {}
-        self._slots = np.arange(len(seeds))
-        self._states = self._core.start(seeds)
-        return self._states
-
-    def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
-        states = self._states if len(slots) == len(self._slots) else self._states[self._slots.searchsorted(slots)]
-        self._slots = slots
-        self._states, rewards, ended = self._advance(slots, states, actions)
-        return self._states, rewards, ended
-
-    def _advance(self, slots: np.ndarray, states: np.ndarray, actions: np.ndarray) -> Step:
-        """A batch that raises is halved until the episodes at fault are found."""
-        try:
-            return self._core.advance(states.copy(), actions.copy())
-        except Exception as error:
-            if len(slots) == 1:
-                self.errors[int(slots[0])] = error
-                return states, np.full(1, np.nan), np.ones(1, dtype=bool)
-        halves = slice(len(slots) // 2), slice(len(slots) // 2, None)
-        parts = [self._advance(slots[half], states[half], actions[half]) for half in halves]
-        states, rewards, ended = map(np.concatenate, zip(*parts, strict=True))
-        return states, rewards, ended
 
 
 class PlainSimulator(Simulator):
@@ -213,8 +177,11 @@ class _SubprocessEnv:
 
     def step(self, action: Any) -> Any:
         observation, reward, terminated, truncated, info = self._venv.env_method("step", action, indices=self._index)[0]
-        if self._owes_scores and (terminated or truncated) and UNPAID_SCORE not in (info or {}):
-            info = {UNPAID_SCORE: self._venv.get_attr("unpaid_score", self._index)[0]}
+        untold = (info or {}).get(UNPAID_SCORE, UNKNOWN_SCORE) == UNKNOWN_SCORE
+        if self._owes_scores and (terminated or truncated) and untold:
+            owed = self._venv.get_attr("unpaid_score", self._index)[0]
+            info = {UNPAID_SCORE: owed}
+            reward = owed if owed is not None and np.isnan(owed) else reward  # in an info, NaN means paid
         return observation, reward, terminated, truncated, info
 
 
@@ -224,7 +191,7 @@ class SubprocessSimulator(PlainSimulator):
     survives_errors = False
 
     def __init__(self, venv: VecEnv, wrapper_names: list[str]) -> None:
-        owes_scores = venv.has_attr("unpaid_score")
+        owes_scores = venv.has_attr("control_channel")  # since to ask for the score would compute it
         super().__init__([_SubprocessEnv(venv, index, owes_scores) for index in range(venv.num_envs)])
         self._threads = ThreadPoolExecutor(venv.num_envs)
         self._map = self._threads.map

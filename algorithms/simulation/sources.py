@@ -11,13 +11,16 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv,
 
 from algorithms.estimation.tuning import Tuning
 from algorithms.run.keywords import is_storable
+from algorithms.simulation.batched import BatchedSimulator, RowByRowSimulator
 from algorithms.simulation.factory import PinnedFactory
 from algorithms.simulation.lockstep import VecEnvSimulator, VectorEnvSimulator
-from algorithms.simulation.simulators import BatchedSimulator, PlainSimulator, Simulator, SubprocessSimulator
+from algorithms.simulation.simulators import PlainSimulator, Simulator, SubprocessSimulator
 from algorithms.simulation.views import VectorEnvView, plain_view
 from algorithms.simulation.wrappers import Wrappers
 from rare_gym.attributes import layers
-from rare_gym.envs.batchable import BatchableEnv, batchable_core
+from rare_gym.envs.batchable import batchable_core
+from rare_gym.envs.built_in import BuiltInEnv
+from rare_gym.envs.limit_state import LimitState
 from rare_gym.flat import observation_size, same_observations
 from rare_gym.interface import refuse_old_gym
 from rare_gym.nominal.state_dependent import ObservationMap
@@ -60,7 +63,7 @@ class EnvSource:
     def parameters(self) -> dict[str, Any]:
         """The settings of the dynamics, where the environment can tell them."""
         core = None if self.plain_env is None else self.plain_env.unwrapped
-        return core.parameters() if isinstance(core, BatchableEnv) else {}
+        return core.parameters() if isinstance(core, BuiltInEnv) else {}
 
     def recipe(self) -> dict[str, Any] | None:
         """The id and keywords that make this very environment again, if any do."""
@@ -120,15 +123,17 @@ def _open_plain(
         if envs[-1].unwrapped is first.unwrapped:
             envs = [first]
             make_env = None
-    if make_env is None and n_envs not in (None, 1):
+    if make_env is None and core is None and n_envs not in (None, 1):
         raise ValueError(
             f"n_envs={n_envs} needs several environments, but there is one instance. "
             "Give an id, or a function that makes a new environment at each call."
         )
     factory = make_env and PinnedFactory(make_env)
-    n_viewed = n_envs or 1
-    if core is not None:
-        simulator: Simulator = BatchedSimulator(core, n_envs or tuning.batched_width)
+    n_viewed = (n_envs or 1) if factory else 1
+    if isinstance(core, LimitState) and not core.vectorized:
+        simulator: Simulator = RowByRowSimulator(core, n_envs or tuning.plain_width)
+    elif core is not None:
+        simulator = BatchedSimulator(core, n_envs or tuning.batched_width)
     else:
         simulator = PlainSimulator(envs, factory, n_envs is not None)
 

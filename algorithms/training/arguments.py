@@ -11,8 +11,8 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
-from algorithms.run.words import as_plain
 from algorithms.training.settings import Settings
+from rare_gym.nominal.words import as_plain
 from rare_gym.validation import count, one_of
 
 P = ParamSpec("P")

@@ -20,7 +20,6 @@ from algorithms.run.run import Run
 from algorithms.simulation import continuity
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.runner import Notices, Rules, Runner
-from algorithms.simulation.simulators import BatchedSimulator
 from algorithms.simulation.sources import open_env
 from algorithms.simulation.starts import SEED_IGNORED, starts_follow_seeds
 from algorithms.training.arguments import Arguments
@@ -147,7 +146,8 @@ class Model(HoldsRun, BaseAlgorithm):
             if self.record.batches and self.identity.fingerprint is None and not self.n_workers:
                 runner.prepare()
                 continuity.take_fingerprint(self.run, runner)
-        self.run.identity = replace(self.identity, recipe=runner.problem.identity.recipe)
+        now = runner.problem.identity
+        self.run.identity = replace(self.identity, recipe=now.recipe, labels=now.labels)
         self._attach(runner)
 
     def replay(self, failure: Failure | None = None, env: gym.Env | None = None) -> Replay:
@@ -170,7 +170,7 @@ class Model(HoldsRun, BaseAlgorithm):
         problem = Problem(open_env(env, n_envs, tuning), self.arguments.nominal, self.arguments.threshold)
         problem.warn_of_clipping()
         settings = self.settings
-        by_default = tuning.start_candidates if isinstance(problem.source.simulator, BatchedSimulator) else 1
+        by_default = tuning.start_candidates if problem.source.simulator.resets_are_batched else 1
         n_starts = settings.start_candidates or by_default
         if n_starts > 1 and not starts_follow_seeds(problem.source.simulator):
             if settings.start_candidates:

@@ -9,12 +9,12 @@ from stable_baselines3.common.save_util import load_from_zip_file
 
 from algorithms.run.archive import File, damage_reported
 from algorithms.run.identity import mixing_error
-from algorithms.run.words import nominal_in_words
 from algorithms.training.buffers import Rollouts
 from algorithms.training.checkpoints import COUNTERS, Checkpoint, savable
 from algorithms.training.model import Model
 from rare_gym.nominal import parse_nominal
 from rare_gym.nominal.parts import Part
+from rare_gym.nominal.words import nominal_in_words
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 

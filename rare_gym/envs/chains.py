@@ -5,11 +5,11 @@ from abc import abstractmethod
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.envs.batchable import BatchableEnv
+from rare_gym.envs.built_in import BuiltInEnv
 from rare_gym.validation import count, fraction, positive
 
 
-class OverflowChain(BatchableEnv):
+class OverflowChain(BuiltInEnv):
     """Starts with one item at the first node. Observation: each node's count, then the highest total so far."""
 
     def __init__(self, n_nodes: int, n_events: int, target: int) -> None:

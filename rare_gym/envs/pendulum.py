@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium import spaces
 from scipy import special, stats
 
-from rare_gym.envs.batchable import BatchableEnv, seeded_uniforms
+from rare_gym.envs.built_in import BuiltInEnv
+from rare_gym.envs.noise import seeded_uniforms
 from rare_gym.envs.pendulum_view import PendulumView
 from rare_gym.validation import count, finite, one_of, positive
 
@@ -19,10 +20,12 @@ MAX_SPEED = 8.0
 TORQUES = np.array([-1.0, -0.25, 0.0, 0.25, 1.0])
 
 
-class Pendulum(BatchableEnv):
+class Pendulum(BuiltInEnv):
     """A rule-based controller balances a pole against disturbing torques. Observation: time, angle, speed."""
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+    disturbance_names = ("torque",)
+    observation_names = ("time", "angle", "speed")
 
     def __init__(
         self, sigma: float, horizon: int, dt: float, failure_threshold: float, render_mode: str | None

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from rare_gym.envs.batchable import BatchableEnv
+from rare_gym.envs.batchable import BatchableEnv, advanced, observed, started
 from rare_gym.validation import count, one_of
 
 
@@ -27,6 +27,8 @@ class BatchedVectorEnv(VectorEnv):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.failure_threshold = self.core.failure_threshold
         self.nominal = self.core.nominal
+        self.disturbance_names = getattr(self.core, "disturbance_names", None)
+        self.observation_names = getattr(self.core, "observation_names", None)
 
     def reset(
         self, *, seed: int | list[int] | None = None, options: dict[str, Any] | None = None
@@ -34,23 +36,24 @@ class BatchedVectorEnv(VectorEnv):
         seeds = None if seed is None else np.array(seed) if isinstance(seed, list) else seed + np.arange(self.num_envs)
         super().reset(seed=None if seeds is None else int(seeds[0]))
         self.core.np_random = self.np_random
-        self._states = self._new_states(self.num_envs) if seeds is None else self.core.start(seeds)
+        self._seeds = self.np_random.integers(2**63, size=self.num_envs) if seeds is None else seeds
+        self._states = started(self.core, self._seeds)
         self._ages = np.zeros(self.num_envs, dtype=int)
         self._ended = np.zeros(self.num_envs, dtype=bool)
-        return self._states.copy(), {}
+        return observed(self.core, self._states), {}
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict]:
         restarting = self._ended
-        self._states, rewards, terminated = self.core.advance(self._states, np.asarray(actions))
         self._ages += 1
+        self._states, rewards, terminated = advanced(
+            self.core, self._states, np.asarray(actions), self._seeds, self._ages
+        )
         if restarting.any():
-            self._states[restarting] = self._new_states(int(restarting.sum()))
+            self._seeds[restarting] = self.np_random.integers(2**63, size=restarting.sum())
+            self._states[restarting] = started(self.core, self._seeds[restarting])
             self._ages[restarting] = 0
             rewards[restarting] = 0.0
             terminated[restarting] = False
         truncated = self._ages >= self.max_episode_steps
         self._ended = terminated | truncated
-        return self._states.copy(), rewards, terminated, truncated, {}
-
-    def _new_states(self, n_episodes: int) -> np.ndarray:
-        return self.core.start(self.np_random.integers(2**63, size=n_episodes))
+        return observed(self.core, self._states), rewards, terminated, truncated, {}

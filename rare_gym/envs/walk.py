@@ -7,16 +7,18 @@ import numpy as np
 from gymnasium import spaces
 from scipy import stats
 
-from rare_gym.envs.batchable import BatchableEnv
+from rare_gym.envs.built_in import BuiltInEnv
 from rare_gym.validation import count, positive
 
 
-class Walk(BatchableEnv):
+class Walk(BuiltInEnv):
     """Sums `horizon` steps of `width` standard normals, scaled so that the end point is standard normal.
 
     It fails above `failure_threshold` or below minus `lower_threshold` (by default the same).
     Observation: the step and the position.
     """
+
+    observation_names = ("step", "position")
 
     def __init__(
         self,

@@ -33,6 +33,10 @@ class ActionDistribution(ABC):
         """The log-density (or log-probability) of each draw's action, in the action's own units."""
 
     @abstractmethod
+    def derivatives(self, draws: np.ndarray) -> np.ndarray:
+        """Of each draw's log-probability, by the shift and the spread of each coordinate: (rows, 2, coordinates)."""
+
+    @abstractmethod
     def mass_outside(self) -> float:
         """The probability that an action falls outside the action space."""
 

@@ -10,6 +10,13 @@ MAX_CATEGORIES = 256
 Table = tuple[np.ndarray, np.ndarray]  # the values of one coordinate, and their probabilities
 
 
+class Copula:
+    """What a nominal reads of a `Correlated`."""
+
+    marginals: tuple[Any, ...]
+    normal_correlation: np.ndarray
+
+
 def is_frozen(candidate: Any) -> bool:
     return isinstance(getattr(candidate, "dist", None), stats.rv_continuous | stats.rv_discrete)
 
@@ -29,7 +36,8 @@ def is_table(candidate: Any) -> bool:
 
 def is_distribution(candidate: Any) -> bool:
     tests = is_frozen, is_new_style, is_multivariate_normal, is_table
-    return isinstance(candidate, stats.rv_histogram | stats.gaussian_kde) or any(test(candidate) for test in tests)
+    classes = stats.rv_histogram | stats.gaussian_kde | Copula
+    return isinstance(candidate, classes) or any(test(candidate) for test in tests)
 
 
 def is_discrete(distribution: Any) -> bool:
@@ -42,12 +50,14 @@ def parameter_shape(distribution: Any) -> tuple[int, ...]:
     """The shape of one sample."""
     if is_multivariate_normal(distribution):
         return (distribution.dim,)
+    if isinstance(distribution, Copula):
+        return (len(distribution.marginals),)
     if is_new_style(distribution) or (is_frozen(distribution) and distribution.dist.name == "poisson_binom"):
         return np.shape(distribution.support()[0])
     if isinstance(distribution, stats.gaussian_kde) and distribution.d > 1:
         raise ValueError(
             f"A gaussian_kde must have one dimension, not {distribution.d}. Give one for each coordinate if they are "
-            "independent, or fit a multivariate_normal."
+            "independent, or tie them with rare_gym.Correlated."
         )
     parameters = [*getattr(distribution, "args", ()), *getattr(distribution, "kwds", {}).values()]
     return np.broadcast_shapes(*map(np.shape, parameters))

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from rare_gym.flat import action_bounds
-from rare_gym.nominal import families, marginals
+from rare_gym.nominal import derivatives, families, marginals
 from rare_gym.nominal.base import NEGLIGIBLE_MASS, ActionDistribution, Layout, Nominal, chosen_log_probs
 from rare_gym.nominal.families import Table
 from rare_gym.nominal.parts import Part
@@ -61,7 +61,9 @@ class FixedNominal(Nominal, ActionDistribution):
 
     def log_density(self, draws: np.ndarray, part: Part | None = None) -> np.ndarray:
         """With a `part`, as `part_for` gives it or leaves it, of its coordinates alone."""
-        counted = np.isin(np.arange(draws.shape[1]), np.arange(draws.shape[1]) if part is None else part.indices)
+        counted = np.ones(draws.shape[1], dtype=bool)
+        if part is not None:
+            counted[part.rest.indices] = False
         total = np.zeros(len(draws))
         for transform, normals, _ in self._blocks:
             if counted[normals].any():
@@ -70,6 +72,18 @@ class FixedNominal(Nominal, ActionDistribution):
             chosen = chosen_log_probs(self.log_probs, draws[:, self.layout.n_normals :])
             total += chosen[:, counted[self.layout.n_normals :]].sum(axis=1)
         return total
+
+    def derivatives(self, draws: np.ndarray) -> np.ndarray:
+        found = np.empty((len(draws), 2, len(self._low)))
+        for transform, normals, columns in self._blocks:
+            found[..., columns] = derivatives.of_normals(draws[:, normals], marginals.root_of(transform))
+        if self.layout.n_choices:
+            found[..., self._choice_columns] = derivatives.of_choices(self.log_probs, draws[:, self.layout.n_normals :])
+        return found
+
+    def coordinates_of(self, part: Part) -> np.ndarray:
+        """Those that these columns of a draw move."""
+        return np.hstack([*(columns for _, _, columns in self._blocks), self._choice_columns])[part.indices]
 
     def part_for(self, coordinates: np.ndarray) -> Part:
         """The columns of a draw that move none but these coordinates, which are given as a mask."""
@@ -92,6 +106,16 @@ class FixedNominal(Nominal, ActionDistribution):
             return float(-np.expm1(np.log1p(-np.concatenate(masses).clip(0, 1)).sum()))
 
 
+def own_shape(description: Any) -> tuple[int, ...]:
+    """Of the values of a distribution, or of a list of them. A list that holds any of several values is flat."""
+    if families.is_distribution(description):
+        return families.parameter_shape(description)
+    parts = np.array(description, dtype=object)
+    shapes = [families.parameter_shape(part) for part in parts.flat if families.is_distribution(part)]
+    size = sum(map(math.prod, shapes))
+    return (size,) if size > parts.size else parts.shape
+
+
 def box_parts(description: Any, shape: tuple[int, ...]) -> list[Any]:
     """SciPy distributions that, side by side, cover the flattened coordinates of a Box."""
     if families.is_distribution(description):
@@ -100,7 +124,7 @@ def box_parts(description: Any, shape: tuple[int, ...]) -> list[Any]:
     if not parts or not all(map(families.is_distribution, parts)):
         raise ValueError(
             "The nominal of a Box must be a frozen scipy.stats distribution such as scipy.stats.norm(0, 0.1), "
-            f"a list with one for each coordinate, or a multivariate_normal; got {description!r}."
+            f"a list with one for each coordinate, a multivariate_normal or a rare_gym.Correlated; got {description!r}."
         )
     covered = sum(math.prod(families.parameter_shape(part)) for part in parts)
     if covered != math.prod(shape):

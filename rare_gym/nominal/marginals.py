@@ -116,6 +116,7 @@ class Normal:
         self._mean = mean
         self._scale = scale
         self._correlated = scale.ndim == 2
+        self.root = scale if self._correlated else None
         if not (np.isfinite(mean).all() and np.isfinite(scale).all() and (self._correlated or (scale >= 0).all())):
             raise ValueError("The normal nominal has an invalid parameter: NaN, infinity or a negative scale.")
         self._deviation = np.linalg.norm(scale, axis=1) if self._correlated else scale
@@ -135,10 +136,40 @@ class Normal:
         return np.nan_to_num(tails).sum(axis=0)
 
 
-Transform = Marginal | Counts | Normal | Tabulated
+class Coupled:
+    """Each marginal's own map, from normals that the copula has correlated."""
+
+    def __init__(self, copula: families.Copula) -> None:
+        self._marginals = [transform_for(marginal) for marginal in copula.marginals]
+        variances, axes = np.linalg.eigh(copula.normal_correlation)
+        # The symmetric root, under which each normal of a draw moves mostly its own input.
+        self.root = axes * np.sqrt(variances) @ axes.T
+        self._log_volume = 0.5 * np.log(variances).sum()
+
+    def actions(self, normals: np.ndarray) -> np.ndarray:
+        own = normals @ self.root
+        return np.hstack([marginal.actions(own[:, [i]]) for i, marginal in enumerate(self._marginals)])
+
+    def log_density(self, normals: np.ndarray) -> np.ndarray:
+        own = normals @ self.root
+        of_copula = 0.5 * (own**2 - normals**2).sum(axis=1) - self._log_volume
+        return of_copula + sum(marginal.log_density(own[:, [i]]) for i, marginal in enumerate(self._marginals))
+
+    def mass_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return np.concatenate([one.mass_outside(low[[i]], high[[i]]) for i, one in enumerate(self._marginals)])
+
+
+Transform = Marginal | Counts | Normal | Tabulated | Coupled
+
+
+def root_of(transform: Transform) -> np.ndarray | None:
+    """The matrix that correlates a draw's normals, if any does."""
+    return transform.root if isinstance(transform, Normal | Coupled) else None
 
 
 def transform_for(distribution: Any) -> Transform:
+    if isinstance(distribution, families.Copula):
+        return Coupled(distribution)
     if families.is_multivariate_normal(distribution):
         variances, axes = np.linalg.eigh(distribution.cov)
         return Normal(distribution.mean, axes * np.sqrt(variances.clip(0)))

@@ -9,6 +9,7 @@ from gymnasium import spaces
 from scipy import special
 
 from rare_gym.flat import action_bounds, unflatten_observation
+from rare_gym.nominal import derivatives
 from rare_gym.nominal.base import ActionDistribution, Layout, Nominal, chosen_log_probs
 from rare_gym.nominal.marginals import LOG_SQRT_2PI
 from rare_gym.nominal.state_dependent import ObservationMap
@@ -123,6 +124,9 @@ class _Gaussians(ActionDistribution):
             terms -= np.log(2 * (self._high - self._low)) + special.log_expit(doubled) + special.log_expit(-doubled)
         return terms.sum(axis=1)
 
+    def derivatives(self, draws: np.ndarray) -> np.ndarray:
+        return derivatives.of_normals(draws)
+
     def mass_outside(self) -> float:
         if self._squashed:
             return 0.0
@@ -143,6 +147,9 @@ class _Categoricals(ActionDistribution):
 
     def log_density(self, draws: np.ndarray) -> np.ndarray:
         return chosen_log_probs(self.log_probs, draws).sum(axis=1)
+
+    def derivatives(self, draws: np.ndarray) -> np.ndarray:
+        return derivatives.of_choices(self.log_probs, draws)
 
     def mass_outside(self) -> float:
         return 0.0

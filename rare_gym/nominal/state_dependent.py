@@ -78,5 +78,8 @@ class _RowByRow(ActionDistribution):
     def log_density(self, draws: np.ndarray) -> np.ndarray:
         return np.concatenate([row.log_density(draw[None]) for row, draw in zip(self._rows, draws, strict=True)])
 
+    def derivatives(self, draws: np.ndarray) -> np.ndarray:
+        return np.concatenate([row.derivatives(draw[None]) for row, draw in zip(self._rows, draws, strict=True)])
+
     def mass_outside(self) -> float:
         return float(np.mean([row.mass_outside() for row in self._rows]))

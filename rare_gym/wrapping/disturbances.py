@@ -1,7 +1,7 @@
 """What can go wrong between a controller and its environment."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -10,8 +10,11 @@ from gymnasium import spaces
 
 from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
 from rare_gym.interface import ProblemError, copied, without_tensor
+from rare_gym.labels import are_names
 from rare_gym.nominal import families
 from rare_gym.validation import fraction
+
+Name = str | Sequence[str] | None
 
 
 class Disturbance:
@@ -20,16 +23,22 @@ class Disturbance:
     Each step runs `disturb_environment`, `disturb_observation`, the controller, `disturb_action`, and then
     the environment's `step`.
 
-    :param distribution: a `scipy.stats` distribution, a list of them, or a `multivariate_normal`
+    :param distribution: a `scipy.stats` distribution, a list of them, a `multivariate_normal` or a `Correlated`
         (the value is then a float array), or a sequence of probabilities (the value is then an index).
     :param once_per_episode: draw the value at the first step, and keep it for the whole episode.
+    :param name: for sensitivities and the report; or a list, with one for each coordinate. By default the class's.
     """
 
     once_per_episode = False
+    name: Name = None
 
-    def __init__(self, distribution: Any, once_per_episode: bool = False) -> None:
+    def __init__(self, distribution: Any, once_per_episode: bool = False, name: Name = None) -> None:
         self.distribution = distribution
         self.once_per_episode = once_per_episode
+        if name is not None:  # a subclass may have one of its own
+            if not (isinstance(name, str) or are_names(name)):
+                raise TypeError(f"name must be a string, or a list with one for each coordinate; got {name!r}.")
+            self.name = name
 
     def describe(self, env: gym.Env) -> tuple[Any, tuple[int, ...] | None]:
         """The distribution and the value's shape in `env`. A shape of None means the distribution's own."""
@@ -51,7 +60,9 @@ class Disturbance:
 
 
 def own_state(disturbance: Disturbance) -> list[Any]:
-    return [value for name, value in vars(disturbance).items() if name not in ("distribution", "once_per_episode")]
+    return [
+        value for key, value in vars(disturbance).items() if key not in ("distribution", "once_per_episode", "name")
+    ]
 
 
 def overrides(disturbance: Disturbance, hook: str) -> bool:
@@ -65,10 +76,10 @@ class InitialState(Disturbance):
         that the value stands for, and returns the observation there, as `reset` would.
     """
 
-    def __init__(self, distribution: Any, apply: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, distribution: Any, apply: Callable[[Any, Any], Any], name: Name = None) -> None:
         if not callable(apply):
             raise TypeError(f"apply must be a function of (env, value) that returns the observation, got {apply!r}.")
-        super().__init__(distribution, once_per_episode=True)
+        super().__init__(distribution, once_per_episode=True, name=name)
         self.apply = apply
 
     def first_observation(self, env: gym.Env, value: Any) -> Any:
@@ -91,8 +102,10 @@ class InitialState(Disturbance):
 class ObservationNoise(Disturbance):
     """Adds noise to what the controller sees. For a Dict or Tuple observation, `key` names the entry."""
 
-    def __init__(self, distribution: Any, once_per_episode: bool = False, key: str | int | None = None) -> None:
-        super().__init__(distribution, once_per_episode)
+    def __init__(
+        self, distribution: Any, once_per_episode: bool = False, key: str | int | None = None, name: Name = None
+    ) -> None:
+        super().__init__(distribution, once_per_episode, name)
         self.key = key
 
     def describe(self, env: gym.Env) -> tuple[Any, tuple[int, ...]]:
@@ -136,8 +149,8 @@ class ActionSlip(Disturbance):
     The value 0 is no slip, and k puts the k-th control in its place.
     """
 
-    def __init__(self, p: float) -> None:
-        super().__init__(None)
+    def __init__(self, p: float, name: Name = None) -> None:
+        super().__init__(None, name=name)
         self.p = fraction("The slip probability p", p, zero=True, one=True)
 
     def describe(self, env: gym.Env) -> tuple[Any, None]:

@@ -1,6 +1,7 @@
 """Several disturbances as one action space with one nominal."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -8,13 +9,18 @@ import numpy as np
 from gymnasium import spaces
 from scipy import stats
 
-from rare_gym.nominal import families
-from rare_gym.nominal.fixed import FixedNominal, box_parts, checked_probabilities
+from rare_gym.labels import are_names, checked_names, indexed, told_apart
+from rare_gym.nominal.fixed import FixedNominal, box_parts, checked_probabilities, own_shape
+from rare_gym.nominal.words import in_words
 from rare_gym.wrapping.disturbances import Disturbance
 
 
 class JointDisturbance:
-    """Discrete or MultiDiscrete when every value is an index; otherwise one flat Box, with indices as floats."""
+    """Discrete or MultiDiscrete when every value is an index; otherwise one flat Box, with indices as floats.
+
+    :ivar names: of the action's coordinates.
+    :ivar sources: each disturbance's name, and how it is drawn, in words.
+    """
 
     action_space: spaces.Space
     nominal: Any
@@ -24,18 +30,27 @@ class JointDisturbance:
         parts: list[Any] = []
         vectors: list[np.ndarray] = []
         bounds: list[tuple[float, float]] = []
-        for disturbance in disturbances:
+        self.names: tuple[str, ...] = ()
+        self.sources: tuple[tuple[str, str], ...] = ()
+        for disturbance, title in zip(disturbances, told_apart(list(map(_title, disturbances))), strict=True):
             distribution, shape = disturbance.describe(env)
             if shape is None and _is_probabilities(distribution):
                 vectors.append(checked_probabilities(distribution, len(distribution)))
                 parts.append(stats.rv_discrete(values=(np.arange(len(distribution)), vectors[-1])))
                 new_bounds = [(0.0, len(distribution) - 1.0)]
             else:
-                shape = _own_shape(distribution) if shape is None else shape
+                shape = own_shape(distribution) if shape is None else shape
                 parts += box_parts(distribution, shape)
                 new_bounds = [(-np.inf, np.inf)] * math.prod(shape)
             self._slots.append((slice(len(bounds), len(bounds) + len(new_bounds)), shape))
             bounds += new_bounds
+            self.names += tuple(_names(disturbance, title, shape or ()))
+            drawn = (
+                in_words(distribution) if shape is not None else f"an index with the chances {in_words(vectors[-1])}"
+            )
+            self.sources += (
+                (title, f"{drawn}, {'once an episode' if disturbance.once_per_episode else 'at each step'}"),
+            )
 
         self.once_per_episode = np.zeros(len(bounds), dtype=bool)
         for disturbance, (columns, _) in zip(disturbances, self._slots, strict=True):
@@ -65,7 +80,14 @@ def _is_probabilities(distribution: Any) -> bool:
     return isinstance(distribution, list | tuple | np.ndarray) and all(map(np.isscalar, distribution))
 
 
-def _own_shape(distribution: Any) -> tuple[int, ...]:
-    if families.is_distribution(distribution):
-        return families.parameter_shape(distribution)
-    return np.array(distribution, dtype=object).shape
+def _title(disturbance: Disturbance) -> str:
+    name = disturbance.name
+    return (
+        name if isinstance(name, str) else ", ".join(name) if name and are_names(name) else type(disturbance).__name__
+    )
+
+
+def _names(disturbance: Disturbance, title: str, shape: tuple[int, ...]) -> Sequence[str]:
+    if are_names(disturbance.name):
+        return checked_names(f"The name of a {type(disturbance).__name__}", disturbance.name, math.prod(shape))
+    return indexed(title, shape)

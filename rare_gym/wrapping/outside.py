@@ -9,7 +9,7 @@ import gymnasium as gym
 
 from rare_gym.attributes import layers
 from rare_gym.interface import ProblemError, as_number, checked_step
-from rare_gym.wrapping.wrapper import NOT_YET_PAID, UNPAID_SCORE, AdversarialWrapper
+from rare_gym.wrapping.wrapper import NOT_YET_PAID, UNKNOWN_SCORE, UNPAID_SCORE, AdversarialWrapper
 
 KEEPS_REWARDS = {
     *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "Monitor"),
@@ -25,6 +25,10 @@ CUT_SHORT = (
 INFO_DROPPED = (
     "A wrapper outside the AdversarialWrapper replaces its info, which hides whether an episode was ended before its "
     "score was paid. Pass the info on, or give env as a function, and any step limit to AdversarialWrapper as horizon=."
+)
+OUT_OF_REACH = (
+    "A wrapper outside the AdversarialWrapper, such as TimeLimit, ended the episode before its trajectory was scored, "
+    "and this form of env keeps it out of reach. Give the limit to AdversarialWrapper as horizon=, or put it inside."
 )
 OTHER_MEANING = (
     "{wrapper} lies outside the environment that declares the nominal, so the nominal's {what} are not the outer "
@@ -75,6 +79,8 @@ def last_reward_by_names(wrapper_names: Sequence[str], reward: float, info: Any)
 
 def _unpaid_in(info: Any) -> float | None:
     score = info.get(UNPAID_SCORE) if isinstance(info, Mapping) else None
+    if score == UNKNOWN_SCORE:
+        raise ProblemError(OUT_OF_REACH)
     return None if score is None or math.isnan(score) else score
 
 

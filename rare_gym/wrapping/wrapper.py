@@ -1,8 +1,8 @@
 """Turns an environment, its controller and a noise model into a problem."""
 
 import math
-import operator
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,29 +10,26 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from rare_gym.attributes import find_attribute
 from rare_gym.flat import flatten_observations, observation_size
 from rare_gym.interface import as_number, checked_reset, checked_step, copied, refuse_old_gym
+from rare_gym.labels import Account, names_given
+from rare_gym.nominal.words import in_words
 from rare_gym.validation import count, finite, one_of
 from rare_gym.wrapping.channel import REPORT, channel_of
 from rare_gym.wrapping.controllers import Controller
 from rare_gym.wrapping.disturbances import Disturbance, InitialState, ObservationNoise, overrides, own_state
+from rare_gym.wrapping.history import Past
 from rare_gym.wrapping.joint import JointDisturbance
 from rare_gym.wrapping.memory import memory_of
+from rare_gym.wrapping.scoring import Risk, Score, scoring_for
 from rare_gym.wrapping.sharing import unshared
-
-Risk = Callable[[Any, float, bool, dict[str, Any]], float]
 
 # A wrapper further out may end the episode first. The info says what is owed (NaN once it is paid), and this very
 # object as the reward shows that nothing on the way out would have changed the payment.
 UNPAID_SCORE = "rare_gym_unpaid_score"
 NOT_YET_PAID = float("0")
-
-
-def _last(previous: float, risk: float) -> float:
-    return risk
-
-
-REDUCERS: dict[str, Callable[[float, float], float]] = {"max": max, "sum": operator.add, "last": _last}
+UNKNOWN_SCORE = -sys.float_info.max  # owed, but a trajectory's score is not worked out until it is asked for
 
 
 @dataclass(slots=True)
@@ -45,8 +42,8 @@ class BegunStep:
 class AdversarialWrapper(gym.Wrapper):
     """The action becomes the disturbance, and the return becomes the risk score.
 
-    The observation is the true one, flattened, then any values held for the episode, the number of steps
-    taken and the score so far. The score is paid as the last reward.
+    The observation is the true one, flattened, then any values held for the episode, with `score` a summary of the
+    past, the number of steps taken and the score so far. The score is paid as the last reward.
 
     :param controller: a function of the observation, an SB3 model, a torch module, or an object with `reset()` and
         `__call__(obs)`, `act(obs)` or `predict(obs)`. It sees the disturbed observation.
@@ -58,6 +55,7 @@ class AdversarialWrapper(gym.Wrapper):
     :param vec_normalize: the `VecNormalize` that the controller was trained with, if the model does not hold it.
     :param vectorized: the controller takes stacked observations and returns an action for each, so that one call can
         serve all environments. It must depend on them alone. SB3's own models need no telling.
+    :param score: in place of `risk`: `score(trajectory)`, called once with a `Trajectory` when the episode ends.
     """
 
     def __init__(
@@ -65,20 +63,19 @@ class AdversarialWrapper(gym.Wrapper):
         env: gym.Env,
         controller: Any,
         disturbance: Disturbance | Sequence[Disturbance],
-        risk: Risk,
+        risk: Risk | None = None,
         threshold: float | None = None,
         reduce: str = "max",
         horizon: int | None = None,
         vec_normalize: Any = None,
         vectorized: bool = False,
+        score: Score | None = None,
     ) -> None:
         refuse_old_gym(env)
         if not isinstance(env, gym.Env):
             raise TypeError(f"AdversarialWrapper wraps one gymnasium.Env, such as gymnasium.make(id); got {env!r}.")
         super().__init__(env)
-        one_of("reduce", reduce, tuple(REDUCERS))
-        if not callable(risk):
-            raise TypeError(f"risk must be a function of (obs, reward, terminated, info), got {risk!r}.")
+        self._scoring = scoring_for(env, risk, reduce, score)
         self._given = list(disturbance) if isinstance(disturbance, Sequence) else [disturbance]
         if not self._given or not all(isinstance(item, Disturbance) for item in self._given):
             raise TypeError(
@@ -87,8 +84,6 @@ class AdversarialWrapper(gym.Wrapper):
             )
         self.failure_threshold = None if threshold is None else finite("threshold", threshold)
         self.horizon = None if horizon is None else count("horizon", horizon)
-        self._risk = risk
-        self._reduce = REDUCERS[reduce]
         one_of("vectorized", vectorized, (False, True))
         self._controller = Controller(controller, env, vec_normalize, any(map(_may_reshape, self._given)), vectorized)
         self._disturbances = [unshared(item, self) for item in self._given]
@@ -103,10 +98,27 @@ class AdversarialWrapper(gym.Wrapper):
         self.once_per_episode = self._joint.once_per_episode  # of the action's coordinates
         self._held_columns = np.flatnonzero(self.once_per_episode)
         self._true_size = observation_size(self._true_space)
-        self._size = self._true_size + len(self._held_columns) + 2
+        self._size = self._true_size + len(self._held_columns) + self._scoring.columns.size + 2
         self.observation_space = spaces.Box(-np.inf, np.inf, (self._size,), np.float64)
-        self.unpaid_score: float | None = None
+        past = self._scoring.columns
+        self.summary_of_past = Past(past - past.size - 2, self._size) if past.size else None
+        self.disturbance_names = self._joint.names
+        held_names = [self.disturbance_names[column] for column in self._held_columns]
+        unshown = [""] * (self._scoring.columns.size + 1)
+        true_names = names_given(find_attribute(env, "observation_names"), "observation", self._true_size)
+        self.observation_names = (*true_names, *held_names, *unshown, "score so far")
+        self._owes = False
         self._begun: BegunStep | None = None
+
+    @property
+    def unpaid_score(self) -> float | None:
+        """What an episode that is cut short here has scored."""
+        return self._scoring.total() if self._owes else None
+
+    @property
+    def problem_account(self) -> Account:
+        limit = "" if self.horizon is None else f", over at most {self.horizon:,} steps"
+        return Account(self._scoring.words + limit, self._joint.sources, in_words(self._joint.nominal))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         observation, info = checked_reset(self.env, seed=seed, options=options)
@@ -116,8 +128,8 @@ class AdversarialWrapper(gym.Wrapper):
             disturbance.reset(self.env)
         self._steps = 0
         self._begun = None
-        self._score = 0.0
-        self.unpaid_score = None
+        self._scoring.begin(self._true_observation)
+        self._owes = False
         self._held = np.zeros(len(self._held_columns))
         return self._observe(), info
 
@@ -128,6 +140,7 @@ class AdversarialWrapper(gym.Wrapper):
             for disturbance, value in pairs:
                 if isinstance(disturbance, InitialState):
                     self._true_observation = disturbance.first_observation(self.env, value)
+                    self._scoring.begin(self._true_observation)
         seen = copied(self._true_observation)
         for disturbance, value in pairs:
             disturbance.disturb_environment(self.env, value)
@@ -142,21 +155,19 @@ class AdversarialWrapper(gym.Wrapper):
         for disturbance, value in begun.pairs:
             control = disturbance.disturb_action(control, value)
         reported = self._report(control)
+        given = copied(control) if self._scoring.so_far is None else None  # the environment may write into it
         observation, reward, terminated, truncated, info = checked_step(self.env, control)
         self._true_observation = copied(observation)
-
-        risk = as_number(self._risk(copied(observation), as_number(reward, "reward"), terminated, info), "risk")
-        # max() would swallow a NaN. Paying it at once lets the estimator name the episode and the step.
-        broken = math.isnan(risk)
-        self._score = risk if broken or self._steps == 0 else self._reduce(self._score, risk)
+        self._scoring.add(observation, given, as_number(reward, "reward"), terminated, info)
         self._steps += 1
-        truncated = bool(truncated or broken or self._steps == self.horizon)
-        info = {**(info or {}), **reported, UNPAID_SCORE: math.nan if terminated or truncated else self._score}
-        if terminated or truncated:
-            self.unpaid_score = None
-            return self._observe(), self._score, bool(terminated), truncated, info
-        self.unpaid_score = self._score
-        return self._observe(), NOT_YET_PAID, False, False, info
+
+        owed = UNKNOWN_SCORE if self._scoring.so_far is None else self._scoring.so_far
+        # Paying a NaN at once lets the estimator name the episode and the step.
+        truncated = bool(truncated or math.isnan(owed) or self._steps == self.horizon)
+        self._owes = not (terminated or truncated)
+        info = {**(info or {}), **reported, UNPAID_SCORE: owed if self._owes else math.nan}
+        reward = NOT_YET_PAID if self._owes else self._scoring.total()
+        return self._observe(), reward, bool(terminated), truncated, info
 
     def _report(self, control: Any) -> dict[str, np.ndarray]:
         channel = self.control_channel
@@ -180,10 +191,11 @@ class AdversarialWrapper(gym.Wrapper):
         true = self._true_observation
         is_flat = self._true_is_box and type(true) is np.ndarray and true.ndim == 1
         observation[: self._true_size] = true if is_flat else flatten_observations(self._true_space, [true])
-        if len(self._held):
-            observation[self._true_size : -2] = self._held
+        if self._size > self._true_size + 2:
+            observation[self._true_size : -2] = np.concatenate([self._held, self._scoring.past])
         observation[-2] = self._steps
-        observation[-1] = self._score if math.isfinite(self._score) else 0.0
+        so_far = self._scoring.so_far
+        observation[-1] = so_far if so_far is not None and math.isfinite(so_far) else 0.0
         return observation
 
 

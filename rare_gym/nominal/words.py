@@ -1,11 +1,15 @@
 """Nominals and settings as text, so that a run can be read without the objects themselves."""
 
 import functools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from rare_gym.nominal import families, is_state_dependent
+from rare_gym.nominal.correlated import Correlated
+from rare_gym.nominal.fixed import box_parts
 
 MAX_PARTS = 100
 
@@ -13,6 +17,22 @@ MAX_PARTS = 100
 def nominal_in_words(nominal: Any) -> str:
     words = in_words(nominal)
     return f"{words}, which depends on the observation" if is_state_dependent(nominal) else words
+
+
+def parts_in_words(nominal: Any, names: Sequence[str]) -> tuple[tuple[str, str], ...]:
+    """Each distribution of a flat Box's nominal, after the names of the coordinates that it covers."""
+    rows = []
+    for part in box_parts(nominal, (len(names),)):
+        size = math.prod(families.parameter_shape(part))
+        rows.append((", ".join(names[:size]), in_words(part)))
+        names = names[size:]
+    return tuple(rows)
+
+
+def called(function: Any) -> str:
+    """Its name in brackets, if it has one."""
+    name = in_words(function).rpartition("<locals>.")[2]
+    return "" if name.endswith("<lambda>") else f" ({name})"
 
 
 def as_plain(value: Any) -> Any:
@@ -37,6 +57,8 @@ def in_words(value: Any) -> str:
         return f"{value.dist.name}({', '.join([*map(in_words, value.args), *keywords])})"
     if families.is_multivariate_normal(value):
         return f"multivariate_normal({in_words(value.mean)}, {in_words(value.cov)})"
+    if isinstance(value, Correlated):
+        return f"Correlated({in_words(value.marginals)}, {in_words(value.correlation.tolist())}, kind={value.kind})"
     if families.is_new_style(value):
         return " ".join(str(value).split())
     if families.is_table(value):
