@@ -23,3 +23,11 @@ def pendulum_run():
 def unequal_walk_run():
     env = gym.make(WALK, horizon=5, failure_threshold=4.5, lower_threshold=4.2)
     return PGAIS("MlpPolicy", env, seed=0).learn(total_episodes=20_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests of those runs share a process, so that each is learned once."""
+    for item in items:
+        if {"pendulum_run", "unequal_walk_run"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group("runs"))

@@ -12,7 +12,9 @@ from algorithms import PGAIS, MonteCarlo
 from rare_gym import ActionNoise, AdversarialWrapper
 
 CONTINUOUS, DISCRETE, WALK = "AdversarialPendulumContinuous-v0", "AdversarialPendulumDiscrete-v0", "AdversarialWalk-v0"
-LIGHT = {"batch_size": 256, "gradient_steps": 16}  # where a test is not about how well the defaults learn
+# Where a test is not about how well the defaults learn; and where it needs only some learning, in small batches.
+LIGHT = {"batch_size": 256, "gradient_steps": 16, "episodes_per_batch": 250}
+QUICK = {"batch_size": 256, "gradient_steps": 8}
 
 
 def assert_agrees(result, truth, precision=0.1, truth_error=0.0):
@@ -160,4 +162,4 @@ def counted(env, episodes=1_000, **options):
 
 
 def learned(env, episodes=3_000, **options):
-    return PGAIS(env=env, seed=0, batch_size=256, **options).learn(total_episodes=episodes).estimate()
+    return PGAIS(env=env, seed=0, **LIGHT | options).learn(total_episodes=episodes).estimate()

@@ -55,6 +55,7 @@ def test_options(algorithm, options, discrete):
     # One Gaussian for all states cannot cover two sides.
     one_sided = algorithm is CEM and "n_proposals" not in options
     env = gym.make(RUIN, target=7) if discrete else short_walk(lower_threshold=30 if one_sided else None)
+    options = options if "preset" in options else options | {"episodes_per_batch": 250}
     model = algorithm(env=env, seed=0, **options).learn(total_episodes=4_000)
     truth = env.unwrapped.exact_probability
     assert_learned(model, truth)
@@ -108,7 +109,7 @@ def test_dense_rewards_need_no_state_in_the_observation(algorithm):
 
 
 def test_value_based_samples_its_expectation_in_many_dimensions():
-    result = VBAIS(env=short_walk(width=5), seed=0, gradient_steps=10).learn(total_episodes=4_000).estimate()
+    result = VBAIS(env=short_walk(width=5), seed=0, **LIGHT).learn(total_episodes=4_000).estimate()
     assert_agrees(result, SHORT_WALK_TRUTH)
 
 

@@ -154,8 +154,8 @@ def test_a_missing_extra_names_the_install_command(pendulum_run, monkeypatch):
 
 def test_report_opens_with_the_odds_and_what_was_assumed_and_keeps_names_as_text(tmp_path):
     name = r"_<b>wind</b> & $\nonsense$"
-    env = pushed(disturbance=[ActionNoise(stats.norm(0, 0.9), name=name), ActionNoise(stats.uniform(0, 0.01), True)])
-    model = MonteCarlo(env=env, seed=0).learn(total_episodes=2_000)
+    noises = [ActionNoise(stats.norm(0, 0.9), name=name), ActionNoise(stats.uniform(0, 0.01), True)]
+    model = MonteCarlo(env=lambda: pushed(disturbance=noises), seed=0).learn(total_episodes=2_000)
     Run.load(saved(model)).report(tmp_path / "report.html")
     html = (tmp_path / "report.html").read_text()
     assert "<b>wind" not in html

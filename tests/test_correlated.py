@@ -10,7 +10,7 @@ from scipy import stats
 from algorithms import MonteCarlo
 from rare_gym import Correlated, Disturbance, LimitState
 from rare_gym.nominal.fixed import FixedNominal
-from tests.problems import Slider, assert_agrees, counted, pushed, unbounded
+from tests.problems import assert_agrees, counted, pushed, unbounded
 
 # Written by `python -m benchmarks.nataf`.
 OPENTURNS = json.loads((Path(__file__).parent / "fixtures" / "openturns_copulas.json").read_text())
@@ -61,8 +61,8 @@ class Pushes(Disturbance):
 
 def test_it_goes_wherever_a_distribution_does():
     tied = Correlated([stats.norm(), stats.norm(0, 2)], pair(-0.5))  # whose sum has the variance 3
-    assert_agrees(counted(pushed(Slider(), disturbance=Pushes(tied))), stats.norm.sf(2 / np.sqrt(12)))
-    assert_agrees(counted(pushed(disturbance=Pushes([tied, stats.norm()], True))), stats.norm.sf(2 / 8))
+    assert_agrees(counted(lambda: pushed(disturbance=Pushes(tied))), stats.norm.sf(2 / np.sqrt(12)))
+    assert_agrees(counted(lambda: pushed(disturbance=Pushes([tied, stats.norm()], True))), stats.norm.sf(2 / 8))
     env = LimitState(lambda x: 2 - x.sum(axis=1), [stats.norm()] * 3, vectorized=True)
     for nominal in ([stats.norm(), tied], lambda observation: [tied, stats.norm()]):
         model = MonteCarlo(env=env, nominal=nominal, seed=0).learn(total_episodes=1_000)

@@ -61,7 +61,11 @@ class FragileWalk(Walk):
     ],
 )
 def test_crashes_on_the_worst_tenth_of_the_failures(algorithm, env, threshold):
-    result = algorithm(env=env, threshold=threshold, on_error="bound", seed=0).learn(total_episodes=6_000).estimate()
+    result = (
+        algorithm(env=env, threshold=threshold, on_error="bound", seed=0, episodes_per_batch=250)
+        .learn(total_episodes=6_000)
+        .estimate()
+    )
     assert_agrees(result, RARE)
     assert result.n_episodes == 6_000 > result.n_failures > result.n_undecided > 0
     assert result.undecided_probability == pytest.approx(RARE / 10, abs=4 * result.standard_error)

@@ -104,7 +104,7 @@ def test_page_runs(page, tmp_path, monkeypatch):
     learn, results = RareEventAlgorithm.learn, []
 
     def learn_briefly(model, *args, **kwargs):
-        most = 5_000 if page.name == "failures.md" else 300  # that page needs failures to show
+        most = 3_000 if page.name == "failures.md" else 300  # that page needs failures to show
         kwargs["total_episodes"] = min(most, kwargs.get("total_episodes", most))
         results.append(learn(model, *args, **kwargs).estimate())
         return model

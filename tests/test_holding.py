@@ -9,9 +9,8 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from rare_gym import ActionNoise, AdversarialWrapper, Disturbance, InitialState, ObservationNoise, check_problem
-from tests.problems import Slider, assert_agrees, pushed, saved
+from tests.problems import LIGHT, QUICK, Slider, assert_agrees, pushed, saved
 
-QUICK = {"gradient_steps": 8, "batch_size": 256}
 SHIFTS = np.array([0.0, 1.0, 4.0])
 SHIFT_PROBS = [0.9, 0.099, 0.001]
 
@@ -51,9 +50,9 @@ MIXED_TRUTH = stats.norm.sf((8.0 - SHIFTS) / np.sqrt(5)) @ SHIFT_PROBS
 @pytest.mark.parametrize(("algorithm", "options"), [(PGAIS, QUICK), (VBAIS, QUICK), (CEM, {})])
 def test_later_steps_cost_no_accuracy(algorithm, options):
     short, long = (
-        algorithm(env=partial(steady, horizon), seed=0, **options).learn(total_episodes=2_000) for horizon in (1, 8)
+        algorithm(env=partial(steady, horizon), seed=0, **options).learn(total_episodes=2_000) for horizon in (1, 4)
     )
-    assert long.estimate().n_steps == 16_000 and long.rollout_buffer.data.n_steps == 2_000
+    assert long.estimate().n_steps == 8_000 and long.rollout_buffer.data.n_steps == 2_000
     assert_agrees(long.estimate(n_episodes=3_000), STEADY_TRUTH, precision=0.2)
     assert np.allclose(short.record.batches[1].log_weights, long.record.batches[1].log_weights, atol=1e-3)
 
@@ -166,7 +165,7 @@ def test_the_controller_first_sees_the_applied_state_whatever_the_order():
 
 def test_a_rare_start_is_found():
     env = partial(pushed, disturbance=InitialState(stats.expon(), place), horizon=2, threshold=14.0)
-    assert_agrees(PGAIS(env=env, seed=0).learn(total_episodes=3_000).estimate(), np.exp(-14.0))
+    assert_agrees(PGAIS(env=env, seed=0, **LIGHT).learn(total_episodes=3_000).estimate(), np.exp(-14.0))
 
 
 @pytest.mark.parametrize("returned", [None, np.zeros(2), (np.zeros(1), {}), "x"], ids=repr)

@@ -43,7 +43,7 @@ LAYOUTS = ("exponential", "correlated", "mixed", "start", "multi-discrete", "mul
 def test_every_form_of_nominal(algorithm, case):
     space, horizon, nominal, threshold, truth = CASES[case]
     model = algorithm(
-        env=lambda: Sum(space, horizon), n_envs=125, nominal=nominal, threshold=threshold, seed=0, gradient_steps=12
+        env=lambda: Sum(space, horizon), n_envs=125, nominal=nominal, threshold=threshold, seed=0, **LIGHT
     )
     assert_agrees(model.learn(total_episodes=2_500).estimate(), truth, precision=0.15)
     assert all(space.contains(np.asarray(action)) for action in model.problem.source.plain_env.actions)
@@ -76,7 +76,7 @@ def test_a_clipped_draw_is_weighed_unclipped_and_warned_of_once():
 
 @pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
 def test_state_dependent_probabilities(algorithm):
-    model = algorithm(env=Streak, nominal=lambda run: [1 - 1 / (run + 2), 1 / (run + 2)], seed=0)
+    model = algorithm(env=Streak, nominal=lambda run: [1 - 1 / (run + 2), 1 / (run + 2)], seed=0, **LIGHT)
     assert_agrees(model.learn(total_episodes=3_000).estimate(), 1 / 5040)
 
 
@@ -107,7 +107,7 @@ def test_failure_rate_of_a_stochastic_sb3_policy(space, horizon, threshold, trut
     agent = PPO(
         "MlpPolicy", Sum(space, horizon), seed=0, device="cpu"
     )  # uniform or standard normal at a zero observation
-    model = PGAIS(env=lambda: Sum(space, horizon), nominal=agent, threshold=threshold, seed=0)
+    model = PGAIS(env=lambda: Sum(space, horizon), nominal=agent, threshold=threshold, seed=0, **LIGHT)
     assert_agrees(model.learn(total_episodes=2_000).estimate(), truth, precision=0.12)
 
 

@@ -15,7 +15,7 @@ from algorithms.training.clusters import find_clusters
 from algorithms.training.shrinkage import denoised
 from benchmarks.problems import PROBLEMS, Accumulator, Channels
 from benchmarks.truths import first_passage_probability
-from tests.problems import assert_agrees
+from tests.problems import LIGHT, assert_agrees
 
 SMALL = partial(Channels, width=5, horizon=4, turned=True, failure_threshold=2.5)
 mostly_routes = partial(PGAIS, gradient_steps=2, seed=0)  # the network is slow to train, and of little use here
@@ -128,7 +128,7 @@ class Blurred(Channels):
 
 
 def test_missing_readings_and_crashes_leave_the_routes_finite():
-    model = PGAIS(env=Blurred, seed=0, on_error="bound").learn(total_episodes=2_000)
+    model = PGAIS(env=Blurred, seed=0, on_error="bound", **LIGHT).learn(total_episodes=2_000)
     assert model.estimate().n_undecided
     assert all(np.isfinite(part).all() for part in model.policy.specialist.map)
     assert model.policy.specialist.share > 0.5

@@ -94,9 +94,10 @@ def test_coordinates_keep_their_order_whatever_is_discrete_or_shared():
 
 
 def test_the_spread_of_a_slip_is_by_its_probability():
-    env = AdversarialWrapper(
-        Sum(spaces.Discrete(2), 5), lambda obs: 0, ActionSlip(0.4, name="slip"), lambda *step: step[1], 1.5, "sum"
-    )
+    def env():
+        slip = ActionSlip(0.4, name="slip")
+        return AdversarialWrapper(Sum(spaces.Discrete(2), 5), lambda obs: 0, slip, lambda *step: step[1], 1.5, "sum")
+
     (entry,) = counting(env, 2_000).sensitivity()
     assert entry.name == "slip"
     assert abs(entry.spread - slope(lambda h: stats.binom.sf(1, 5, 0.2 * np.exp(h)))) < 4 * entry.spread_error < 0.3
@@ -111,7 +112,7 @@ def test_a_held_value_counts_once():
 
 def test_a_nominal_that_depends_on_the_state():
     noise = stats.norm(0, 2)
-    model = counting(Sum(unbounded(1), 4), 2_000, nominal=lambda observation: noise, threshold=4.0)
+    model = counting(lambda: Sum(unbounded(1), 4), 2_000, nominal=lambda observation: noise, threshold=4.0)
     assert_entries(model.sensitivity(), *of_a_sum(np.array([8.0]), np.eye(1) / 4, 4), precision=0.3)
 
 

@@ -20,9 +20,7 @@ from algorithms.training.chain import Chain
 from algorithms.training.transitions import Transitions
 from rare_gym.envs.batchable import BatchableEnv
 from rare_gym.envs.noise import seeded_uniforms
-from tests.problems import CONTINUOUS, Drift, assert_agrees, saved, unbounded
-
-QUICK = {"seed": 0, "gradient_steps": 8, "batch_size": 256}
+from tests.problems import CONTINUOUS, QUICK, Drift, assert_agrees, saved, unbounded
 
 
 class Launch(gym.Env):
@@ -93,7 +91,7 @@ def test_chances_are_bounded_and_follow_the_preference(uniform_share):
 
 @pytest.mark.parametrize(("algorithm", "options"), [(PGAIS, {"n_proposals": 2, "defensive": True}), (VBAIS, {})])
 def test_chosen_starts_are_weighed_and_replay(algorithm, options):
-    model = algorithm(env=Launch, start_candidates=6, **QUICK, **options).learn(total_episodes=2_000)
+    model = algorithm(env=Launch, start_candidates=6, seed=0, **QUICK, **options).learn(total_episodes=2_000)
     assert_agrees(model.estimate(n_episodes=6_000), Launch.TRUTH, precision=0.04)
     episodes, rollouts, _ = model._draw_batch(3_000)
     starts, weights = episodes.states[:, 0], np.exp(rollouts.start_log_weights)
@@ -105,7 +103,7 @@ def test_chosen_starts_are_weighed_and_replay(algorithm, options):
 
 def test_it_is_suggested_where_it_would_help_and_a_saved_run_can_take_it_up():
     env = Launch()
-    model = PGAIS(env=env, probe=False, **QUICK).learn(total_episodes=3_000)
+    model = PGAIS(env=env, probe=False, seed=0, **QUICK).learn(total_episodes=3_000)
     before = Run.load(saved(model)).estimate()
     assert env.n_resets < 3_100 and "start_candidates=16" in str(before)
     assert "start_candidates" not in " ".join(before.warnings)
@@ -123,7 +121,7 @@ def test_it_is_not_suggested_where_the_start(kind):
             return self.x, float(1.2 * action[0]), True, False, {}
 
     env = {"ignores its seed": Unseeded, "does not matter": Idle}.get(kind, Launch)
-    model = PGAIS(env=env, probe=False, start_candidates=1 if env is Launch else None, **QUICK)
+    model = PGAIS(env=env, probe=False, start_candidates=1 if env is Launch else None, seed=0, **QUICK)
     assert not model.learn(total_episodes=3_000).estimate().suggestions
     assert model._update(model.rng).elite_size > model.run.tuning.least_trial_elites
 
@@ -152,7 +150,7 @@ def test_who_chooses_by_default():
 
 def test_a_fixed_start_is_not_looked_at():
     env = Drift()
-    PGAIS(env=env, start_candidates=50, probe=False, threshold=5.0, **QUICK).learn(total_episodes=500)
+    PGAIS(env=env, start_candidates=50, probe=False, threshold=5.0, seed=0, **QUICK).learn(total_episodes=500)
     assert env.n_resets < 600
 
 
@@ -165,7 +163,10 @@ def test_a_fixed_start_is_not_looked_at():
     ],
 )
 def test_vector_environments_choose_the_same_starts(plain, vector):
-    models = PGAIS(env=plain, n_envs=25, start_candidates=3, **QUICK), PGAIS(env=vector(), start_candidates=3, **QUICK)
+    models = (
+        PGAIS(env=plain, n_envs=25, start_candidates=3, seed=0, **QUICK),
+        PGAIS(env=vector(), start_candidates=3, seed=0, **QUICK),
+    )
     first, second = (model.learn(total_episodes=250).record.batches[-1] for model in models)
     assert models[1].rollout_buffer.data.start_log_weights.any()
     assert np.allclose(first.scores, second.scores, atol=1e-3)
@@ -173,12 +174,12 @@ def test_vector_environments_choose_the_same_starts(plain, vector):
 
 @pytest.mark.filterwarnings("ignore:An episode is undecided")
 def test_resets_that_raise_keep_their_share():
-    model = PGAIS(env=Fragile, start_candidates=4, on_error="bound", **QUICK).learn(total_episodes=1_000)
+    model = PGAIS(env=Fragile, start_candidates=4, on_error="bound", seed=0, **QUICK).learn(total_episodes=1_000)
     assert_agrees(model.estimate(n_episodes=5_000), 0.01 + Launch.TRUTH)
 
 
 def test_the_table_counts_preferred_starts_as_the_nominal_would():
-    model = PGAIS(env=Stakes, **QUICK).learn(total_episodes=2_500)
+    model = PGAIS(env=Stakes, seed=0, **QUICK).learn(total_episodes=2_500)
     assert (model.rollout_buffer.data.last(250).states[::4, 1] > 0).mean() > 0.6
     assert_agrees(model.estimate(), Stakes.TRUTH)
     counts = Transitions(*(model.policy.specialist.fitted[name] for name in Transitions._fields))

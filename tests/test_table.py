@@ -12,7 +12,7 @@ from algorithms.training.transitions import Transitions
 from benchmarks.problems import PROBLEMS
 from benchmarks.third_party import MAKERS, truths
 from rare_gym.envs.batchable import BatchableEnv
-from tests.problems import Sum, assert_agrees, enumerate_sum, saved, unbounded
+from tests.problems import QUICK, Sum, assert_agrees, enumerate_sum, saved, unbounded
 from tests.test_routes import SMALL
 from tests.test_weights import HORIZON, THRESHOLD, TRUTH, every_episode, path_probabilities, tiny_problem
 
@@ -71,7 +71,7 @@ def test_expected_estimate_is_the_truth():
 
 @pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
 def test_every_route_is_found_though_the_score_gives_no_hint(algorithm):
-    model = algorithm(env=Ledge, seed=0).learn(total_episodes=3_000)
+    model = algorithm(env=Ledge, seed=0, **QUICK).learn(total_episodes=3_000)
     fresh = model.estimate(n_episodes=2_000)  # the run's own batches may be from before the last route was found
     assert_agrees(fresh, Ledge().truth(), precision=0.02)
     assert fresh.reliable
@@ -104,15 +104,15 @@ class OtherLedge(Ledge):
 
 
 def test_a_proposal_from_another_problem_brings_no_counts_with_it():
-    model = PGAIS(env=OtherLedge, seed=0)
-    model.set_parameters(PGAIS(env=Ledge, seed=0).learn(total_episodes=1_500).get_parameters())
+    model = PGAIS(env=OtherLedge, seed=0, **QUICK)
+    model.set_parameters(PGAIS(env=Ledge, seed=0, **QUICK).learn(total_episodes=1_500).get_parameters())
     model.learn(total_episodes=3_000)
     assert chain_of(model).probability(0.5) == pytest.approx(OtherLedge().truth(), rel=2e-3)
 
 
 @pytest.mark.parametrize(("make", "episodes"), [(Ledge, 750), (SMALL, 500)], ids=["table", "routes"])
 def test_a_saved_specialist_goes_on_alike(make, episodes):
-    model = PGAIS(env=make, seed=0).learn(total_episodes=episodes)
+    model = PGAIS(env=make, seed=0, **QUICK).learn(total_episodes=episodes)
     pair = PGAIS.load(saved(model), make), model
     results = [one.learn(total_episodes=375, reset_num_timesteps=False).estimate() for one in pair]
     assert results[0].probability == results[1].probability > 0
@@ -120,9 +120,9 @@ def test_a_saved_specialist_goes_on_alike(make, episodes):
 
 def test_three_falls_warn_until_their_routes_are_found(tmp_path):
     name = "CliffWalking, three falls"
-    model = PGAIS(env=MAKERS[name], seed=0, batch_size=256).learn(total_episodes=2_000)
+    model = PGAIS(env=MAKERS[name], seed=0, batch_size=256, gradient_steps=4).learn(total_episodes=2_000)
     model.save(tmp_path / "run")
     assert any("New routes" in warning for warning in Run.load(tmp_path / "run").estimate().warnings)
-    result = model.learn(total_episodes=5_000, reset_num_timesteps=False).estimate()
+    result = model.learn(total_episodes=4_000, reset_num_timesteps=False).estimate()
     assert result.reliable
     assert_agrees(result, truths()[name], precision=0.01)

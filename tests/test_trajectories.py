@@ -59,9 +59,11 @@ def test_the_score_gets_the_true_episode_once_at_its_end():
 
 
 def test_observations_that_are_dicts_come_as_a_list():
-    space = gym.spaces.Dict({"x": Slider().observation_space})
-    env = gym.wrappers.TransformObservation(Slider(), lambda x: {"x": x}, space)
-    problem = scored(lambda one: one.observations[-1]["x"][0], env=env, controller=lambda obs: np.zeros(1))
+    def problem():
+        space = gym.spaces.Dict({"x": Slider().observation_space})
+        env = gym.wrappers.TransformObservation(Slider(), lambda x: {"x": x}, space)
+        return scored(lambda one: one.observations[-1]["x"][0], env=env, controller=lambda obs: np.zeros(1))
+
     assert_agrees(counted(problem), stats.norm.sf(1))
 
 

@@ -15,7 +15,7 @@ from algorithms import PGAIS, VBAIS, MonteCarlo
 from benchmarks.truths import slip_probability
 from examples import cartpole, cliff_walking
 from rare_gym import ActionNoise, ActionSlip, AdversarialWrapper, Disturbance, ObservationNoise, check_problem
-from tests.problems import LIGHT, Sum, assert_agrees, normal_sum, unbounded
+from tests.problems import LIGHT, QUICK, Sum, assert_agrees, normal_sum, unbounded
 
 
 class Cart(gym.Env):
@@ -94,7 +94,9 @@ def test_slips_agree_with_the_transition_table():
         walk.ENV_ID, walk.keep_to_the_top, walk.rows_towards_the_cliff, max, walk.SLIP, 1.5, walk.HORIZON
     )
     assert truth < 1e-6
-    assert_agrees(VBAIS(env=walk.make_problem, seed=0).learn(total_episodes=5_000).estimate(), truth, precision=0.0125)
+    assert_agrees(
+        VBAIS(env=walk.make_problem, seed=0, **QUICK).learn(total_episodes=5_000).estimate(), truth, precision=0.0125
+    )
 
 
 def test_transitions_that_we_do_not_control():

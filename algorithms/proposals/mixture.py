@@ -43,7 +43,7 @@ class Mixture(NamedTuple):
 
         def draw(slots: np.ndarray, states: np.ndarray, nominal: ActionDistribution, reports: np.ndarray) -> Drawn:
             if held is not None and states[0, STEP_COLUMN]:
-                return Drawn(nominal.sample(len(slots), rng), np.zeros(len(slots)))
+                return Drawn.plainly(nominal.sample(len(slots), rng))
             return stepping(slots, self.form.channel.with_memories(states, reports), nominal.log_probs)
 
         return draw

@@ -38,7 +38,7 @@ def fit_openings(update: Update, choosing_starts: bool) -> np.ndarray:
     openings = Openings.of(update.buffer.data, policy)
     elite = np.flatnonzero(weights := update.episode_weights())
     if choosing_starts and openings.starts_differ:
-        _fit_starts(update, policy.starts, openings.states, np.arange(len(weights)), update.tuning.start_steps)
+        _fit_starts(update, policy.starts, openings.states, weights, 1, update.tuning.start_steps)
         log_ratios[elite] = _log_preferences(policy.starts, openings.states[elite])
     if isinstance(policy.held, HeldNetwork):
         log_ratios[elite] += _fit_held(update, policy.held, openings, elite, weights[elite])
@@ -57,7 +57,7 @@ def gain_from_starts(update: Update) -> float:
     if not openings.starts_differ or update.elite_size < tuning.least_trial_elites:
         return 1.0
     trial = StartPreference(policy.n_opening_inputs, tuning, seed=0).to(policy.device)
-    _fit_starts(update, trial, openings.states, np.arange(0, len(weights), 2), tuning.trial_start_steps)
+    _fit_starts(update, trial, openings.states, weights, 2, tuning.trial_start_steps)
     log_preferences = _log_preferences(trial, openings.states[1::2])
     chances = FrozenStarts(trial, len(log_preferences)).chances(log_preferences[None])[0]
     judged = weights[1::2]
@@ -69,12 +69,13 @@ def _log_preferences(preference: StartPreference, states: np.ndarray) -> np.ndar
 
 
 def _fit_starts(
-    update: Update, preference: StartPreference, states: np.ndarray, among: np.ndarray, n_steps: int
+    update: Update, preference: StartPreference, states: np.ndarray, weights: np.ndarray, stride: int, n_steps: int
 ) -> None:
     """The elites' starts are to be likely, against all those that the nominal gives."""
     tuning = update.tuning
     buffer = update.buffer
-    weights = update.episode_weights()[among]
+    among = np.arange(0, len(weights), stride)
+    weights = weights[among]
     if not weights.any():
         return
     preference.standardizer.update(states[among], update.rng)

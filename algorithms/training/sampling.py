@@ -1,6 +1,7 @@
 """The plan of one batch: how its episodes are shared among the proposals, and so how they are weighed."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +89,7 @@ class BatchPlan:
         learned: Sequence[Member] = [Scout(self._layout)] * self._policy.n_proposals
         if self._adapted:
             learned = self._selections or self._policy.frozen_proposals(self.scramble_rate)
-        return Mixture([*learned, *self._specialists, *self._scouts], self._policy.form, self._starts, self._openers())
+        return Mixture([*learned, *self._specialists, *self._scouts], self._policy.form, self._starts, self._openers)
 
     def weigh(self, episodes: Episodes, rng: np.random.Generator) -> Rollouts:
         policy = self._policy
@@ -113,6 +114,7 @@ class BatchPlan:
         log_ratios = LogRatios(np.vstack([learned, *others]), of_starts, of_held)
         return weigh(episodes, log_ratios, self.counts, policy.n_proposals, n_learned, policy.form.tuning.scouted_gap)
 
+    @cached_property
     def _openers(self) -> list[Member]:
         """What draws each member's held values. The first two scouts widen them in their own ways."""
         form = self._policy.form.held_form
@@ -131,7 +133,7 @@ class BatchPlan:
             return np.zeros((len(self.counts), len(episodes)))
         opened = as_opened(episodes, part)
         learned = held.sampler.log_ratios_as_drawn(opened, held.standardizer.frozen(), self._held_scramble_rate)[0]
-        return np.array([one.log_ratios(opened) if isinstance(one, Scout) else learned for one in self._openers()])
+        return np.array([one.log_ratios(opened) if isinstance(one, Scout) else learned for one in self._openers])
 
     def _selected_log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
         """For each selection: as noted where it drew, and among fresh candidates where another member did."""
