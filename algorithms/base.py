@@ -165,9 +165,9 @@ class RareEventAlgorithm(SavableModel):
         self.record.add(batch)
         self.mean_length = float(episodes.lengths.mean())
         self.run.failure_store.add(episodes, batch.log_weights, self.record, self.rng)
-        if len(failed := np.flatnonzero(episodes.scores > self.record.threshold)):
+        for failed in episodes.in_portions(np.flatnonzero(episodes.scores > self.record.threshold)):
             failures = episodes.take(failed)
-            self.run.sensitivity_sums.add(self.record, failures.lengths, runner.problem.derivatives(failures))
+            self.run.sensitivity_sums.add(self.record, failed, failures.lengths, runner.problem.derivatives(failures))
         continuity.keep_witnesses(self.run, runner)
         if len(self.record.batches) == 1:
             self.run.identity = self.identity.seen_at(runner.problem.nominal, episodes.states[:, :-N_EXTRA_COLUMNS])

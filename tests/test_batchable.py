@@ -104,7 +104,9 @@ def test_noise_from_the_shared_generator_is_right_but_is_pointed_out():
 
 def test_rows_that_mix_are_right_one_at_a_time():
     env = changed(leak=lambda self, states: 0.25 * self.episode_random.normal().mean())
-    assert_agrees(counted(env, 600, n_envs=1), env.truth)
+    model = MonteCarlo(env=env, seed=0, n_envs=1).learn(total_episodes=500)
+    model = MonteCarlo.load(saved(model), env).learn(total_episodes=100, reset_num_timesteps=False)
+    assert_agrees(model.estimate(), env.truth)
 
 
 def raising(chance, draw):

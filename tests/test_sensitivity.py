@@ -139,6 +139,7 @@ def test_joined_stretches_give_what_separate_ones_do_and_errors_are_calibrated(m
     env = LimitState(lambda x: 1 - x[:, 0], stats.norm(np.zeros(300)), vectorized=True)
     separate = counting(env, episodes_per_batch=100).sensitivity()
     monkeypatch.setattr(sensitivity, "MAX_STRETCHES", 3)
+    monkeypatch.setattr("algorithms.run.episodes.DRAWS_A_PORTION", 1_000)
     model = counting(env, episodes_per_batch=100)
     assert len(model.run.sensitivity_sums.to_arrays()["first"]) == 3
     for name in ("shift", "spread", "shift_error", "spread_error"):

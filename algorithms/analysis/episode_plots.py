@@ -88,7 +88,6 @@ def _readings(values: np.ndarray) -> np.ndarray:
 
 
 def _plain_names(kind: str, paths: list[np.ndarray]) -> list[str]:
-    """For a file of format version 1, which has none."""
     return [f"{kind}[{column}]" for column in range(paths[0].shape[1] if paths else 1)]
 
 

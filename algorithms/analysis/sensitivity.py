@@ -93,10 +93,9 @@ class SensitivitySums:
         self._log_mass = -math.inf
         self._by_period = np.zeros((MAX_PERIODS, 0))
 
-    def add(self, record: Record, lengths: np.ndarray, derivatives: np.ndarray) -> None:
-        """The last batch's failures, with the derivatives of each step's log-probability."""
-        batch = record.batches[-1]
-        log_weights = batch.log_weights[batch.scores > record.threshold]
+    def add(self, record: Record, failed: np.ndarray, lengths: np.ndarray, derivatives: np.ndarray) -> None:
+        """Some failures of the last batch, with the derivatives of each step's log-probability."""
+        log_weights = record.batches[-1].log_weights[failed]
         if (log_scale := float(log_weights.max())) == -math.inf:
             return
         weights = np.exp(log_weights - log_scale)
@@ -104,19 +103,17 @@ class SensitivitySums:
         pairs = (weights, totals), (weights**2, totals), (weights**2, totals**2)
         terms = np.array([np.tensordot(factors, values, 1) for factors, values in pairs])
         end = len(record.batches)
-        stretches = [
-            *self._stretches,
-            _Stretch(end - 1, end, log_scale, np.array([weights.sum(), weights @ weights]), terms),
-        ]
+        self._append(_Stretch(end - 1, end, log_scale, np.array([weights.sum(), weights @ weights]), terms))
+        shares = np.repeat(weights / weights.sum(), lengths)
+        log_mass = log_scale + math.log(weights.sum() * record.standing())
+        self._add_steps(lengths, shares[:, None] * derivatives[:, SPREAD], log_mass)
+
+    def _append(self, stretch: _Stretch) -> None:
+        stretches = [*self._stretches, stretch]
         if len(stretches) > MAX_STRETCHES:
-            spans = [later.end - earlier.first for earlier, later in pairwise(stretches)]
-            shortest = int(np.argmin(spans))
+            shortest = int(np.argmin([later.end - earlier.first for earlier, later in pairwise(stretches)]))
             stretches[shortest : shortest + 2] = [_joined(stretches[shortest : shortest + 2])]
         self._stretches = stretches
-        log_mass = log_scale + math.log(weights.sum() * record.standing())
-        self._add_steps(
-            lengths, np.repeat(weights / weights.sum(), lengths)[:, None] * derivatives[:, SPREAD], log_mass
-        )
 
     def _add_steps(self, lengths: np.ndarray, spreads: np.ndarray, log_mass: float) -> None:
         earlier = self._by_period if self._longest else np.zeros((MAX_PERIODS, spreads.shape[1]))
@@ -131,7 +128,7 @@ class SensitivitySums:
         self._by_period = earlier + math.exp(log_mass - self._log_mass) * (own - earlier)
 
     def entries(self, record: Record, names: Sequence[str]) -> list[Sensitivity]:
-        """None where no failure counts. The errors are those of a ratio of two sums."""
+        """Empty where no failure counts. The errors are those of a ratio of two sums."""
         coefficients = record.coefficients()
         counted = [
             stretch._replace(log_scale=stretch.log_scale + math.log(coefficient))

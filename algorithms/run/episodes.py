@@ -13,6 +13,7 @@ from rare_gym.nominal import ActionDistribution
 STEP_COLUMN = -2
 RETURN_COLUMN = -1
 N_EXTRA_COLUMNS = 2
+DRAWS_A_PORTION = 2**20
 
 
 class Drawn(NamedTuple):
@@ -104,6 +105,11 @@ class Episodes(Ragged):
     @property
     def undecided(self) -> np.ndarray:
         return self.errors != ""
+
+    def in_portions(self, episodes: np.ndarray) -> list[np.ndarray]:
+        """These indices, in parts whose draws are few enough to be copied freely."""
+        n_portions = -(-self.lengths[episodes].sum() * self.draws.shape[1] // DRAWS_A_PORTION)
+        return np.array_split(episodes, min(n_portions, len(episodes))) if len(episodes) else []
 
 
 def evenly_picked(weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -22,6 +22,7 @@ from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 from rare_gym.wrapping.history import Past
 
 MAX_FAILED_RESETS = 10
+MAX_NAMES = 10_000  # those of an image's pixels would only swell a saved file
 
 
 class Problem:
@@ -65,9 +66,10 @@ class Problem:
         account = attribute("problem_account")
         if not isinstance(account, Account):
             account = Account("", (), "")
+        observed = attribute("observation_names") if n_features <= MAX_NAMES else None
         return Labels(
             names_given(attribute("disturbance_names"), "disturbance", n_coordinates),
-            names_given(attribute("observation_names"), "observation", n_features),
+            names_given(observed, "observation", n_features) if observed is not None else (),
             account.score,
             account.sources if account.nominal == nominal else (),  # another may have been put in its place
         )

@@ -26,6 +26,7 @@ from algorithms.training.arguments import Arguments
 from algorithms.training.buffers import RolloutBuffer
 from algorithms.training.levels import LevelSchedule
 from algorithms.training.threads import one_torch_thread
+from rare_gym.envs.batchable import batchable_core
 from rare_gym.nominal.parts import Part
 from rare_gym.validation import one_of
 from rare_gym.wrapping.channel import NO_CHANNEL
@@ -137,8 +138,9 @@ class Model(HoldsRun, BaseAlgorithm):
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         """Go on in another copy of the same problem. Every episode starts with a reset, whatever `force_reset` is."""
-        # Only an id or a function can give the n_envs environments that the model was made with.
-        n_envs = self.arguments.n_envs if isinstance(env, str) or callable(env) else None
+        # Only these can run the n_envs episodes side by side that the model was made with.
+        widens = isinstance(env, str) or callable(env) or batchable_core(env) is not None
+        n_envs = self.arguments.n_envs if widens else None
         runner = self._open(env, n_envs, self.run.tuning)
         runner.problem.source.require_spaces(self.observation_space, self.action_space)
         with one_torch_thread():

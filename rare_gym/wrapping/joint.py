@@ -45,12 +45,7 @@ class JointDisturbance:
             self._slots.append((slice(len(bounds), len(bounds) + len(new_bounds)), shape))
             bounds += new_bounds
             self.names += tuple(_names(disturbance, title, shape or ()))
-            drawn = (
-                in_words(distribution) if shape is not None else f"an index with the chances {in_words(vectors[-1])}"
-            )
-            self.sources += (
-                (title, f"{drawn}, {'once an episode' if disturbance.once_per_episode else 'at each step'}"),
-            )
+            self.sources += ((title, _how_drawn(disturbance, distribution, is_index=shape is None)),)
 
         self.once_per_episode = np.zeros(len(bounds), dtype=bool)
         for disturbance, (columns, _) in zip(disturbances, self._slots, strict=True):
@@ -81,10 +76,15 @@ def _is_probabilities(distribution: Any) -> bool:
 
 
 def _title(disturbance: Disturbance) -> str:
-    name = disturbance.name
-    return (
-        name if isinstance(name, str) else ", ".join(name) if name and are_names(name) else type(disturbance).__name__
-    )
+    name: Any = disturbance.name
+    if are_names(name):
+        return ", ".join(name)
+    return name if isinstance(name, str) else type(disturbance).__name__
+
+
+def _how_drawn(disturbance: Disturbance, distribution: Any, is_index: bool) -> str:
+    kind = "an index with the chances " if is_index else ""
+    return f"{kind}{in_words(distribution)}, {'once an episode' if disturbance.once_per_episode else 'at each step'}"
 
 
 def _names(disturbance: Disturbance, title: str, shape: tuple[int, ...]) -> Sequence[str]:

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -103,12 +104,14 @@ class AdversarialWrapper(gym.Wrapper):
         past = self._scoring.columns
         self.summary_of_past = Past(past - past.size - 2, self._size) if past.size else None
         self.disturbance_names = self._joint.names
-        held_names = [self.disturbance_names[column] for column in self._held_columns]
-        unshown = [""] * (self._scoring.columns.size + 1)
-        true_names = names_given(find_attribute(env, "observation_names"), "observation", self._true_size)
-        self.observation_names = (*true_names, *held_names, *unshown, "score so far")
         self._owes = False
         self._begun: BegunStep | None = None
+
+    @cached_property
+    def observation_names(self) -> tuple[str, ...]:
+        true = names_given(find_attribute(self.env, "observation_names"), "observation", self._true_size)
+        held = [self.disturbance_names[column] for column in self._held_columns]
+        return (*true, *held, *[""] * (self._scoring.columns.size + 1), "score so far")
 
     @property
     def unpaid_score(self) -> float | None:
