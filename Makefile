@@ -19,7 +19,7 @@ test: $(VENV)/with-test
 test-oldest:
 	$(MAKE) test VENV=$(VENV)-oldest CONSTRAINTS=constraints-oldest.txt PYTEST_FLAGS=--ignore=tests/test_workers.py
 
-lint: $(VENV)/with-test
+lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

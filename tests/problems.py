@@ -8,13 +8,18 @@ import numpy as np
 from gymnasium import spaces
 from scipy import stats
 
-from algorithms import PGAIS, MonteCarlo
+from algorithms import PGAIS, VBAIS, MonteCarlo
 from rare_gym import ActionNoise, AdversarialWrapper
 
 CONTINUOUS, DISCRETE, WALK = "AdversarialPendulumContinuous-v0", "AdversarialPendulumDiscrete-v0", "AdversarialWalk-v0"
 # Where a test is not about how well the defaults learn; and where it needs only some learning, in small batches.
 LIGHT = {"batch_size": 256, "gradient_steps": 16, "episodes_per_batch": 250}
 QUICK = {"batch_size": 256, "gradient_steps": 8}
+
+
+def light(algorithm):
+    """VB-AIS needs more updates, for a value to reach the first step."""
+    return LIGHT | {"episodes_per_batch": 125} if algorithm is VBAIS else LIGHT
 
 
 def assert_agrees(result, truth, precision=0.1, truth_error=0.0):

@@ -8,7 +8,16 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from benchmarks.problems import PROBLEMS
-from tests.problems import LIGHT, NORMAL_SUM_TRUTH, SHORT_WALK_TRUTH, Streak, assert_agrees, normal_sum, short_walk
+from tests.problems import (
+    LIGHT,
+    NORMAL_SUM_TRUTH,
+    SHORT_WALK_TRUTH,
+    Streak,
+    assert_agrees,
+    light,
+    normal_sum,
+    short_walk,
+)
 
 N_FRESH = 80_000
 RUIN = "AdversarialGamblersRuin-v0"
@@ -22,9 +31,12 @@ def test_pendulum(pendulum_run):
     assert pendulum_run.estimate() == result
 
 
-@pytest.mark.parametrize("name", ["discrete", "rp111", "decoy", "fault", "wide"])
-def test_defaults_solve_the_suite(name):
-    result = PGAIS(env=PROBLEMS[name].make, seed=0).learn(total_episodes=10_000).estimate()
+@pytest.mark.parametrize(
+    ("name", "episodes"), [("discrete", 5_000), ("rp111", 5_000), ("decoy", 6_000), ("fault", 5_000), ("wide", 10_000)]
+)
+def test_defaults_solve_the_suite(name, episodes):
+    size = None if name == "wide" else 250  # as at 10,000 episodes
+    result = PGAIS(env=PROBLEMS[name].make, seed=0, episodes_per_batch=size).learn(total_episodes=episodes).estimate()
     assert_agrees(result, PROBLEMS[name].truth, precision=0.08)
 
 
@@ -104,7 +116,7 @@ def test_preset_is_the_published_settings_and_yields_to_options():
 
 @pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
 def test_dense_rewards_need_no_state_in_the_observation(algorithm):
-    result = algorithm(env=normal_sum, seed=0, **LIGHT).learn(total_episodes=3_000).estimate()
+    result = algorithm(env=normal_sum, seed=0, **light(algorithm)).learn(total_episodes=3_000).estimate()
     assert_agrees(result, NORMAL_SUM_TRUTH, precision=0.04)
 
 

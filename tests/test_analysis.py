@@ -160,7 +160,7 @@ def test_report_opens_with_the_odds_and_what_was_assumed_and_keeps_names_as_text
     html = (tmp_path / "report.html").read_text()
     assert "<b>wind" not in html
     expected = [
-        f"About {100 * model.estimate().probability:.1f}% of episodes fail, and at most",
+        headline(model.estimate()),
         "above 2. The score is the last risk of its steps, over at most 4 steps.",
         f"{name}norm(0, 0.9), at each step",
         "ActionNoiseuniform(0, 0.01), once an episode",
@@ -178,6 +178,7 @@ def test_a_nominal_that_is_replaced_is_the_one_reported():
     ("probability", "high", "reliable", "words"),
     [
         (1.977e-5, 1.9999e-5, True, "About 1 in 50,600 episodes fails, and at most 1 in 50,000, with 95% confidence."),
+        (0.1234, 0.1301, True, "About 12.3% of episodes fail, and at most 13.1%,"),
         (1e-6, 1.0001e-6, True, "About 1 in 1 million episodes fails, and at most 1 in 999,000,"),
         (8e-10, 1e-9, True, "1 in 1.25 billion episodes fails, and at most 1 in 1 billion,"),
         (1e-300, 1.0, False, "This result is NOT reliable: about 1 in 1.00e+300 episodes fails, and at most 100%,"),

@@ -18,6 +18,7 @@ from tests.problems import (
     Streak,
     Sum,
     assert_agrees,
+    light,
     normal_sum,
     short_walk,
     unbounded,
@@ -139,7 +140,9 @@ NESTED = spaces.Dict(a=spaces.Tuple([spaces.Discrete(5, start=3), unbounded(2)])
     ids=["scales", "nested"],
 )
 def test_observations_of_any_shape_and_scale(algorithm, space, disguise):
-    model = algorithm(env=lambda: Disguised(short_walk(), space, disguise), seed=0, **LIGHT).learn(total_episodes=2_500)
+    model = algorithm(env=lambda: Disguised(short_walk(), space, disguise), seed=0, **light(algorithm)).learn(
+        total_episodes=2_500
+    )
     assert_agrees(model.estimate(), 2 * stats.norm.sf(3), precision=0.06)
     assert model.predict(disguise(np.zeros(2)))[0].shape == (1,)
     assert model.predict(model.get_env().reset())[0].shape == (1, 1)

@@ -8,7 +8,7 @@ from stable_baselines3 import DQN, PPO, SAC
 
 from algorithms import PGAIS, VBAIS
 from rare_gym.nominal import parse_nominal
-from tests.problems import LIGHT, Streak, Sum, assert_agrees, enumerate_sum, unbounded
+from tests.problems import LIGHT, Streak, Sum, assert_agrees, enumerate_sum, light, unbounded
 
 COVARIANCE = [[1.0, 0.8], [0.8, 2.0]]
 TRUNCATED, LOG_NORMAL = stats.truncnorm(-1, 4), stats.lognorm(0.8)
@@ -43,7 +43,7 @@ LAYOUTS = ("exponential", "correlated", "mixed", "start", "multi-discrete", "mul
 def test_every_form_of_nominal(algorithm, case):
     space, horizon, nominal, threshold, truth = CASES[case]
     model = algorithm(
-        env=lambda: Sum(space, horizon), n_envs=125, nominal=nominal, threshold=threshold, seed=0, **LIGHT
+        env=lambda: Sum(space, horizon), n_envs=125, nominal=nominal, threshold=threshold, seed=0, **light(algorithm)
     )
     assert_agrees(model.learn(total_episodes=2_500).estimate(), truth, precision=0.15)
     assert all(space.contains(np.asarray(action)) for action in model.problem.source.plain_env.actions)

@@ -188,7 +188,7 @@ def saturating():
     ids=["two controls, value-based", "three controls and a memory", "saturating"],
 )
 def test_noise_that_acts_through_a_control(algorithm, env, truth):
-    model = algorithm(env=env, seed=0, episodes_per_batch=200).learn(total_episodes=4_000)
+    model = algorithm(env=env, seed=0, episodes_per_batch=200, n_envs=200).learn(total_episodes=4_000)
     assert_agrees(model.estimate(), truth, precision=0.08)
     assert model.replay().reproduced
 

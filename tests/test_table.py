@@ -79,9 +79,9 @@ def test_every_route_is_found_though_the_score_gives_no_hint(algorithm):
 
 
 def test_episodes_without_a_time_limit_are_not_kept_going():
-    model = PGAIS(env=PROBLEMS["queue"].make, seed=0, max_episode_steps=1_500, gradient_steps=5).learn(
-        total_episodes=5_000
-    )
+    model = PGAIS(
+        env=PROBLEMS["queue"].make, seed=0, max_episode_steps=1_500, gradient_steps=5, episodes_per_batch=250
+    ).learn(total_episodes=5_000)
     assert_agrees(model.estimate(), PROBLEMS["queue"].truth, precision=0.02)
 
 
@@ -120,9 +120,10 @@ def test_a_saved_specialist_goes_on_alike(make, episodes):
 
 def test_three_falls_warn_until_their_routes_are_found(tmp_path):
     name = "CliffWalking, three falls"
-    model = PGAIS(env=MAKERS[name], seed=0, batch_size=256, gradient_steps=4).learn(total_episodes=2_000)
+    model = PGAIS(env=MAKERS[name], seed=0, batch_size=256).learn(total_episodes=2_000)
     model.save(tmp_path / "run")
     assert any("New routes" in warning for warning in Run.load(tmp_path / "run").estimate().warnings)
+    model = PGAIS.load(tmp_path / "run", MAKERS[name], gradient_steps=4)
     result = model.learn(total_episodes=4_000, reset_num_timesteps=False).estimate()
     assert result.reliable
     assert_agrees(result, truths()[name], precision=0.01)

@@ -95,7 +95,9 @@ def test_slips_agree_with_the_transition_table():
     )
     assert truth < 1e-6
     assert_agrees(
-        VBAIS(env=walk.make_problem, seed=0, **QUICK).learn(total_episodes=5_000).estimate(), truth, precision=0.0125
+        VBAIS(env=walk.make_problem, seed=0, n_envs=125, **QUICK).learn(total_episodes=4_000).estimate(),
+        truth,
+        precision=0.0125,
     )
 
 
