@@ -1,19 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
+SELECTED ?= not thorough
 BIN := $(VENV)/bin
 
 # Packages are compiled as they are imported, which takes far less than compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint benchmarks
+.PHONY: demo test test-thorough test-oldest lint benchmarks
 .PRECIOUS: $(VENV)/with-%
 
 demo: $(VENV)/with-plot
 	$(BIN)/rare-gym estimate AdversarialPendulumContinuous-v0 --seed 0 --save run.zip --report report.html
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -n 2 --dist loadgroup $(PYTEST_FLAGS)
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "$(SELECTED)" $(PYTEST_FLAGS)
+
+# With the slow, further cases too.
+test-thorough:
+	$(MAKE) test SELECTED=
 
 # The lowest versions that pyproject.toml allows, in an environment of their own. They need Python 3.11 or 3.12.
 test-oldest:

@@ -7,8 +7,8 @@ import gymnasium as gym  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from algorithms import PGAIS  # noqa: E402
-from tests.problems import CONTINUOUS, WALK  # noqa: E402
+import algorithms  # noqa: E402  # lazily, so that xdist's controller imports no torch
+import rare_gym  # noqa: E402, F401
 
 settings.register_profile("seeded", derandomize=True, max_examples=50, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -16,13 +16,15 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def pendulum_run():
-    return PGAIS("MlpPolicy", gym.make(CONTINUOUS), seed=0).learn(total_episodes=10_000)
+    return algorithms.PGAIS("MlpPolicy", gym.make("AdversarialPendulumContinuous-v0"), seed=0).learn(
+        total_episodes=10_000
+    )
 
 
 @pytest.fixture(scope="session")
 def unequal_walk_run():
-    env = gym.make(WALK, horizon=5, failure_threshold=4.5, lower_threshold=4.2)
-    return PGAIS("MlpPolicy", env, seed=0).learn(total_episodes=20_000)
+    env = gym.make("AdversarialWalk-v0", horizon=5, failure_threshold=4.5, lower_threshold=4.2)
+    return algorithms.PGAIS("MlpPolicy", env, seed=0).learn(total_episodes=20_000)
 
 
 @pytest.hookimpl(tryfirst=True)

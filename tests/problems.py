@@ -5,6 +5,7 @@ import itertools
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from gymnasium import spaces
 from scipy import stats
 
@@ -15,6 +16,11 @@ CONTINUOUS, DISCRETE, WALK = "AdversarialPendulumContinuous-v0", "AdversarialPen
 # Where a test is not about how well the defaults learn; and where it needs only some learning, in small batches.
 LIGHT = {"batch_size": 256, "gradient_steps": 16, "episodes_per_batch": 250}
 QUICK = {"batch_size": 256, "gradient_steps": 8}
+
+
+def thorough(*values):
+    """A further case of what another test already covers."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def light(algorithm):

@@ -17,6 +17,7 @@ from tests.problems import (
     light,
     normal_sum,
     short_walk,
+    thorough,
 )
 
 N_FRESH = 80_000
@@ -32,7 +33,8 @@ def test_pendulum(pendulum_run):
 
 
 @pytest.mark.parametrize(
-    ("name", "episodes"), [("discrete", 5_000), ("rp111", 5_000), ("decoy", 6_000), ("fault", 5_000), ("wide", 10_000)]
+    ("name", "episodes"),
+    [("discrete", 5_000), ("rp111", 5_000), ("decoy", 6_000), ("fault", 5_000), thorough("wide", 10_000)],
 )
 def test_defaults_solve_the_suite(name, episodes):
     size = None if name == "wide" else 250  # as at 10,000 episodes
@@ -40,7 +42,7 @@ def test_defaults_solve_the_suite(name, episodes):
     assert_agrees(result, PROBLEMS[name].truth, precision=0.08)
 
 
-@pytest.mark.parametrize("name", ["discrete", "continuous"])
+@pytest.mark.parametrize("name", ["discrete", thorough("continuous")])
 def test_value_based_on_the_pendulums(name):
     assert_agrees(
         VBAIS(env=PROBLEMS[name].make, seed=0, episodes_per_batch=250).learn(total_episodes=7_000).estimate(),
@@ -62,7 +64,7 @@ def test_value_based_on_the_pendulums(name):
     ],
     ids=str,
 )
-@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("discrete", [False, thorough(True)])
 def test_options(algorithm, options, discrete):
     # One Gaussian for all states cannot cover two sides.
     one_sided = algorithm is CEM and "n_proposals" not in options
@@ -90,7 +92,7 @@ def assert_learned(model, truth):
     assert result.relative_error**2 * N_FRESH < (1 - truth) / truth / 3  # a third of plain Monte Carlo's variance
 
 
-@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("discrete", [thorough(False), True])
 def test_published_value_based_method(discrete):
     env = gym.make(RUIN, target=4) if discrete else short_walk(horizon=2, failure_threshold=2.0, lower_threshold=30)
     model = VBAIS(env=env, preset="paper", seed=0, batch_size=128, learning_rate=3e-3).learn(total_episodes=1_200)

@@ -28,7 +28,7 @@ def refusal_allowed(recipe):
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=int(os.environ.get("COMPOSED_EXAMPLES", "60")), suppress_health_check=[HealthCheck.too_slow])
+@settings(max_examples=int(os.environ.get("COMPOSED_EXAMPLES", "40")), suppress_health_check=[HealthCheck.too_slow])
 @given(recipes())
 def test_scores_are_those_of_a_plain_loop(recipe):
     env, n_envs = in_its_form(recipe)

@@ -13,7 +13,7 @@ from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.training import paper
 from algorithms.training.levels import LevelSchedule
-from tests.problems import LIGHT, SHORT_WALK_TRUTH, assert_agrees, normal_sum, short_walk
+from tests.problems import LIGHT, SHORT_WALK_TRUTH, assert_agrees, normal_sum, short_walk, thorough
 
 ALL = [PGAIS, VBAIS, CEM, MonteCarlo]
 
@@ -152,7 +152,7 @@ def test_stopping_on_the_error_keeps_coverage():
     assert_calibrated(results, SHORT_WALK_TRUTH / 2)
 
 
-@pytest.mark.parametrize(("algorithm", "n_seeds", "gradient_steps"), [(PGAIS, 30, 5), (VBAIS, 15, 8)])
+@pytest.mark.parametrize(("algorithm", "n_seeds", "gradient_steps"), [(PGAIS, 30, 5), thorough(VBAIS, 15, 8)])
 def test_intervals_hold_as_often_as_they_say(algorithm, n_seeds, gradient_steps):
     options = {"gradient_steps": gradient_steps, "episodes_per_batch": 250, "policy_kwargs": {"net_arch": [16]}}
     env = short_walk(failure_threshold=2.0)

@@ -21,6 +21,7 @@ from tests.problems import (
     light,
     normal_sum,
     short_walk,
+    thorough,
     unbounded,
 )
 
@@ -130,7 +131,7 @@ class Disguised(gym.ObservationWrapper):
 NESTED = spaces.Dict(a=spaces.Tuple([spaces.Discrete(5, start=3), unbounded(2)]), b=spaces.MultiBinary(2))
 
 
-@pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
+@pytest.mark.parametrize("algorithm", [PGAIS, thorough(VBAIS)])
 @pytest.mark.parametrize(
     ("space", "disguise"),
     [

@@ -9,7 +9,7 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from rare_gym import ActionNoise, AdversarialWrapper, Disturbance, InitialState, ObservationNoise, check_problem
-from tests.problems import LIGHT, QUICK, Slider, assert_agrees, pushed, saved
+from tests.problems import LIGHT, QUICK, Slider, assert_agrees, pushed, saved, thorough
 
 SHIFTS = np.array([0.0, 1.0, 4.0])
 SHIFT_PROBS = [0.9, 0.099, 0.001]
@@ -47,7 +47,7 @@ STEADY_TRUTH = stats.norm.sf(4.5 - SHIFTS) @ SHIFT_PROBS
 MIXED_TRUTH = stats.norm.sf((8.0 - SHIFTS) / np.sqrt(5)) @ SHIFT_PROBS
 
 
-@pytest.mark.parametrize(("algorithm", "options"), [(PGAIS, QUICK), (VBAIS, QUICK), (CEM, {})])
+@pytest.mark.parametrize(("algorithm", "options"), [(PGAIS, QUICK), thorough(VBAIS, QUICK), (CEM, {})])
 def test_later_steps_cost_no_accuracy(algorithm, options):
     short, long = (
         algorithm(env=partial(steady, horizon), seed=0, **options).learn(total_episodes=2_000) for horizon in (1, 4)

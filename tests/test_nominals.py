@@ -8,7 +8,7 @@ from stable_baselines3 import DQN, PPO, SAC
 
 from algorithms import PGAIS, VBAIS
 from rare_gym.nominal import parse_nominal
-from tests.problems import LIGHT, Streak, Sum, assert_agrees, enumerate_sum, light, unbounded
+from tests.problems import LIGHT, Streak, Sum, assert_agrees, enumerate_sum, light, thorough, unbounded
 
 COVARIANCE = [[1.0, 0.8], [0.8, 2.0]]
 TRUNCATED, LOG_NORMAL = stats.truncnorm(-1, 4), stats.lognorm(0.8)
@@ -36,10 +36,15 @@ CASES = {
 
 
 # VB-AIS sees only the draws, so it gets one case for each of their layouts.
-LAYOUTS = ("exponential", "correlated", "mixed", "start", "multi-discrete", "multi-binary")
+LAYOUTS = ("exponential", "mixed", "multi-discrete", "correlated", "start", "multi-binary")
 
 
-@pytest.mark.parametrize(("algorithm", "case"), [(PGAIS, case) for case in CASES] + [(VBAIS, case) for case in LAYOUTS])
+@pytest.mark.parametrize(
+    ("algorithm", "case"),
+    [(PGAIS, case) for case in CASES]
+    + [(VBAIS, case) for case in LAYOUTS[:3]]
+    + [thorough(VBAIS, case) for case in LAYOUTS[3:]],
+)
 def test_every_form_of_nominal(algorithm, case):
     space, horizon, nominal, threshold, truth = CASES[case]
     model = algorithm(

@@ -50,6 +50,7 @@ def test_any_routes_weigh_back_to_the_nominal(options):
         assert abs(np.mean(weights * values) - truth) < 4 * stats.sem(weights * values)
 
 
+@pytest.mark.thorough
 def test_twelve_turned_channels_each_get_a_route():
     problem = PROBLEMS["turned"]
     model = mostly_routes(env=problem.make).learn(total_episodes=10_000)

@@ -19,7 +19,7 @@ from algorithms.proposals.kinds import OTHER, UNREPORTED, Kinds
 from algorithms.run.episodes import Episodes
 from rare_gym import ActionSlip, AdversarialWrapper, Disturbance, ObservationNoise
 from rare_gym.wrapping.memory import memory_of
-from tests.problems import assert_agrees, saved, unbounded
+from tests.problems import assert_agrees, saved, thorough, unbounded
 from tests.test_weights import Sweep, scramble
 
 sf = stats.norm.sf
@@ -182,7 +182,7 @@ def saturating():
     ("algorithm", "env", "truth"),
     [
         (partial(VBAIS, gradient_steps=10), alarms, sf(1) ** 6),
-        (PGAIS, lambda: latched(12.5, 7), latched_truth(12.5, 7)),
+        thorough(PGAIS, lambda: latched(12.5, 7), latched_truth(12.5, 7)),
         (PGAIS, saturating, sf(1) ** 6),
     ],
     ids=["two controls, value-based", "three controls and a memory", "saturating"],

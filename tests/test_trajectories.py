@@ -150,3 +150,14 @@ def test_wrong_arguments_are_refused_at_once(keywords, words):
 def test_a_score_of_several_numbers_is_no_crash():
     with pytest.raises(ValueError, match="score must be one number"):
         counted(scored(lambda trajectory: trajectory.observations), on_error="bound")
+
+
+def test_the_summary_makes_no_modes_of_its_own():
+    """The last controls are -1 or 1 in every combination, but there is one way to fail."""
+
+    def problem():
+        noise = ObservationNoise(stats.norm())
+        env = gym.wrappers.TransformObservation(Slider(), np.zeros_like, None)
+        return scored(lambda trajectory: 3.0, env=env, controller=np.sign, disturbance=noise)
+
+    assert len(MonteCarlo(env=problem, seed=0).learn(total_episodes=300).failure_modes()) == 1

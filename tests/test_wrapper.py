@@ -88,6 +88,7 @@ def test_closed_forms(make, truth):
     assert_agrees(PGAIS(env=make, seed=0, **LIGHT).learn(total_episodes=4_000).estimate(), truth)
 
 
+@pytest.mark.thorough
 def test_slips_agree_with_the_transition_table():
     walk = cliff_walking
     truth = slip_probability(

@@ -1,6 +1,7 @@
 """Groups failures that look alike. A group is split only where a real gap runs through it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,16 +31,20 @@ class FailureMode:
         return f"FailureMode(share={self.share:.3f}, probability={self.probability:.3g}, {len(self.failures)} failures)"
 
 
-def find_modes(failures: Failures, shares: np.ndarray, probability: float) -> list[FailureMode]:
-    """The largest share first."""
+def find_modes(
+    failures: Failures, shares: np.ndarray, probability: float, names: Sequence[str] = ()
+) -> list[FailureMode]:
+    """The largest share first. Observations whose name is empty only restate others, and would split modes further."""
     if not failures:
         return []
     # Scouts record outlandish failures too, which would make modes of no probability.
     matters = np.flatnonzero(shares >= NEGLIGIBLE * np.quantile(shares, 0.9))
     failures = Failures(failures[index] for index in matters)
     shares = shares[matters] / shares[matters].sum()
-    features = _bounded(np.array([_describe(failure) for failure in failures]))
-    extremes = _bounded(np.array([_extremes(failure) for failure in failures]))
+    named = slice(None) if all(names) or not any(names) else np.flatnonzero(list(map(bool, names)))
+    seen = [replace(failure, observations=failure.observations[:, named]) for failure in failures]
+    features = _bounded(np.array([_describe(failure) for failure in seen]))
+    extremes = _bounded(np.array([_extremes(failure) for failure in seen]))
     groups = [np.arange(len(failures))]
     splits = [_best_split(features, extremes)]
     while len(groups) < MAX_MODES:

@@ -107,7 +107,7 @@ class Run:
     def failure_modes(self) -> list[FailureMode]:
         """The failures in groups, the largest share first."""
         probability = min(1.0, self._require_record().mean().value)
-        return find_modes(*self.failure_store.weighted(), probability)
+        return find_modes(*self.failure_store.weighted(), probability, self.identity.labels.observations)
 
     def sensitivity(self) -> list[Sensitivity]:
         """How the probability changes with each coordinate of the disturbance, in their order. It simulates nothing."""

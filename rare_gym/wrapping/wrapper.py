@@ -111,7 +111,7 @@ class AdversarialWrapper(gym.Wrapper):
     def observation_names(self) -> tuple[str, ...]:
         true = names_given(find_attribute(self.env, "observation_names"), "observation", self._true_size)
         held = [self.disturbance_names[column] for column in self._held_columns]
-        return (*true, *held, *[""] * (self._scoring.columns.size + 1), "score so far")
+        return (*true, *held, *[""] * self._scoring.columns.size, "step", "score so far")
 
     @property
     def unpaid_score(self) -> float | None:
