@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 # All of these are part of the wrapper's observation, and so of saved fingerprints.
-MAX_SIZE = 128  # more would be memorised
+MAX_SIZE = 128  # more would leave the training buffer too few episodes
 WINDOWS = np.array([1, 3, 2, 5, 8])  # steps; the most telling first
 # Rows of: two earlier values, the sum, the highest level held over each window, and the lowest. Most telling first.
 ORDER = np.array([0, 1, 3, 8, 4, 9, 2, 5, 10, 6, 11, 7, 12])
