@@ -1,7 +1,7 @@
 """What a problem tells a reader about itself."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ class Account(NamedTuple):
 
 
 def are_names(candidate: Any) -> bool:
-    listed = isinstance(candidate, Iterable) and hasattr(candidate, "__len__") and not isinstance(candidate, str)
+    listed = isinstance(candidate, Collection) and not isinstance(candidate, str)
     return listed and all(isinstance(name, str) for name in candidate)
 
 

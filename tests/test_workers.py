@@ -98,7 +98,9 @@ def test_what_cannot_be_sent_is_refused():
 
 
 def test_without_workers_ray_is_never_imported():
-    code = "import sys, algorithms; algorithms.CEM(env='AdversarialWalk-v0').learn(500); sys.exit('ray' in sys.modules)"
+    code = (
+        "import sys, algorithms; algorithms.PGAIS(env='AdversarialWalk-v0').learn(500); sys.exit('ray' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -137,15 +137,17 @@ class Run:
     def plot(self, kind: str = "estimate") -> "Figure":
         """A figure: "estimate", "level", "weights", "exceedance", "trajectories", "sensitivity" or "timing"."""
         one_of("kind", kind, plots.KINDS)
-        labels = self.identity.labels
         if kind == "trajectories":
-            nominal = self.failure_store.nominal.failures
-            return trajectories(self.failure_modes(), nominal, labels.observations, labels.disturbances)
+            return self._trajectories(self.failure_modes())
         if kind == "sensitivity":
             return sensitivity_plots.ranking(self._sensitivities())
         if kind == "timing":
             return sensitivity_plots.timing(self._sensitivities(), self.sensitivity_sums.timeline())
         return plots.OF_A_RECORD[kind](self._require_record())
+
+    def _trajectories(self, modes: list[FailureMode]) -> "Figure":
+        labels = self.identity.labels
+        return trajectories(modes, self.failure_store.nominal.failures, labels.observations, labels.disturbances)
 
     def report(self, path: str | os.PathLike[str], title: str | None = None) -> None:
         """Write one self-contained HTML page: the result, what it assumes, what matters, and how to repeat the run."""
@@ -161,15 +163,20 @@ class Run:
             "Keywords": ", ".join(f"{name}={value!r}" for name, value in recipe["kwargs"].items()) or "none",
             "Threshold": self.identity.threshold,
         }
-        lasting = self.sensitivity_sums.timeline().edges[-1] > 1
-        shown = {"sensitivity": bool(sensitivities), "timing": bool(sensitivities) and lasting}
+        modes = self.failure_modes()
+        figures = {kind: draw(self.record) for kind, draw in plots.OF_A_RECORD.items()}
+        figures["trajectories"] = self._trajectories(modes)
+        if sensitivities:
+            figures["sensitivity"] = sensitivity_plots.ranking(sensitivities)
+            if (timeline := self.sensitivity_sums.timeline()).edges[-1] > 1:
+                figures["timing"] = sensitivity_plots.timing(sensitivities, timeline)
         page = report.page(
             str(title or f"Failure probability of {recipe['env'] or 'the problem'}"),
             result,
             _assumptions(self.identity, result),
             sensitivities,
-            self.failure_modes(),
-            {kind: self.plot(kind) for kind in plots.KINDS if shown.get(kind, True)},
+            modes,
+            figures,
             problem,
             self.versions,
             {name: value for name, value in self.settings.items() if name != "seed"},

@@ -12,7 +12,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from algorithms.training.settings import Settings
-from rare_gym.nominal.words import as_plain
+from rare_gym.nominal.words import in_words
 from rare_gym.validation import count, one_of
 
 P = ParamSpec("P")
@@ -81,5 +81,16 @@ class Arguments:
             preset=values["preset"],
             seed=seed,
             settings=settings,
-            plain=as_plain(plain),
+            plain=_as_plain(plain),
         )
+
+
+def _as_plain(value: Any) -> Any:
+    """A setting as JSON can hold it."""
+    if isinstance(value, dict):
+        return {str(name): _as_plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_as_plain, value))
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if isinstance(value, str | int | float | None) else in_words(value)

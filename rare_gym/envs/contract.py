@@ -27,14 +27,16 @@ def _rows_stand_alone(env: BatchableEnv, nominal: Nominal, n_episodes: int, step
     seeds = np.arange(n_episodes)
     alone = [observed(env, started(env, seeds[[row]])) for row in range(n_episodes)]
     states = started(env, seeds)
-    if not _alike(np.concatenate(alone), observed(env, states)):
+    seen = observed(env, states)
+    if not _alike(np.concatenate(alone), seen):
         return False
     for step in range(1, step_limit + 1):
-        distribution = nominal.given(flatten_observations(env.observation_space, observed(env, states)))
+        distribution = nominal.given(flatten_observations(env.observation_space, seen))
         actions = distribution.actions(distribution.sample(len(seeds), rng)).clip(*action_bounds(env.action_space))
         actions = shape_actions(env.action_space, actions)
         after, rewards, ended = advanced(env, states, actions, seeds, step)
-        together = after, observed(env, after), rewards, ended
+        seen = observed(env, after)
+        together = after, seen, rewards, ended
         for row in np.unique([*np.flatnonzero(ended), *(step * ROWS_COMPARED + np.arange(ROWS_COMPARED)) % len(seeds)]):
             state, reward, end = advanced(env, states[[row]], actions[[row]], seeds[[row]], step)
             own = state, observed(env, state), reward, end
@@ -42,7 +44,7 @@ def _rows_stand_alone(env: BatchableEnv, nominal: Nominal, n_episodes: int, step
                 return False
         if ended.all():
             break
-        states, seeds = after[~ended], seeds[~ended]
+        states, seen, seeds = after[~ended], seen[~ended], seeds[~ended]
     return True
 
 

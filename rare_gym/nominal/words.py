@@ -1,4 +1,4 @@
-"""Nominals and settings as text, so that a run can be read without the objects themselves."""
+"""Nominals and functions as text, so that a run can be read without the objects themselves."""
 
 import functools
 import math
@@ -33,17 +33,6 @@ def called(function: Any) -> str:
     """Its name in brackets, if it has one."""
     name = in_words(function).rpartition("<locals>.")[2]
     return "" if name.endswith("<lambda>") else f" ({name})"
-
-
-def as_plain(value: Any) -> Any:
-    """A setting as JSON can hold it."""
-    if isinstance(value, dict):
-        return {str(name): as_plain(entry) for name, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(as_plain, value))
-    if isinstance(value, np.generic):
-        return value.item()
-    return value if isinstance(value, str | int | float | None) else in_words(value)
 
 
 def in_words(value: Any) -> str:
