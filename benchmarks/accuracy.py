@@ -1,7 +1,8 @@
 """Accuracy and time of the defaults on the pendulums."""
 
 from benchmarks.problems import PROBLEMS
-from benchmarks.runs import Job, Store, command_line, trials
+from benchmarks.runs import Job, command_line, trials
+from benchmarks.store import Store
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 
 

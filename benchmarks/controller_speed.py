@@ -1,7 +1,6 @@
 """Steps a second on wrapped controllers, against an earlier commit in the same run. It needs the git history."""
 
 import io
-import json
 import os
 import subprocess
 import sys
@@ -10,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.runs import ROOT, command_line
+from benchmarks.store import measured_once
 from benchmarks.tables import publish, table
 
 RELEASE = "be4c04e"
@@ -55,12 +55,9 @@ def measure(scale: float) -> list[list[str]]:
 
 def main() -> None:
     setup = command_line(__doc__)
-    path = setup.results / "controller_speed.json"
-    if setup.n_processes:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(measure(0.02 if setup.quick else 1.0), indent=1))
+    rows = measured_once("controller_speed", __file__, setup, lambda: measure(0.02 if setup.quick else 1.0))
     header = ["Problem", "Steps/s", f"At {RELEASE}", "Ratio"]
-    publish(setup.docs / "scaling.md", "controllers", table(header, json.loads(path.read_text())))
+    publish(setup.docs / "scaling.md", "controllers", table(header, rows))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ import numpy as np
 
 from algorithms.training.settings import Settings
 from benchmarks.problems import PROBLEMS
-from benchmarks.runs import Job, Row, Store, command_line, trials
+from benchmarks.runs import Job, Row, command_line, trials
+from benchmarks.store import Store
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 
 ONE_DECISION = {"half": 10_000, "once": 6_000, "held": 6_000}  # with their episodes

@@ -1,6 +1,5 @@
 """A limit state, a requirement over time, sensitivities, and the speed of a user's batched simulator."""
 
-import json
 import time
 from typing import Any
 
@@ -8,7 +7,8 @@ import numpy as np
 
 import algorithms
 from benchmarks.problems import CONTINUOUS, PROBLEMS, UnequalSum
-from benchmarks.runs import FIRST_SEED, Job, Row, Setup, Store, command_line, row_of, train, trials
+from benchmarks.runs import FIRST_SEED, Job, Row, command_line, row_of, train, trials
+from benchmarks.store import Store, measured_once
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 from examples.batched_pole import Pole
 
@@ -44,23 +44,20 @@ def steps_a_second(algorithm: str, env: Any, episodes: int, seed: int) -> float:
     return model.learn(total_episodes=episodes).num_timesteps / (time.perf_counter() - start)
 
 
-def speeds(setup: Setup) -> dict[str, list[float]]:
+def speeds(quick: bool) -> dict[str, list[float]]:
     """The median of runs that take turns."""
-    path = setup.results / "batched_speed.json"
-    if setup.n_processes and not path.exists():
-        found = {}
-        for algorithm, episodes in TIMED.items():
-            episodes //= 50 if setup.quick else 1
-            seeds = range(FIRST_SEED, FIRST_SEED + N_TIMINGS)
-            rates = [[steps_a_second(algorithm, env, episodes, seed) for env in (Pole, CONTINUOUS)] for seed in seeds]
-            found[algorithm] = np.median(rates, axis=0).round().tolist()
-        path.write_text(json.dumps(found) + "\n")
-    return json.loads(path.read_text()) if path.exists() else {}
+    found = {}
+    for algorithm, episodes in TIMED.items():
+        episodes //= 50 if quick else 1
+        seeds = range(FIRST_SEED, FIRST_SEED + N_TIMINGS)
+        rates = [[steps_a_second(algorithm, env, episodes, seed) for env in (Pole, CONTINUOUS)] for seed in seeds]
+        found[algorithm] = np.median(rates, axis=0).round().tolist()
+    return found
 
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup.results / "own_models.jsonl"), setup.docs / "own-models.md"
+    store, page = Store(setup.results / "own_models.jsonl", __file__), setup.docs / "own-models.md"
     groups = {
         name: trials(name, "PGAIS", episodes // 20 if setup.quick else episodes, 1 if setup.quick else n_runs)
         for name, (episodes, n_runs) in OWN_MODELS.items()
@@ -73,7 +70,8 @@ def main() -> None:
         rows.append([*labels, *Summary(store.rows(jobs)).accuracy_cells()])
     publish(page, "accuracy", table(["Problem", "Truth", "Episodes", *ACCURACY_COLUMNS], rows))
     publish(page, "sensitivities", sensitivity_table(store.rows(groups["unequal-sum"])))
-    rows = [[name, f"{own:,.0f}", f"{ours:,.0f}", f"{own / ours:.2f}"] for name, (own, ours) in speeds(setup).items()]
+    rates = measured_once("batched_speed", __file__, setup, lambda: speeds(setup.quick))
+    rows = [[name, f"{own:,.0f}", f"{ours:,.0f}", f"{own / ours:.2f}"] for name, (own, ours) in rates.items()]
     publish(page, "speed", table(["Algorithm", "The example's steps/s", "The built-in pendulum's", "Ratio"], rows))
 
 

@@ -1,14 +1,35 @@
 """The paper's five tables and three figures, with our runs beside the published numbers."""
 
+from pathlib import Path
+
 import numpy as np
 
 from benchmarks import paper_figures
 from benchmarks.paper_plan import ALGORITHMS, PUBLISHED, Plan, cells
-from benchmarks.runs import Job, Store, command_line
+from benchmarks.preset_check import PresetStore
+from benchmarks.runs import Job, Row, command_line
+from benchmarks.store import Store
 from benchmarks.tables import Summary, publish, table
 
 
-def ours(store: Store, jobs: list[Job], signed: bool = False) -> str:
+class Results:
+    """Those of the preset are kept apart, since they can outlive a change of source."""
+
+    def __init__(self, folder: Path) -> None:
+        self._preset = PresetStore(folder / "paper_preset.jsonl")
+        self._defaults = Store(folder / "runs.jsonl")
+
+    def run(self, jobs: list[Job], n_processes: int) -> None:
+        of_preset = [job for job in jobs if "preset" in job.options]
+        self._preset.check(of_preset, n_processes)
+        self._preset.run(of_preset, n_processes)
+        self._defaults.run((job for job in jobs if "preset" not in job.options), n_processes)
+
+    def rows(self, jobs: list[Job]) -> list[Row]:
+        return self._preset.rows(jobs) + self._defaults.rows(jobs)
+
+
+def ours(store: Results, jobs: list[Job], signed: bool = False) -> str:
     errors = Summary(store.rows(jobs)).errors
     if not len(errors):
         return "not run"
@@ -20,7 +41,7 @@ def published(name: str, method: str, index: int) -> str:
     return "{:.2f} ± {:.2f}".format(*PUBLISHED[name][method][index])
 
 
-def main_table(name: str, plan: Plan, store: Store) -> str:
+def main_table(name: str, plan: Plan, store: Results) -> str:
     rows = []
     for method in ALGORITHMS:
         for index, cell in enumerate(cells(method)):
@@ -30,7 +51,7 @@ def main_table(name: str, plan: Plan, store: Store) -> str:
     return table(["Method", "Pendulum", "M", "Published", "Our paper preset", "Our defaults"], rows)
 
 
-def ablation_table(option: str, plan: Plan, store: Store) -> str:
+def ablation_table(option: str, plan: Plan, store: Results) -> str:
     rows = []
     for method in PUBLISHED[option]:
         for index, cell in enumerate(cells(method)):
@@ -44,7 +65,7 @@ def ablation_table(option: str, plan: Plan, store: Store) -> str:
 
 def main() -> None:
     setup = command_line(__doc__)
-    plan, store, page = Plan(setup.quick), Store(setup.results / "runs.jsonl"), setup.docs / "paper.md"
+    plan, store, page = Plan(setup.quick), Results(setup.results), setup.docs / "paper.md"
     store.run(plan.all_jobs(), setup.n_processes)
     for name in ("error", "bias"):
         publish(page, name, main_table(name, plan, store))

@@ -9,7 +9,9 @@ import torch as th
 from algorithms.analysis.plots import BLUE, COLOURS, GREY, RED, new_figure
 from algorithms.estimation.estimator import interval_of
 from benchmarks.problems import PROBLEMS
+from benchmarks.provenance import source_of
 from benchmarks.runs import FIRST_SEED, Job, Setup, train
+from benchmarks.store import StaleResults
 
 ANGLES, TORQUES, MAP_STEP = np.linspace(-0.45, 0.45, 61), np.linspace(-1.0, 1.0, 41), 10
 PAIRS = {"paper preset": {"preset": "paper"}, "our defaults": {}}
@@ -99,7 +101,9 @@ def draw(data: Data, folder: Path) -> None:
 
 
 def write(setup: Setup, episodes: int) -> None:
-    path = setup.results / "paper_figures.npz"
-    if not path.exists():
-        np.savez_compressed(path, **gather(episodes))
+    path, source = setup.results / "paper_figures.npz", source_of(__file__)
+    if not (path.exists() and np.load(path).get("source") == source):
+        if not setup.n_processes:
+            raise StaleResults(path)
+        np.savez_compressed(path, source=source, **gather(episodes))
     draw(dict(np.load(path)), setup.docs / "images")

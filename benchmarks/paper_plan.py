@@ -5,6 +5,7 @@ from typing import Any
 from benchmarks.runs import Job, trials
 
 PENDULUMS, PROPOSALS = ("discrete", "continuous"), (1, 2, 4)
+N_TRIALS = 10  # the paper's
 ALGORITHMS = {"MC": "MonteCarlo", "CEM": "CEM", "PG": "PGAIS", "VB": "VBAIS"}
 
 # From Corso et al., tables 1 to 5: the mean and deviation of 10 trials. Each list runs over the discrete
@@ -40,20 +41,13 @@ def cells(method: str) -> list[tuple[str, int]]:
     return [(problem, m) for problem in PENDULUMS for m in ((1,) if method == "MC" else PROPOSALS)]
 
 
-def n_trials_for(method: str, n_proposals: int, options: dict[str, Any]) -> int:
-    """Ten for the cheap cells, three for the rest. Raise these for tighter tables; finished runs are kept."""
-    if method in ("MC", "CEM") or (not options and (method == "PG" or n_proposals == 1)):
-        return 10
-    return 3
-
-
 class Plan:
     def __init__(self, quick: bool) -> None:
         self.quick, self.episodes = quick, 400 if quick else 50_000
 
     def jobs(self, method: str, problem: str, n_proposals: int, **options: Any) -> list[Job]:
         slow = method == "VB" and "preset" in options  # minutes a run
-        n_trials = 1 if self.quick else n_trials_for(method, n_proposals, options)
+        n_trials = 1 if self.quick else N_TRIALS
         if n_proposals > 1:
             options["n_proposals"] = n_proposals
         episodes = self.episodes // 4 if slow and self.quick else self.episodes

@@ -8,7 +8,8 @@ import numpy as np
 from algorithms.analysis.plots import COLOURS, new_figure
 from benchmarks import runs, subset_sampling
 from benchmarks.problems import PROBLEMS
-from benchmarks.runs import FIRST_SEED, Job, Row, Setup, Store, command_line, trials
+from benchmarks.runs import FIRST_SEED, Job, Row, Setup, command_line, trials
+from benchmarks.store import Store
 from benchmarks.tables import Summary, publish, table
 
 NAMES = ("continuous", "walk", "rp111")
@@ -62,7 +63,7 @@ def plot(results: Results, budgets: tuple[int, ...], path: Path) -> None:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup.results / "peers.jsonl"), setup.docs / "peers.md"
+    store, page = Store(setup.results / "peers.jsonl", __file__), setup.docs / "peers.md"
     budgets = (1_000,) if setup.quick else (5_000, 10_000, 50_000)
     settings = {name: best_subset_settings(name, store, setup) for name in NAMES}
     jobs = {

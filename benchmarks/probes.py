@@ -1,6 +1,5 @@
 """What the probe episodes add to a run of 20,000 episodes. Run it on an idle machine."""
 
-import json
 import statistics
 import time
 from contextlib import ExitStack
@@ -12,6 +11,7 @@ from algorithms.base import RareEventAlgorithm
 from algorithms.simulation import continuity
 from benchmarks.problems import CONTINUOUS
 from benchmarks.runs import command_line
+from benchmarks.store import measured_once
 from benchmarks.tables import publish, table
 from examples import cartpole, cliff_walking
 
@@ -47,19 +47,20 @@ def measure(algorithm: str, env: Any, episodes: int, seed: int) -> tuple[float, 
         return sum(spent), time.perf_counter() - start - sum(spent)
 
 
+def costs(quick: bool) -> list[list[str]]:
+    rows = []
+    for name, case in CASES.items():
+        runs = [measure(*case, 200 if quick else 20_000, seed) for seed in range(1000, 1001 if quick else 1003)]
+        checks, rest = (statistics.median(part) for part in zip(*runs, strict=True))
+        rows.append([name, f"{rest:.2f}", f"{checks:.3f}", f"{checks / rest:.2%}"])
+    return rows
+
+
 def main() -> None:
     setup = command_line(__doc__)
-    path, episodes = setup.results / "probes.json", 200 if setup.quick else 20_000
-    if setup.n_processes:
-        rows = []
-        for name, case in CASES.items():
-            runs = [measure(*case, episodes, seed) for seed in range(1000, 1001 if setup.quick else 1003)]
-            checks, rest = (statistics.median(part) for part in zip(*runs, strict=True))
-            rows.append([name, f"{rest:.2f}", f"{checks:.3f}", f"{checks / rest:.2%}"])
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(rows, indent=1))
+    rows = measured_once("probes", __file__, setup, lambda: costs(setup.quick))
     header = ["Run", "Seconds without", "Seconds of probes", "Added"]
-    publish(setup.docs / "probes.md", "cost", table(header, json.loads(path.read_text())))
+    publish(setup.docs / "probes.md", "cost", table(header, rows))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,9 @@
-"""Runs jobs on several cores, and keeps one line of JSON for each, so that a benchmark can stop and go on."""
+"""A run of a benchmark, what is measured of it, and the benchmarks' command line."""
 
 import argparse
 import json
-import multiprocessing
 import os
 import time
-from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +26,10 @@ class Job(NamedTuple):
     @property
     def key(self) -> str:
         return json.dumps(self, sort_keys=True)
+
+    @classmethod
+    def of(cls, row: Row) -> "Job":
+        return cls(*(row[name] for name in cls._fields))
 
 
 def trials(
@@ -60,34 +62,6 @@ def measure(job: Job) -> Row:
 def row_of(job: Job, result: algorithms.Estimate, seconds: float) -> Row:
     openings = {"warnings": [warning[:24] for warning in result.warnings]}
     return job._asdict() | result.to_dict() | openings | {"seconds": round(seconds, 3)}
-
-
-class Store:
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        path.parent.mkdir(parents=True, exist_ok=True)
-        lines = path.read_text().splitlines() if path.exists() else []
-        self._rows: dict[str, Row] = {}
-        for line in lines:
-            self._remember(json.loads(line))
-
-    def _remember(self, row: Row) -> None:
-        self._rows[Job(*(row[name] for name in Job._fields)).key] = row
-
-    def run(self, jobs: Iterable[Job], n_processes: int, work: Callable[[Job], Row] = measure) -> None:
-        """Run the jobs that have no result yet, seed by seed, so that an unfinished table is even."""
-        missing = sorted({job.key: job for job in jobs if job.key not in self._rows}.values(), key=lambda job: job.seed)
-        if not missing or not n_processes:
-            return
-        with multiprocessing.get_context("spawn").Pool(n_processes) as pool:
-            for done, row in enumerate(pool.imap_unordered(work, missing), 1):
-                with self._path.open("a") as file:
-                    file.write(json.dumps(row) + "\n")
-                self._remember(row)
-                print(f"{done}/{len(missing)} {row['problem']} {row['algorithm']} {row['options']}", flush=True)
-
-    def rows(self, jobs: Sequence[Job]) -> list[Row]:
-        return [self._rows[job.key] for job in jobs if job.key in self._rows]
 
 
 class Setup(NamedTuple):

@@ -3,9 +3,10 @@
 import time
 
 import algorithms
-from benchmarks.runs import Job, Row, Store, command_line, row_of, trials
+from benchmarks.runs import Job, Row, command_line, row_of, trials
 from benchmarks.sensor_problems import MAKERS
 from benchmarks.sensor_truths import truth
+from benchmarks.store import Store
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 
 TITLES = {
@@ -41,7 +42,7 @@ def plan(quick: bool) -> dict[tuple[str, str], list[Job]]:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store = Store(setup.results / "sensors.jsonl")
+    store = Store(setup.results / "sensors.jsonl", __file__)
     groups = plan(setup.quick)
     store.run((job for jobs in groups.values() for job in jobs), setup.n_processes, measure)
     truths = {name: truth(name, setup.results / "sensor_truths.json", setup.quick) for name in MAKERS}

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.problems import PROBLEMS
+from benchmarks.provenance import STAMP, library_digest
 from benchmarks.runs import Row
 
 
@@ -59,6 +60,6 @@ def publish(page: Path, name: str, content: str) -> None:
     print(f"\n{content}")
     page.parent.mkdir(parents=True, exist_ok=True)
     text = page.read_text() if page.exists() else ""
-    block = f"<!-- {name} -->\n{content}\n<!-- /{name} -->"
+    block = f"<!-- {name} -->\n{content}\n\n{STAMP.format(library_digest())}\n<!-- /{name} -->"
     text, n_found = re.subn(f"<!-- {name} -->.*?<!-- /{name} -->", lambda _: block, text, flags=re.DOTALL)
     page.write_text(text if n_found else f"{text}\n{block}\n")

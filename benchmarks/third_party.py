@@ -9,7 +9,8 @@ import numpy as np
 
 import algorithms
 import rare_gym
-from benchmarks.runs import Job, Row, Store, command_line, row_of, trials
+from benchmarks.runs import Job, Row, command_line, row_of, trials
+from benchmarks.store import Store
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 from benchmarks.truths import slip_probability
 from examples import cliff_walking as cliff
@@ -48,7 +49,7 @@ def measure(job: Job) -> Row:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup.results / "third_party.jsonl"), setup.docs / "benchmarks.md"
+    store, page = Store(setup.results / "third_party.jsonl", __file__), setup.docs / "benchmarks.md"
     episodes, n_trials = (300, 1) if setup.quick else (20_000, 10)
     groups = [trials(name, algorithm, episodes, n_trials) for name in MAKERS for algorithm in ("PGAIS", "VBAIS")]
     store.run((job for jobs in groups for job in jobs), setup.n_processes, measure)

@@ -1,6 +1,5 @@
 """Steps a second with learning, scaling over Ray workers, and growth with the budget. Run it on an idle machine."""
 
-import json
 import subprocess
 import sys
 import time
@@ -17,6 +16,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from algorithms import PGAIS
 from benchmarks.problems import CONTINUOUS
 from benchmarks.runs import command_line
+from benchmarks.store import measured_once
 from benchmarks.tables import publish, table
 from examples.cartpole import NOISE, make_problem
 
@@ -141,25 +141,25 @@ def growth(budgets: tuple[int, int]) -> list[list[str]]:
     ]
 
 
+def measure_all(quick: bool) -> dict[str, Any]:
+    scale, episodes = (0.02, 100) if quick else (1.0, 1_000)
+    return {
+        "rates": steps_a_second(scale),
+        "workers": workers(True, (1, 2), episodes) + workers(False, (1, 2) if quick else (1, 4, 8), episodes),
+        "growth": growth((int(50_000 * scale), int(500_000 * scale))),
+    }
+
+
 def main() -> None:
     setup = command_line(__doc__)
     th.set_num_threads(1)
-    path, scale = setup.results / "throughput.json", 0.02 if setup.quick else 1.0
-    if setup.n_processes:
-        episodes = 100 if setup.quick else 1_000
-        measured = {
-            "rates": steps_a_second(scale),
-            "workers": workers(True, (1, 2), episodes) + workers(False, (1, 2) if setup.quick else (1, 4, 8), episodes),
-            "growth": growth((int(50_000 * scale), int(500_000 * scale))),
-        }
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(measured, indent=1))
+    measured = measured_once("throughput", __file__, setup, lambda: measure_all(setup.quick))
     headers = {
         "rates": ["Problem", "PG-AIS steps/s", "Peer", "Peer's steps/s", "Ratio"],
         "workers": ["Each step", "Workers", "Seconds", "Speed-up", "Same episodes and weights"],
         "growth": ["Episodes", "Seconds", "Peak memory (MB)", "Bytes for each further episode"],
     }
-    for name, rows in json.loads(path.read_text()).items():
+    for name, rows in measured.items():
         publish(setup.docs / "scaling.md", name, table(headers[name], rows))
 
 

@@ -3,7 +3,8 @@
 from benchmarks.efficiency import ONE_DECISION
 from benchmarks.own_models import OWN_MODELS
 from benchmarks.problems import PROBLEMS
-from benchmarks.runs import Job, Store, command_line, trials
+from benchmarks.runs import Job, command_line, trials
+from benchmarks.store import Store
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 
 PEERS = ("VBAIS", "CEM", "MonteCarlo")
