@@ -31,6 +31,7 @@ from algorithms.training.callbacks import announce_steps
 from algorithms.training.openings import Openings, fit_openings, gain_from_starts
 from algorithms.training.optimiser import Update
 from algorithms.training.progress import ProgressBar, log_last_batch, new_logger
+from algorithms.training.resting import may_rest
 from algorithms.training.routes import fit_routes
 from algorithms.training.sampling import BatchPlan, judge_forms, update_shares
 from algorithms.training.saving import SavableModel
@@ -111,7 +112,7 @@ class RareEventAlgorithm(SavableModel):
             self._keep(episodes, batch)
             self._current_progress_remaining = 1 - budget.progress()
             if self.adaptive and not self._is_common():
-                self._adapt(episodes, rollouts)
+                self._adapt(episodes, rollouts, budget.is_confirming)
             log_last_batch(self.logger, self.record, self.schedule.level)
             proceed = announce_steps(self, callback, episodes) if callback else True
             self._count_recorded()
@@ -172,8 +173,10 @@ class RareEventAlgorithm(SavableModel):
         if len(self.record.batches) == 1:
             self.run.identity = self.identity.seen_at(runner.problem.nominal, episodes.states[:, :-N_EXTRA_COLUMNS])
 
-    def _adapt(self, episodes: Episodes, rollouts: Rollouts) -> None:
+    def _adapt(self, episodes: Episodes, rollouts: Rollouts, confirming: bool) -> None:
         self.rollout_buffer.add(rollouts)
+        if self._rests(confirming):
+            return
         if (columns := self._require_runner().problem.past_columns) is not None:
             attend(self.policy.standardizer, columns, episodes, self.run.tuning)
         self.policy.standardizer.update(rollouts.states, self.rng)
@@ -190,6 +193,11 @@ class RareEventAlgorithm(SavableModel):
             update_shares(self.policy, self.rollout_buffer.data, self.schedule.level, self.settings.share_floor)
             judge_forms(self.policy, self.plan.contest, rollouts, self.schedule.level)
             self.policy.adapted.fill_(True)
+
+    def _rests(self, confirming: bool) -> bool:
+        """Never where the user has set the episodes between two updates, nor while a table may find new routes."""
+        free = self.settings.episodes_per_batch is None and not isinstance(self.policy.specialist, Table)
+        return free and may_rest(self.record, confirming)
 
     def dump_logs(self) -> None:
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
@@ -227,7 +235,7 @@ class NeuralAlgorithm(RareEventAlgorithm):
 
     def train(self) -> None:
         update = self._update(self.rng)
-        rate = update.automatic_rate()
+        rate = self._automatic_rate(update)
         if self.learning_rate is not None:
             rate = self.lr_schedule(self._current_progress_remaining)
         self.logger.record("train/learning_rate", rate)
@@ -237,6 +245,8 @@ class NeuralAlgorithm(RareEventAlgorithm):
             paper.use_action_units(self.policy, nominal.given(self.identity.observations[:1]))
         if not self.policy.adapted and self.settings.pretrain:
             paper.pretrain(update)
+        if not self.policy.adapted and (self.rollout_buffer.data.lengths == 1).all():
+            self.policy.allow_narrow_edges()
         update.opening_log_ratios = fit_openings(update, self._require_runner().rules.n_starts > 1)
         self.fit(update)
         if self.policy.selector is not None:
@@ -244,6 +254,9 @@ class NeuralAlgorithm(RareEventAlgorithm):
         if isinstance(self.policy.specialist, Routes):
             fit_routes(update, self.policy.specialist, self.schedule.ladder[:, 0])
         self._n_updates += update.n_taken
+
+    def _automatic_rate(self, update: Update) -> float:
+        return update.automatic_rate()
 
     def _update(self, rng: np.random.Generator) -> Update:
         return Update(self.policy, self.rollout_buffer, self.schedule.levels, self.record, self.settings, rng)

@@ -8,17 +8,21 @@ while the budget lasts:                                  (base.py)
 estimate the mean of 1{R > threshold} w                  (equation 5)
 """
 
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, cast
 
 import torch as th
 from stable_baselines3.common.type_aliases import Schedule
 
 from algorithms.base import NeuralAlgorithm
+from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.policies import BaselinePolicy, ProposalPolicy
 from algorithms.training import paper
 from algorithms.training.arguments import AnyEnv, with_preset
 from algorithms.training.buffers import Steps
 from algorithms.training.optimiser import Update
+from algorithms.training.seats import reseat_component
 
 
 class PGAIS(NeuralAlgorithm):
@@ -128,12 +132,36 @@ class PGAIS(NeuralAlgorithm):
             paper.fit_whole_batch(update, self._losses)
         elif self.settings.baseline:
             self._fit_all_episodes(update)
-        elif update.tuning.max_log_emphasis and not self.policy.is_selecting:
-            self._fit_for_variance(update)
-        else:
+        elif not self._fits_for_variance():
             self._fit_elites(update)
+        elif self._has_one_state():
+            update.n_rows = math.ceil(update.tuning.lone_rows * update.n_rows)
+            reseat_component(update)
+            self._fit_for_variance(update, self._outputs_of_the_bias())
+        else:
+            self._fit_for_variance(update, self.policy.actor.forward)
 
-    def _fit_for_variance(self, update: Update) -> None:
+    def _fits_for_variance(self) -> bool:
+        plain = self.settings.batch_size is not None and not self.settings.baseline
+        return plain and self.run.tuning.max_log_emphasis > 0 and not self.policy.is_selecting
+
+    def _has_one_state(self) -> bool:
+        """As a limit state has. The network's layers would then only add a gain that grows until training swings."""
+        return self.settings.tilt and self.policy.standardizer.sees_one_state
+
+    def _automatic_rate(self, update: Update) -> float:
+        if self._fits_for_variance() and self._has_one_state():
+            return update.tuning.lone_rate * update.decay()
+        return update.automatic_rate()
+
+    def _outputs_of_the_bias(self) -> Callable[[th.Tensor], th.Tensor]:
+        """One column for all the steps, whose gradient goes to the last bias alone."""
+        actor = self.policy.actor
+        bias = cast(Ensemble, actor.network).output_parameter
+        from_layers = (actor.forward(bias.new_zeros(1, self.policy.n_inputs, 1)) - bias).detach()
+        return lambda features: from_layers + bias
+
+    def _fit_for_variance(self, update: Update, forward: Callable[[th.Tensor], th.Tensor]) -> None:
         """Equation 21, with each elite counted once more by the weight that it would have now.
 
         That is the gradient of the estimate's variance. It leans on what the proposal draws too seldom, and so evens
@@ -143,13 +171,11 @@ class PGAIS(NeuralAlgorithm):
         buffer = update.buffer
         for episodes, rows, places in buffer.whole_elites(update.elites, update.n_steps, update.n_rows, update.rng):
             features, draws, nominal_log_probs = buffer.steps(rows)
-            outputs = actor.forward(features)
+            outputs = forward(features)
             of_steps = actor.tilt.log_ratio(outputs, draws, nominal_log_probs)
             totals = of_steps.new_zeros(len(episodes), episodes.shape[1] + 1)
             totals = totals.scatter_add(1, buffer.to_torch(places), of_steps)[:, :-1]
-            log_weights = -totals.detach() - buffer.tensor(update.opening_log_ratios[episodes])
-            excess = log_weights - log_weights.median(dim=1, keepdim=True).values
-            emphasis = excess.clamp(max=update.tuning.max_log_emphasis).softmax(dim=1)
+            emphasis = update.emphasis(-totals.detach() - buffer.tensor(update.opening_log_ratios[episodes]))
             fit = (emphasis * totals).sum() * (episodes.shape[1] / (places < episodes.shape[1]).sum())
             update.descend(actor.tilt.roughness(outputs) / update.elite_size - fit)
 

@@ -300,3 +300,4 @@ def test_a_memory_is_read_from_any_object_without_running_its_code():
             self.weights, self.env, self.huge, self.nothing = np.ones(10_000), Tally(), 10**400, None
 
     assert sorted(memory_of([Holder()]))[-4:] == [0, 2, 3, 5]
+    assert sorted(memory_of([1 + 2j, np.array([3 + 4j])]))[-5:] == [0, 1, 2, 3, 4]

@@ -59,6 +59,7 @@ class Tuning:
     # Edges
     first_softness: float = 5.0  # so soft that a component starts as its wide twin, yet can still tell a gradient
     least_edge_width: float = 0.07  # in deviations; a sharper edge gains little, and cuts off unseen failures
+    least_edge_scale: float = 0.05  # where one draw decides, since its failures may lie in a sliver
     wide_share: float = 0.12  # of an edge's draws for its twin; a weight is at most 8.3 times what a plain shift gives
 
     # What opens an episode: its start, and values that are held while others keep changing
@@ -179,7 +180,17 @@ class Tuning:
     rate_decay: float = 0.1  # a long one needs a quiet proposal
     decay_episodes: int = 50_000  # by episodes, not by the budget, since a run may stop early
     full_rate_size: float = 2_000.0  # effective elites; fewer get a lower rate, or they would be memorised
+    lone_rate: float = 0.07  # where all draws are made at one state, so that only the output's bias learns
+    lone_rows: float = 0.5  # of `batch_size` there, since so few numbers need no more
+    seat_gain: float = 1.05  # on the second moment, for a component to be moved there; less may be the sample's noise
     max_log_correction: float = 2.0  # caps the off-policy ratio of the baseline's term, against outliers
+
+    # Resting from training
+    batches_before_rest: int = 8  # since the level arrived; fewer show no trend
+    least_improvement: float = 0.9  # the factor on an episode's variance, as those double, that is worth the time
+    resting_growth: float = 1.25  # of their episodes between two updates then; at 1 there is no rest
+    surprise: float = 2.0  # a batch with this many times the usual variance holds a failure that is drawn too seldom
+    batches_after_surprise: int = 3  # to learn it
 
     # VB-AIS
     quadrature_nodes: int = 8  # for V in one dimension; they reach 4.1 deviations

@@ -6,10 +6,9 @@ and x = sqrt(|m|^2 + w^2), its ratio to the standard normal at y is
     Phi((m . y + 1 - x^2) / w) / Phi(1 / x - x)
 
 Its mean is near m at any softness. As w falls to 0, the edge across m becomes sharp. As w grows, the distribution
-becomes the unit normal about m, its *wide twin*, a share of which is always drawn to keep the near side's weights safe.
+becomes the unit normal about m.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -20,30 +19,22 @@ from algorithms.estimation.tuning import Tuning
 
 
 def softness_of(outputs: Any, squared_lengths: Any, tuning: Tuning) -> Any:
-    """w, from a network's outputs and |m|^2, in NumPy or torch."""
+    """w, from a network's outputs and |m|^2, in NumPy or torch. It never levels off, or an edge could stay soft."""
     library = np if isinstance(outputs, np.ndarray) else th
-    learned = tuning.first_softness * library.exp(-outputs.clip(-1.0, 30.0))
+    learned = tuning.first_softness * (library.exp(-outputs.clip(0.0, 30.0)) - outputs.clip(None, -1e-30))
     return learned + tuning.least_edge_width * (1 + squared_lengths) ** 0.5
 
 
-def edge_log_ratios(
-    products: th.Tensor, squared_lengths: th.Tensor, softness: th.Tensor, wide_share: float = 0.0
-) -> th.Tensor:
+def edge_log_ratios(products: th.Tensor, squared_lengths: th.Tensor, softness: th.Tensor) -> th.Tensor:
     """To the standard normal, from m . y and |m|^2."""
     squares = squared_lengths + softness.square()
     kept = th.special.log_ndtr((1 - squares) * squares.rsqrt())
-    ratios = th.special.log_ndtr((products + 1 - squares) / softness) - kept
-    if not wide_share:
-        return ratios
-    return th.logaddexp(ratios + math.log1p(-wide_share), products - 0.5 * squared_lengths + math.log(wide_share))
+    return th.special.log_ndtr((products + 1 - squares) / softness) - kept
 
 
-def edge_shifts(
-    noise: np.ndarray, means: np.ndarray, softness: np.ndarray, wide_share: float, rng: np.random.Generator
-) -> np.ndarray:
+def edge_shifts(noise: np.ndarray, means: np.ndarray, softness: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """What to add to standard normal `noise` to draw from the edges: (n, size), for `softness` (n,)."""
     means = means.astype(np.float64)
     x = np.sqrt((means**2).sum(axis=1) + softness.astype(np.float64) ** 2)
     beyond = -special.ndtri_exp(special.log_ndtr(1 / x - x) - rng.standard_exponential(len(x)))
-    factors = (beyond - (noise * means).sum(axis=1) / (x + softness)) / x
-    return means * np.where(rng.random(len(x)) < wide_share, 1.0, factors)[:, None]
+    return means * ((beyond - (noise * means).sum(axis=1) / (x + softness)) / x)[:, None]

@@ -31,8 +31,14 @@ class Ensemble(nn.Module):
             self.layers.append((weight, bias))
 
     @property
+    def output_parameter(self) -> th.Tensor:
+        """The last bias, to learn: (members, outputs, 1)."""
+        return self.layers[-1][1]
+
+    @property
     def output_bias(self) -> th.Tensor:
-        return self.layers[-1][1].data[..., 0]
+        """The same, to set: (members, outputs)."""
+        return self.output_parameter.data[..., 0]
 
     def forward(self, inputs: th.Tensor) -> th.Tensor:
         values = inputs.expand(self.n_members, -1, -1)

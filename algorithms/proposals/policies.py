@@ -251,6 +251,11 @@ class ProposalPolicy(TiltedPolicy):
         self.sampler = copy.deepcopy(actor)
         self.averaged.append((self.actor, self.sampler))
 
+    def allow_narrow_edges(self) -> None:
+        for tilt in (self.actor.tilt, self.sampler.tilt):
+            if tilt.narrow is not None:
+                tilt.narrow.fill_(True)
+
     def make_network(self, n_inputs: int, n_outputs: int, generator: th.Generator, zero: bool) -> Ensemble:
         return Ensemble(self.n_proposals, [n_inputs, *self.net_arch, n_outputs], self.activation_fn, generator, zero)
 

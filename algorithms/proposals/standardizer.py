@@ -44,6 +44,11 @@ class Standardizer(nn.Module):
         state_dict.setdefault(f"{prefix}attention", th.ones_like(self.attention))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    @property
+    def sees_one_state(self) -> bool:
+        """Whether every state so far was the same, so that all the features are zero."""
+        return bool(self.count) and not self.transform[1].any()
+
     def update(self, states: np.ndarray, rng: np.random.Generator) -> None:
         if not self._enabled:
             return

@@ -2,11 +2,13 @@
 
 Choices: the outputs are added to the nominal's log-probabilities.
 Normals: along `rank` orthonormal directions they follow a Gaussian mixture; across them they stay standard.
-With `edges`, each of its components can be cut off as well.
+With `edges`, each component can be cut off as well. A share of its draws then comes from its *wide twin*, the plain
+Gaussian, which keeps the weights safe.
 """
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -66,14 +68,20 @@ class TiltForm:
         per_component = outputs[..., : self.n_normal_outputs, :].reshape(
             *outputs.shape[:-2], self.n_components, 1 + 2 * self.rank, -1
         )
-        logits = per_component[..., 0, :]
-        means = per_component[..., 1 : 1 + self.rank, :]
+        logits, means, log_excess = _split(per_component, (1, self.rank, self.rank))
         limit = self.tuning.max_log_scale
-        excess = library.exp(per_component[..., 1 + self.rank :, :].clip(-4 * limit, limit))
+        excess = library.exp(log_excess.clip(-4 * limit, limit))
         if self.free_standing:
             means = (means - units[0]) / units[1]
             excess = excess / units[1]
-        return logits, means, self.min_scale + (1 - self.min_scale) * excess
+        return logits.squeeze(-2), means, self.min_scale + (1 - self.min_scale) * excess
+
+    def edge_scales(self, scales: Any, narrow: bool) -> Any:
+        """Where one draw decides, weights do not multiply, so the twin is guard enough and an edge may be `narrow`."""
+        if not narrow:
+            return scales
+        least = min(self.min_scale, self.tuning.least_edge_scale)
+        return least + (scales - self.min_scale) * ((1 - least) / (1 - self.min_scale))
 
     def choice_logits(self, outputs: Any, nominal_log_probs: Any) -> Any:
         """(..., choices, categories, n). A category of probability zero stays impossible."""
@@ -86,15 +94,24 @@ class TiltForm:
         return nominal_log_probs + shifts
 
 
+def _split(values: Any, sizes: tuple[int, ...]) -> Any:
+    """Along the last axis but one. In torch its gradient costs less than that of slices."""
+    if isinstance(values, th.Tensor):
+        return values.split_with_sizes(sizes, dim=-2)
+    return [values[..., end - size : end, :] for size, end in zip(sizes, accumulate(sizes), strict=True)]
+
+
 class Tilt(nn.Module):
     """The density side, in torch."""
 
     units: th.Tensor  # the actions' mean and deviation; a free-standing network speaks in action units
+    narrow: th.Tensor | None
 
     def __init__(self, form: TiltForm, n_members: int, generator: th.Generator) -> None:
         super().__init__()
         self.form = form
         self.register_buffer("units", th.stack([th.zeros(form.rank, 1), th.ones(form.rank, 1)]))
+        self.register_buffer("narrow", th.tensor(False) if form.n_edges else None)
         self.directions: nn.Parameter | None = None
         if form.rank < form.layout.n_normals:
             start = th.randn(n_members, form.layout.n_normals, form.rank, generator=generator)
@@ -107,6 +124,12 @@ class Tilt(nn.Module):
         orthonormal, triangle = th.linalg.qr(self.directions.to(dtype))
         # QR may flip a column from one step to the next; the network must keep seeing the same axes.
         return orthonormal * triangle.detach().diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
+
+    def along(self, draws: th.Tensor) -> th.Tensor:
+        """The normals in the directions that are tilted: (members or 1, rank, n)."""
+        normals = draws[:, : self.form.layout.n_normals]
+        basis = self.basis(draws.dtype)
+        return normals if basis is None else basis.mT @ normals
 
     def log_ratio(
         self,
@@ -126,8 +149,7 @@ class Tilt(nn.Module):
         n_normals = self.form.layout.n_normals
         parts = []
         if n_normals:
-            basis = self.basis(outputs.dtype)
-            along = draws[:, :n_normals] if basis is None else basis.mT @ draws[:, :n_normals]
+            along = self.along(draws)
             logits, means, scales = form.components(outputs, self.units)
             misfit = self._misfits(outputs, along.unsqueeze(1), means, scales, mixed)
             log_mixture = (logits.log_softmax(dim=1) - misfit).logsumexp(dim=1, keepdim=True)
@@ -153,13 +175,17 @@ class Tilt(nn.Module):
         """Each component's negative log-density, but for a constant: (members, components, n)."""
         form = self.form
         if not form.n_edges:
-            return (0.5 * ((along - means) / scales).square() + scales.log()).sum(dim=2)
-        along = along / scales
-        means = means / scales
-        squared_lengths = means.square().sum(dim=2)
+            return _normal_misfits(along, means, scales)
+        own_scales = form.edge_scales(scales, bool(self.narrow))
+        points, centres = along / own_scales, means / own_scales
+        squared_lengths = centres.square().sum(dim=2)
         softness = softness_of(form.edge_outputs(outputs), squared_lengths, form.tuning)
-        cut = edge_log_ratios((means * along).sum(dim=2), squared_lengths, softness, mixed * form.tuning.wide_share)
-        return (0.5 * along.square() + scales.log()).sum(dim=2) - cut
+        cut = edge_log_ratios((centres * points).sum(dim=2), squared_lengths, softness)
+        misfits = (0.5 * points.square() + own_scales.log()).sum(dim=2) - cut
+        if not mixed:
+            return misfits
+        share = form.tuning.wide_share
+        return -th.logaddexp(math.log1p(-share) - misfits, math.log(share) - _normal_misfits(along, means, scales))
 
     def roughness(self, outputs: th.Tensor) -> th.Tensor | float:
         """A penalty, to be divided by the data's effective size, on components that change shape with the state.
@@ -168,7 +194,7 @@ class Tilt(nn.Module):
         of them is chosen, stay free.
         """
         form = self.form
-        if form.rank < 2 or form.n_components < 2:
+        if form.rank < 2 or form.n_components < 2 or outputs.shape[-1] < 2:
             return 0.0
         _, means, scales = form.components(outputs, self.units)
         offsets = means - means.mean(dim=1, keepdim=True)
@@ -177,12 +203,17 @@ class Tilt(nn.Module):
         return form.tuning.roughness * form.rank * variation.sum(dim=(1, 2)).mean()
 
 
+def _normal_misfits(along: th.Tensor, means: th.Tensor, scales: th.Tensor) -> th.Tensor:
+    return (0.5 * ((along - means) / scales).square() + scales.log()).sum(dim=2)
+
+
 class TiltSampler:
     """The sampling side of one member, in NumPy."""
 
     def __init__(self, tilt: Tilt, member: int, scramble_rate: float) -> None:
         self.form = tilt.form
         self._scramble_rate = scramble_rate
+        self._narrow = bool(tilt.narrow)
         self.units = tilt.units.cpu().numpy().copy()
         basis = tilt.basis(th.float64)
         self.basis = None if basis is None else basis[member].detach().cpu().numpy()
@@ -200,14 +231,23 @@ class TiltSampler:
             along = noise if self.basis is None else noise @ self.basis
             means, scales = means[picked], scales[picked]
             if form.n_edges:
-                means = means / scales
-                softness = softness_of(form.edge_outputs(outputs)[picked[::2]], (means**2).sum(axis=1), form.tuning)
-                means = scales * edge_shifts(along, means, softness, form.tuning.wide_share, rng)
+                means, scales = self._cut(along, means, scales, form.edge_outputs(outputs)[picked[::2]], rng)
             shift = (means + (scales - 1) * along) * (rng.random((n_rows, 1)) >= form.nominal_share)
             draws[:, :n_normals] = noise + (shift if self.basis is None else shift @ self.basis.T)
         if form.layout.n_choices:
             draws[:, n_normals:] = choose(self.choice_probs(outputs, log_probs), rng)
         return draws
+
+    def _cut(
+        self, along: np.ndarray, means: np.ndarray, scales: np.ndarray, outputs: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The shifts and scales that make these standard normals into draws of their edges, or of the twins."""
+        tuning = self.form.tuning
+        own_scales = self.form.edge_scales(scales, self._narrow)
+        centres = means / own_scales
+        shifts = own_scales * edge_shifts(along, centres, softness_of(outputs, (centres**2).sum(axis=1), tuning), rng)
+        twins = rng.random((len(means), 1)) < tuning.wide_share
+        return np.where(twins, means, shifts), np.where(twins, scales, own_scales)
 
     def choice_probs(self, outputs: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
         """(n, choices, categories)"""

@@ -41,6 +41,7 @@ class _Best:
         hopeful = np.flatnonzero(keys > self.cutoff)
         if not len(hopeful):
             return
+        hopeful = np.sort(hopeful[np.argsort(-keys[hopeful], kind="stable")[: self._capacity + 1]])
         starts = episodes.starts
         new = [_Entry(keys[i], log_masses[i], _failure(episodes, indices[i], starts, log_weights)) for i in hopeful]
         entries = sorted(self.entries + new, key=lambda entry: -entry.key)

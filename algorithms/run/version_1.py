@@ -15,6 +15,7 @@ TUNING: dict[str, Any] = {
     "least_settling_share": 0.1,
     "brisk_share": 2.0,
     "max_log_emphasis": 0.0,
+    "resting_growth": 1.0,
 }
 PICKLED_NOMINAL = "saved only as a pickle; a report from the loaded model shows it"
 

@@ -53,6 +53,11 @@ class Budget:
     def episodes_done(self) -> int:
         return self._record.n_episodes - self._first_episode
 
+    @property
+    def is_confirming(self) -> bool:
+        """Whether the error target has been met, so that a better proposal would not end the run any sooner."""
+        return self._confirm_at is not None
+
     def share_used(self) -> dict[str, float]:
         """Of each limit, by its name as a stop reason."""
         return {

@@ -104,12 +104,14 @@ def _fit_held(
     features = buffer.tensor(held.standardizer.frozen()(openings.states[elite]))[None]
     draws = buffer.tensor(openings.held[elite].T)[None]
     log_probs = buffer.tensor(update.policy.held_log_probs())[..., None]
+    later_log_weights = buffer.tensor((buffer.data.log_weights - buffer.data.opening_log_weights)[elite])
 
     def losses() -> Iterable[th.Tensor]:
         for rows in update.rng.choice(len(elite), (tuning.held_steps, 2 * tuning.opening_rows), p=weights):
             outputs = held.actor.forward(features[..., rows])
             log_ratios = held.actor.tilt.log_ratio(outputs, draws[..., rows], log_probs)
-            yield held.actor.tilt.roughness(outputs) / update.elite_size - log_ratios.mean()
+            emphasis = update.emphasis(later_log_weights[rows] - log_ratios.detach())
+            yield held.actor.tilt.roughness(outputs) / update.elite_size - (emphasis * log_ratios).sum()
 
     update.descend_apart(held.optimizer, held.actor, held.sampler, losses(), update.automatic_rate())
     return held.sampler.tilt.log_ratio(held.sampler.forward(features), draws, log_probs, mixed=True)[0].cpu().numpy()

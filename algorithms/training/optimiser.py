@@ -63,6 +63,14 @@ class Update:
     def decay(self) -> float:
         return self.tuning.rate_decay ** min(1.0, self.record.n_episodes / self.tuning.decay_episodes)
 
+    def emphasis(self, log_weights: th.Tensor) -> th.Tensor:
+        """Shares, along the last axis, that count each elite once more by the weight that it would have now.
+
+        They turn the likelihood's gradient into that of the estimate's variance.
+        """
+        excess = log_weights - log_weights.median(dim=-1, keepdim=True).values
+        return excess.clamp(max=self.tuning.max_log_emphasis).softmax(dim=-1)
+
     def descend(self, loss: th.Tensor, tau: float | None = None) -> None:
         """One step of the optimiser, and of the moving averages that are drawn from and bootstrapped on."""
         self._step(self.policy.optimizer, self._trainable, loss)

@@ -32,11 +32,15 @@ def memory_of(holders: Iterable[Any]) -> np.ndarray:
 
 
 def _gather(value: Any, numbers: list[float], depth: int) -> None:
-    if isinstance(value, NUMBERS):
+    if isinstance(value, complex | np.complexfloating):
+        numbers += float(value.real), float(value.imag)
+    elif isinstance(value, NUMBERS):
         numbers.append(_real(value))
     elif isinstance(value, np.ndarray):
         if value.size <= MAX_ARRAY and value.dtype.kind in "biuf":
             numbers += np.asarray(value).ravel().tolist()
+        elif value.size <= MAX_ARRAY and value.dtype.kind == "c":
+            numbers += [*value.real.ravel().tolist(), *value.imag.ravel().tolist()]
     elif isinstance(value, str):  # the name of a mode
         numbers.append(sum(map(ord, value[:MAX_ENTRIES])))
     elif depth and isinstance(value, list | tuple | deque | dict):
