@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 # Packages are compiled as they are imported, which takes far less than compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-thorough test-oldest lint benchmarks
+.PHONY: demo test test-thorough test-oldest lint benchmarks public-benchmarks
 .PRECIOUS: $(VENV)/with-%
 
 demo: $(VENV)/with-plot
@@ -30,9 +30,16 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references accuracy efficiency validation nataf own_models third_party sensors paper peers throughput controller_speed probes; do \
+	for name in references accuracy efficiency validation nataf own_models third_party sensors paper peers throughput controller_speed probes case_study; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
+	$(MAKE) public-benchmarks VENV=$(VENV)-public
+
+# otbenchmark pins an old NumPy that it does not need, and breaks on a new OpenTURNS.
+public-benchmarks: $(VENV)/with-benchmarks
+	$(BIN)/pip install --quiet --no-deps openturns==1.24 otbenchmark==0.2.1
+	$(BIN)/python -m benchmarks.public
+	$(BIN)/python -m benchmarks.coverage
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

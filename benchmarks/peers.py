@@ -8,13 +8,15 @@ import numpy as np
 from algorithms.analysis.plots import COLOURS, new_figure
 from benchmarks import runs, subset_sampling
 from benchmarks.problems import PROBLEMS
-from benchmarks.runs import FIRST_SEED, Job, Row, Setup, command_line, trials
+from benchmarks.runs import Job, Row, Setup, command_line, trials
 from benchmarks.store import Store
 from benchmarks.tables import Summary, publish, table
 
 NAMES = ("continuous", "walk", "rp111")
 SUBSET = "SubsetSampling"
 TRIALS = {"PGAIS": 4, "VBAIS": 2, "CEM": 4, "MonteCarlo": 5, SUBSET: 20}
+TARGET = 0.01
+RACE_TRIALS = 20, 200  # ours, and subset sampling's
 SUBSET_SETTINGS = [{"conditional_probability": p, "proposal_range": r} for p in (0.1, 0.2, 0.5) for r in (1.0, 2.0)]
 Results = dict[tuple[str, str, int], Summary]
 
@@ -33,17 +35,30 @@ def best_subset_settings(name: str, store: Store, setup: Setup) -> dict[str, flo
     return min(candidates, key=lambda jobs: Summary(store.rows(jobs)).mean_error)[0].options
 
 
-def seconds_to_one_percent(name: str, method: str, summary: Summary) -> float:
-    """Extrapolated: the variance falls as 1 / episodes, and the time grows with them."""
-    if method == "MonteCarlo":
-        variance = 1 / (
-            PROBLEMS[name].truth * summary.rows[0]["n_episodes"]
-        )  # binomial; it has seen too few failures to tell
-    else:
-        variance = np.mean(summary.errors**2)
-        if method != SUBSET:  # few seeds: never take less than the runs themselves claim
-            variance = max(variance, np.mean(summary.relative_errors**2))
-    return float(np.median(summary.seconds) * variance / 0.01**2)
+def race(name: str, settings: dict[str, float], episodes: int, quick: bool) -> dict[str, list[Job]]:
+    """Subset sampling's errors are skewed, so its variance needs many seeds. Monte Carlo is fastest in a long run."""
+    ours, theirs = (1, 1) if quick else RACE_TRIALS
+    return {
+        "PGAIS": trials(name, "PGAIS", 20 * episodes, ours, target_relative_error=TARGET),
+        SUBSET: trials(name, SUBSET, episodes, theirs, **settings),
+        "MonteCarlo": trials(name, "MonteCarlo", 40 * episodes, 1),
+    }
+
+
+def race_cells(name: str, ours: Summary, subset: Summary, plain: Summary) -> list[str]:
+    """The peers' are extrapolated: a variance falls as 1 / episodes, and the time grows with them."""
+    seconds, episodes = np.median(ours.seconds), np.median([row["n_episodes"] for row in ours.rows])
+    # The seeds that both have are those that took turns.
+    by_subset = np.median(subset.seconds[: len(ours)]) * np.mean(subset.errors**2) / TARGET**2
+    by_counting = plain.seconds[0] / (PROBLEMS[name].truth * plain.rows[0]["n_episodes"] * TARGET**2)
+    subset_episodes = np.median([row["n_episodes"] for row in subset.rows]) * np.mean(subset.errors**2) / TARGET**2
+    return [
+        f"{seconds:.1f} s, {episodes:,.0f} episodes",
+        f"{np.sqrt(np.mean(ours.errors**2)):.2%}",
+        ours.out_of(ours.held),
+        f"{by_subset:,.0f} s ({by_subset / seconds:.0f}x), {subset_episodes / episodes:,.0f}x the episodes",
+        f"{by_counting:,.0f} s ({by_counting / seconds:,.0f}x)",
+    ]
 
 
 def plot(results: Results, budgets: tuple[int, ...], path: Path) -> None:
@@ -74,12 +89,9 @@ def main() -> None:
         for episodes in budgets
         for method, n in TRIALS.items()
     }
-    jobs["continuous", "PGAIS", budgets[-1]] = trials(
-        "continuous", "PGAIS", budgets[-1], 1 if setup.quick else TRIALS[SUBSET]
-    )
-    # Monte Carlo's speed is best in a long run.
-    long_runs = {name: [Job(name, "MonteCarlo", 40 * budgets[-1], FIRST_SEED, {})] for name in NAMES}
-    store.run(itertools.chain(*jobs.values(), *long_runs.values()), setup.n_processes, measure)
+    races = {name: race(name, settings[name], budgets[-1], setup.quick) for name in NAMES}
+    racing = (group for groups in races.values() for group in groups.values())
+    store.run(itertools.chain(*racing, *jobs.values()), setup.n_processes, measure)
     results = {key: Summary(store.rows(group)) for key, group in jobs.items()}
 
     rows = []
@@ -94,25 +106,13 @@ def main() -> None:
     )
 
     rows = []
-    for name in NAMES:
-        summaries = {method: results[name, method, budgets[-1]] for method in ("PGAIS", SUBSET)}
-        summaries["MonteCarlo"] = Summary(store.rows(long_runs[name]))
-        ours, subset, plain = (seconds_to_one_percent(name, method, summary) for method, summary in summaries.items())
-        ours = max(ours, float(np.median(summaries["PGAIS"].seconds)))  # learning does not shrink with the budget
-        error_ratio = summaries[SUBSET].mean_error / summaries["PGAIS"].mean_error
-        chosen = "{conditional_probability}, {proposal_range}".format(**settings[name])
+    for name, groups in races.items():
+        cells = race_cells(name, *(Summary(store.rows(group)) for group in groups.values()))
         rows.append(
-            [
-                PROBLEMS[name].title,
-                f"{ours:.0f} s",
-                f"{subset:,.0f} s ({subset / ours:.0f}x)",
-                f"{plain:,.0f} s ({plain / ours:,.0f}x)",
-                f"{error_ratio:.0f}x",
-                chosen,
-            ]
+            [PROBLEMS[name].title, *cells, "{conditional_probability}, {proposal_range}".format(**settings[name])]
         )
-    header = ["Problem", "PG-AIS", "Subset sampling", "Monte Carlo", "Subset's error over ours", "Subset's settings"]
-    publish(page, "cost", table(header, rows))
+    header = ["Problem", "PG-AIS", "Its real error", "Its intervals that hold", "Subset sampling", "Monte Carlo"]
+    publish(page, "cost", table([*header, "Subset's settings"], rows))
     plot(results, budgets, setup.docs / "images" / "error_against_cost.png")
 
 

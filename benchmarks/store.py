@@ -57,10 +57,10 @@ class Store:
         return found
 
 
-def measured_once(name: str, script: str, setup: Setup, measure: Callable[[], Any]) -> Any:
+def measured_once(name: str, script: str, setup: Setup, measure: Callable[[], Any], uses_library: bool = True) -> Any:
     """For a benchmark that is one measurement: what is kept under that name if it is current, or else a new one."""
     path = setup.results / f"{name}.json"
-    source = source_of(script)
+    source = source_of(script) if uses_library else source_of(script).partition("-")[2]
     kept = json.loads(path.read_text()) if path.exists() else None
     if isinstance(kept, dict) and kept.get("source") == source:
         return kept["measured"]

@@ -12,9 +12,10 @@ from benchmarks.runs import Row
 
 
 class Summary:
-    def __init__(self, rows: Sequence[Row], truth: float | None = None) -> None:
+    def __init__(self, rows: Sequence[Row], truth: float | Sequence[float] | None = None) -> None:
         self.rows = rows
-        truths = np.array([truth or PROBLEMS[row["problem"]].truth for row in rows])
+        known = [PROBLEMS[row["problem"]].truth for row in rows] if truth is None else truth
+        self.truths = truths = np.broadcast_to(known, len(rows))
         estimates, errors, self.seconds = (
             np.array([row[name] for row in rows], dtype=float) for name in ("probability", "standard_error", "seconds")
         )
@@ -25,12 +26,21 @@ class Summary:
         self.reliable = np.array([row["reliable"] for row in rows], dtype=bool)
         self.silent_misses = self.reliable & (np.abs(self.errors) > 0.2) & (np.abs(estimates - truths) > 4 * errors)
 
+    @classmethod
+    def joined(cls, summaries: Iterable["Summary"]) -> "Summary":
+        pairs = [pair for one in summaries for pair in zip(one.rows, one.truths, strict=True)]
+        return cls([row for row, _ in pairs], [truth for _, truth in pairs])
+
     def __len__(self) -> int:
         return len(self.rows)
 
     @property
     def mean_error(self) -> float:
         return float(np.abs(self.errors).mean())
+
+    @property
+    def held_when_reliable(self) -> str:
+        return f"{self.held[self.reliable].sum()}/{self.reliable.sum()}"
 
     def out_of(self, flags: np.ndarray) -> str:
         return f"{flags.sum()}/{len(self)}"

@@ -65,9 +65,14 @@ def main() -> None:
     totals = []
     for labels, jobs in plan.groups().items():
         runs = Summary(store.rows(jobs))
-        held_when_reliable = f"{runs.held[runs.reliable].sum()}/{runs.reliable.sum()}"
         totals.append(
-            [*labels, runs.out_of(runs.held), runs.out_of(runs.reliable), held_when_reliable, runs.silent_misses.sum()]
+            [
+                *labels,
+                runs.out_of(runs.held),
+                runs.out_of(runs.reliable),
+                runs.held_when_reliable,
+                runs.silent_misses.sum(),
+            ]
         )
     header = ["Algorithm", "Episodes", "Intervals that hold", "Reliable", "Hold when reliable", "Silent misses"]
     publish(page, "totals", table(header, totals))

@@ -144,3 +144,15 @@ def test_the_temporal_logic_example_scores_three_steps_running():
     episodes = MonteCarlo(env=problem, seed=0).learn(total_episodes=10).run.failure_store.nominal.failures
     windows = [np.lib.stride_tricks.sliding_window_view(abs(one.observations[:, 2]), 3) for one in episodes]
     assert [one.score for one in episodes] == pytest.approx([part.min(axis=1).max() - 0.1 for part in windows])
+
+
+def test_the_motor_drive_settles_where_its_sensors_gain_puts_it():
+    """Integral control holds the measured current at its set point, so the true one is that over the gain."""
+    drive = importlib.import_module("examples.motor_drive")
+    env = drive.make_problem()
+    for error in (0.0, -0.08):
+        env.reset(seed=0)
+        for _ in range(40):
+            observation, score, *_ = env.step(np.array([error, error, 0, 0, 0, 0]))
+        assert abs(drive.current_vector(*observation[:2])) == pytest.approx(drive.RATED / (1 + error), rel=0.015)
+        assert score == pytest.approx(drive.RATED / (1 + error), rel=0.015)
