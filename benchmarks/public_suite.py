@@ -1,4 +1,4 @@
-"""The reliability problems of otbenchmark, each as a `LimitState`, with its probability found without our estimators."""
+"""The reliability problems of otbenchmark, each as a `LimitState`, and their probabilities by other means than ours."""
 
 import math
 from functools import cache
