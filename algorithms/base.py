@@ -235,11 +235,10 @@ class NeuralAlgorithm(RareEventAlgorithm):
 
     def train(self) -> None:
         update = self._update(self.rng)
-        rate = self._automatic_rate(update)
+        rate = update.automatic_rate()
         if self.learning_rate is not None:
             rate = self.lr_schedule(self._current_progress_remaining)
-        self.logger.record("train/learning_rate", rate)
-        utils.update_learning_rate(self.policy.optimizer, rate)
+        self._set_rate(rate)
         if not self.policy.adapted and not self.settings.tilt:
             nominal = self._require_runner().problem.nominal
             paper.use_action_units(self.policy, nominal.given(self.identity.observations[:1]))
@@ -255,8 +254,9 @@ class NeuralAlgorithm(RareEventAlgorithm):
             fit_routes(update, self.policy.specialist, self.schedule.ladder[:, 0])
         self._n_updates += update.n_taken
 
-    def _automatic_rate(self, update: Update) -> float:
-        return update.automatic_rate()
+    def _set_rate(self, rate: float) -> None:
+        self.logger.record("train/learning_rate", rate)
+        utils.update_learning_rate(self.policy.optimizer, rate)
 
     def _update(self, rng: np.random.Generator) -> Update:
         return Update(self.policy, self.rollout_buffer, self.schedule.levels, self.record, self.settings, rng)

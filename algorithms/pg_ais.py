@@ -132,34 +132,23 @@ class PGAIS(NeuralAlgorithm):
             paper.fit_whole_batch(update, self._losses)
         elif self.settings.baseline:
             self._fit_all_episodes(update)
-        elif not self._fits_for_variance():
+        elif self.policy.is_selecting or not update.tuning.max_log_emphasis:
             self._fit_elites(update)
-        elif self._has_one_state():
-            update.n_rows = math.ceil(update.tuning.lone_rows * update.n_rows)
-            reseat_component(update)
-            self._fit_for_variance(update, self._outputs_of_the_bias())
+        elif self.settings.tilt and self.policy.standardizer.sees_one_state:
+            self._fit_one_state(update)
         else:
             self._fit_for_variance(update, self.policy.actor.forward)
 
-    def _fits_for_variance(self) -> bool:
-        plain = self.settings.batch_size is not None and not self.settings.baseline
-        return plain and self.run.tuning.max_log_emphasis > 0 and not self.policy.is_selecting
-
-    def _has_one_state(self) -> bool:
-        """As a limit state has. The network's layers would then only add a gain that grows until training swings."""
-        return self.settings.tilt and self.policy.standardizer.sees_one_state
-
-    def _automatic_rate(self, update: Update) -> float:
-        if self._fits_for_variance() and self._has_one_state():
-            return update.tuning.lone_rate * update.decay()
-        return update.automatic_rate()
-
-    def _outputs_of_the_bias(self) -> Callable[[th.Tensor], th.Tensor]:
-        """One column for all the steps, whose gradient goes to the last bias alone."""
+    def _fit_one_state(self, update: Update) -> None:
+        """As in a limit state. Only the last bias learns: the layers would add a gain that grows until it swings."""
+        if self.learning_rate is None:
+            self._set_rate(update.tuning.lone_rate * update.decay())
+        update.n_rows = math.ceil(update.tuning.lone_rows * update.n_rows)
+        reseat_component(update)
         actor = self.policy.actor
         bias = cast(Ensemble, actor.network).output_parameter
         from_layers = (actor.forward(bias.new_zeros(1, self.policy.n_inputs, 1)) - bias).detach()
-        return lambda features: from_layers + bias
+        self._fit_for_variance(update, lambda features: from_layers + bias)
 
     def _fit_for_variance(self, update: Update, forward: Callable[[th.Tensor], th.Tensor]) -> None:
         """Equation 21, with each elite counted once more by the weight that it would have now.
