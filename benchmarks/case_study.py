@@ -1,12 +1,10 @@
 """The motor drive of docs/case-study.md: as built, with calibrated sensors, and beside Monte Carlo at a milder trip."""
 
-import time
 from functools import partial
 
 import numpy as np
 
-import algorithms
-from benchmarks.runs import Job, Row, command_line, row_of, trials
+from benchmarks.runs import Job, Row, command_line, timed, trials
 from benchmarks.store import Store
 from benchmarks.tables import publish, table
 from examples import motor_drive
@@ -21,16 +19,14 @@ RUNS = {
 
 
 def measure(job: Job) -> Row:
-    start = time.perf_counter()
-    model = getattr(algorithms, job.algorithm)(env=partial(motor_drive.make_problem, **job.options), seed=job.seed)
-    row = row_of(job, model.learn(total_episodes=job.episodes).estimate(), time.perf_counter() - start)
+    model, row = timed(job._replace(options={}), partial(motor_drive.make_problem, **job.options))
     modes = [
         [mode.share, *np.mean([failure.disturbances[0, :4] for failure in mode.failures], axis=0).tolist()]
         for mode in model.failure_modes()
     ]
     entries = model.sensitivity() if row["probability"] else []
     sensitivities = [[one.name, one.spread, one.spread_error, one.shift, one.shift_error] for one in entries]
-    return row | {"modes": modes, "sensitivities": sensitivities}
+    return row | job._asdict() | {"modes": modes, "sensitivities": sensitivities}
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+from benchmarks.provenance import source_of
 from benchmarks.runs import ROOT, command_line
 from benchmarks.store import measured_once
 from benchmarks.tables import publish, table
@@ -55,7 +56,7 @@ def measure(scale: float) -> list[list[str]]:
 
 def main() -> None:
     setup = command_line(__doc__)
-    rows = measured_once("controller_speed", __file__, setup, lambda: measure(0.02 if setup.quick else 1.0))
+    rows = measured_once("controller_speed", source_of(__file__), setup, lambda: measure(0.02 if setup.quick else 1.0))
     header = ["Problem", "Steps/s", f"At {RELEASE}", "Ratio"]
     publish(setup.docs / "scaling.md", "controllers", table(header, rows))
 

@@ -7,7 +7,8 @@ import numpy as np
 
 import algorithms
 from benchmarks.problems import CONTINUOUS, PROBLEMS, UnequalSum
-from benchmarks.runs import FIRST_SEED, Job, Row, command_line, row_of, train, trials
+from benchmarks.provenance import source_of
+from benchmarks.runs import FIRST_SEED, Job, Row, command_line, timed, trials
 from benchmarks.store import Store, measured_once
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 from examples.batched_pole import Pole
@@ -18,9 +19,7 @@ N_TIMINGS = 3
 
 
 def measure(job: Job) -> Row:
-    start = time.perf_counter()
-    model = train(job)
-    row = row_of(job, model.estimate(), time.perf_counter() - start)
+    model, row = timed(job)
     entries = model.sensitivity() if job.problem == "unequal-sum" and row["probability"] else []
     return row | {"sensitivities": [[one.shift, one.spread, one.shift_error, one.spread_error] for one in entries]}
 
@@ -70,7 +69,7 @@ def main() -> None:
         rows.append([*labels, *Summary(store.rows(jobs)).accuracy_cells()])
     publish(page, "accuracy", table(["Problem", "Truth", "Episodes", *ACCURACY_COLUMNS], rows))
     publish(page, "sensitivities", sensitivity_table(store.rows(groups["unequal-sum"])))
-    rates = measured_once("batched_speed", __file__, setup, lambda: speeds(setup.quick))
+    rates = measured_once("batched_speed", source_of(__file__), setup, lambda: speeds(setup.quick))
     rows = [[name, f"{own:,.0f}", f"{ours:,.0f}", f"{own / ours:.2f}"] for name, (own, ours) in rates.items()]
     publish(page, "speed", table(["Algorithm", "The example's steps/s", "The built-in pendulum's", "Ratio"], rows))
 

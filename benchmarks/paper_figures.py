@@ -11,7 +11,7 @@ from algorithms.estimation.estimator import interval_of
 from benchmarks.problems import PROBLEMS
 from benchmarks.provenance import source_of
 from benchmarks.runs import FIRST_SEED, Job, Setup, train
-from benchmarks.store import StaleResults
+from benchmarks.store import measured_once
 
 ANGLES, TORQUES, MAP_STEP = np.linspace(-0.45, 0.45, 61), np.linspace(-1.0, 1.0, 41), 10
 PAIRS = {"paper preset": {"preset": "paper"}, "our defaults": {}}
@@ -101,9 +101,8 @@ def draw(data: Data, folder: Path) -> None:
 
 
 def write(setup: Setup, episodes: int) -> None:
-    path, source = setup.results / "paper_figures.npz", source_of(__file__)
-    if not (path.exists() and np.load(path).get("source") == source):
-        if not setup.n_processes:
-            raise StaleResults(path)
-        np.savez_compressed(path, source=source, **gather(episodes))
-    draw(dict(np.load(path)), setup.docs / "images")
+    def rounded() -> dict[str, list]:
+        return {name: np.char.mod("%.4g", one).astype(float).tolist() for name, one in gather(episodes).items()}
+
+    data = measured_once("paper_figures", source_of(__file__), setup, rounded)
+    draw({name: np.array(values) for name, values in data.items()}, setup.docs / "images")

@@ -10,7 +10,7 @@ from benchmarks import runs, subset_sampling
 from benchmarks.problems import PROBLEMS
 from benchmarks.runs import Job, Row, Setup, command_line, trials
 from benchmarks.store import Store
-from benchmarks.tables import Summary, publish, table
+from benchmarks.tables import Summary, best_options, publish, table
 
 NAMES = ("continuous", "walk", "rp111")
 SUBSET = "SubsetSampling"
@@ -32,7 +32,7 @@ def best_subset_settings(name: str, store: Store, setup: Setup) -> dict[str, flo
         [Job(name, SUBSET, episodes, seed, options) for seed in range(n_seeds)] for options in SUBSET_SETTINGS
     ]
     store.run(itertools.chain(*candidates), setup.n_processes, measure)
-    return min(candidates, key=lambda jobs: Summary(store.rows(jobs)).mean_error)[0].options
+    return best_options(map(store.rows, candidates))
 
 
 def race(name: str, settings: dict[str, float], episodes: int, quick: bool) -> dict[str, list[Job]]:
@@ -48,10 +48,11 @@ def race(name: str, settings: dict[str, float], episodes: int, quick: bool) -> d
 def race_cells(name: str, ours: Summary, subset: Summary, plain: Summary) -> list[str]:
     """The peers' are extrapolated: a variance falls as 1 / episodes, and the time grows with them."""
     seconds, episodes = np.median(ours.seconds), np.median([row["n_episodes"] for row in ours.rows])
+    repeats = np.mean(subset.errors**2) / TARGET**2
     # The seeds that both have are those that took turns.
-    by_subset = np.median(subset.seconds[: len(ours)]) * np.mean(subset.errors**2) / TARGET**2
+    by_subset = np.median(subset.seconds[: len(ours)]) * repeats
     by_counting = plain.seconds[0] / (PROBLEMS[name].truth * plain.rows[0]["n_episodes"] * TARGET**2)
-    subset_episodes = np.median([row["n_episodes"] for row in subset.rows]) * np.mean(subset.errors**2) / TARGET**2
+    subset_episodes = np.median([row["n_episodes"] for row in subset.rows]) * repeats
     return [
         f"{seconds:.1f} s, {episodes:,.0f} episodes",
         f"{np.sqrt(np.mean(ours.errors**2)):.2%}",

@@ -52,15 +52,19 @@ def _imported_scripts(path: Path, project: Path) -> Iterable[Path]:
                     yield found
 
 
-def source_of(script: str | Path, project: Path = PROJECT) -> str:
-    """The library's digest, then that of a measuring script with the benchmarks and examples that it imports."""
+def script_digest(script: str | Path, project: Path = PROJECT) -> str:
+    """Of a measuring script, with the benchmarks and examples that it imports."""
     scripts: set[Path] = set()
     waiting = [Path(script).resolve()]
     while waiting:
         if (path := waiting.pop()) not in scripts:
             scripts.add(path)
             waiting += _imported_scripts(path, project)
-    return f"{library_digest(project)}-{_digest(scripts)}"
+    return _digest(scripts)
+
+
+def source_of(script: str | Path, project: Path = PROJECT) -> str:
+    return f"{library_digest(project)}-{script_digest(script, project)}"
 
 
 def outdated_tables(docs: Path) -> list[str]:

@@ -5,10 +5,11 @@ from itertools import chain
 import numpy as np
 
 from benchmarks import public_methods, public_suite
+from benchmarks.provenance import script_digest
 from benchmarks.public_methods import PEER_SETTINGS, measure
-from benchmarks.runs import Job, Setup, command_line, trials
+from benchmarks.runs import Setup, command_line, trials
 from benchmarks.store import Store, measured_once
-from benchmarks.tables import Summary, publish, table
+from benchmarks.tables import Summary, best_options, publish, table
 
 OURS = "PGAIS"
 CALLS, N_TRIALS, N_CHOOSING = 10_000, 10, 5
@@ -27,7 +28,7 @@ def truths(setup: Setup) -> dict[str, list[float]]:
         points = 12 if setup.quick else 19
         return {name: [*public_suite.integrated(name, points), one.getProbability()] for name, one in problems}
 
-    return measured_once("public_truths", public_suite.__file__, setup, recomputed, uses_library=False)
+    return measured_once("public_truths", script_digest(public_suite.__file__), setup, recomputed)
 
 
 def best_settings(store: Store, setup: Setup, truth_of: dict[str, float]) -> dict[tuple[str, str], dict]:
@@ -38,11 +39,7 @@ def best_settings(store: Store, setup: Setup, truth_of: dict[str, float]) -> dic
         for method, settings in PEER_SETTINGS.items()
     }
     store.run(chain(*chain(*candidates.values())), setup.n_processes, measure)
-
-    def error(jobs: list[Job]) -> float:
-        return Summary(store.rows(jobs), truth_of[jobs[0].problem]).mean_error
-
-    return {key: min(groups, key=error)[0].options for key, groups in candidates.items()}
+    return {key: best_options(map(store.rows, groups), truth_of[key[0]]) for key, groups in candidates.items()}
 
 
 def totals(results: dict[str, list[Summary]]) -> str:

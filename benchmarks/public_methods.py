@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-import algorithms
 from benchmarks.public_suite import calls_so_far, limit_state, problems
-from benchmarks.runs import Job, Row, row_of
+from benchmarks.runs import Job, Row, peer_row, timed
 
 # The settings that each method's best is chosen from, for each problem.
 PEER_SETTINGS: dict[str, list[dict[str, Any]]] = {
@@ -88,30 +87,23 @@ def _peer(job: Job) -> Row:
 
     ot.TBB.Disable()
     ot.Log.Show(ot.Log.NONE)
-    before = calls_so_far(job.problem)
+    start, before = time.perf_counter(), calls_so_far(job.problem)
     try:
         size = job.episodes
         if job.algorithm in STAGED:
             size //= _n_stages(ot, job.problem, job.algorithm, **job.options)
         ot.RandomGenerator.SetSeed(job.seed)
-        before = calls_so_far(job.problem)
+        start, before = time.perf_counter(), calls_so_far(job.problem)
         result = STAGED.get(job.algorithm, _form)(ot, job.problem, size, **job.options)
         value, error, raised = result.getProbabilityEstimate(), result.getStandardDeviation(), False
     except (RuntimeError, TypeError):
         value, error, raised = 0.0, 0.0, True
-    return job._asdict() | {
-        "probability": value,
-        "standard_error": error,
-        "interval": [value - 1.96 * error, value + 1.96 * error],
-        "reliable": not raised,
-        "n_calls": calls_so_far(job.problem) - before,
-    }
+    return peer_row(job, value, error, start, not raised) | {"n_calls": calls_so_far(job.problem) - before}
 
 
 def measure(job: Job) -> Row:
-    start, before = time.perf_counter(), calls_so_far(job.problem)
     if job.algorithm in PEER_SETTINGS:
-        return _peer(job) | {"seconds": round(time.perf_counter() - start, 3)}
-    model = getattr(algorithms, job.algorithm)(env=partial(limit_state, job.problem), seed=job.seed)
-    result = model.learn(total_episodes=job.episodes).estimate()
-    return row_of(job, result, time.perf_counter() - start) | {"n_calls": calls_so_far(job.problem) - before}
+        return _peer(job)
+    before = calls_so_far(job.problem)
+    _, row = timed(job, partial(limit_state, job.problem))
+    return row | {"n_calls": calls_so_far(job.problem) - before}

@@ -5,14 +5,15 @@ because V only shapes a proposal, and the episodes drawn from it run the exact d
 The start and a normal torque are drawn in two stages, a bin and then a point in it, so that the weights are exact too.
 """
 
-import json
 import math
 
 import numpy as np
 from scipy import ndimage, special
 
 from benchmarks.problems import PROBLEMS
+from benchmarks.provenance import script_digest
 from benchmarks.runs import command_line
+from benchmarks.store import measured_once
 from benchmarks.tables import publish, table
 
 STEPS, DT, LIMIT, GRID_SPEED = 19, 0.1, math.pi / 4, 4.0
@@ -83,13 +84,13 @@ def reference(sigma: float | None, n_episodes: int, grid_size: int, seed: int = 
 def main() -> None:
     setup = command_line(__doc__)
     n_episodes, grid_size = (5_000, 101) if setup.quick else (1_000_000, 401)
-    path = setup.results / "references.json"
-    if setup.n_processes:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps({name: reference(sigma, n_episodes, grid_size) for name, sigma in SIGMAS.items()}))
+
+    def recomputed() -> dict[str, tuple[float, float]]:
+        return {name: reference(sigma, n_episodes, grid_size) for name, sigma in SIGMAS.items()}
+
     rows = [
         [PROBLEMS[name].title, f"{PROBLEMS[name].truth:.4g}", f"{value:.4g} ± {error / value:.2%}"]
-        for name, (value, error) in json.loads(path.read_text()).items()
+        for name, (value, error) in measured_once("references", script_digest(__file__), setup, recomputed).items()
     ]
     publish(setup.docs / "benchmarks.md", "references", table(["Problem", "Reference used", "Recomputed"], rows))
 

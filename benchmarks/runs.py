@@ -4,16 +4,21 @@ import argparse
 import json
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch as th
+
 import algorithms
 from benchmarks.problems import PROBLEMS
+from benchmarks.provenance import PROJECT
 
-ROOT = Path(__file__).parent
+ROOT = PROJECT / "benchmarks"
 # The defaults were tuned on seeds below 100. Every reported run has a seed from here up.
 FIRST_SEED = 1000
 Row = dict[str, Any]
+Maker = Callable[[], Any]
 
 
 class Job(NamedTuple):
@@ -38,19 +43,27 @@ def trials(
     return [Job(problem, algorithm, episodes, first_seed + trial, options) for trial in range(n_trials)]
 
 
-def train(job: Job) -> Any:
+def train(job: Job, make: Maker | None = None) -> Any:
+    """`make` is for a problem that PROBLEMS lacks."""
     options = dict(job.options)
     target = options.pop("target_relative_error", None)
-    model = getattr(algorithms, job.algorithm)(env=PROBLEMS[job.problem].make, seed=job.seed, **options)
+    model = getattr(algorithms, job.algorithm)(env=make or PROBLEMS[job.problem].make, seed=job.seed, **options)
     return model.learn(total_episodes=job.episodes, target_relative_error=target)
 
 
-def measure(job: Job) -> Row:
+def timed(job: Job, make: Maker | None = None) -> tuple[Any, Row]:
+    """The trained model, and the row of its estimate."""
     # The first optimiser of a process imports much of torch, which is no part of a run.
-    algorithms.PGAIS(env=PROBLEMS[job.problem].make)
+    th.optim.Adam([th.zeros(1, requires_grad=True)])
     start = time.perf_counter()
-    model = train(job)
-    row = row_of(job, model.estimate(), time.perf_counter() - start)
+    model = train(job, make)
+    result = model.estimate()
+    extras = {"warnings": [warning[:24] for warning in result.warnings], "seconds": seconds_since(start)}
+    return model, job._asdict() | result.to_dict() | extras
+
+
+def measure(job: Job) -> Row:
+    model, row = timed(job)
     sizes, coefficients = model.record.sizes, model.record.coefficients()
     return row | {
         "n_modes": len(model.failure_modes()),
@@ -59,9 +72,19 @@ def measure(job: Job) -> Row:
     }
 
 
-def row_of(job: Job, result: algorithms.Estimate, seconds: float) -> Row:
-    openings = {"warnings": [warning[:24] for warning in result.warnings]}
-    return job._asdict() | result.to_dict() | openings | {"seconds": round(seconds, 3)}
+def peer_row(job: Job, value: float, error: float, start: float, reliable: bool = True) -> Row:
+    """For another package's estimate and standard error, in a run that began at `start`."""
+    return job._asdict() | {
+        "probability": value,
+        "standard_error": error,
+        "interval": [value - 1.96 * error, value + 1.96 * error],
+        "reliable": reliable,
+        "seconds": seconds_since(start),
+    }
+
+
+def seconds_since(start: float) -> float:
+    return round(time.perf_counter() - start, 3)
 
 
 class Setup(NamedTuple):
@@ -78,4 +101,4 @@ def command_line(description: str | None) -> Setup:
     parser.add_argument("--out", type=Path, help="write results and tables to this folder, for a run from scratch")
     args = parser.parse_args()
     out = args.out or (ROOT / "quick" if args.quick else None)
-    return Setup(args.quick, args.jobs, out or ROOT / "results", out or ROOT.parent / "docs")
+    return Setup(args.quick, args.jobs, out or ROOT / "results", out or PROJECT / "docs")

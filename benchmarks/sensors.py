@@ -1,9 +1,7 @@
 """The defaults on controllers with noisy sensors, at 20,000 episodes."""
 
-import time
 
-import algorithms
-from benchmarks.runs import Job, Row, command_line, row_of, trials
+from benchmarks.runs import Job, Row, command_line, timed, trials
 from benchmarks.sensor_problems import MAKERS
 from benchmarks.sensor_truths import truth
 from benchmarks.store import Store
@@ -26,9 +24,7 @@ PLAIN = "PGAIS, `tilt_controls=False`"
 
 
 def measure(job: Job) -> Row:
-    start = time.perf_counter()
-    model = getattr(algorithms, job.algorithm)(env=MAKERS[job.problem], seed=job.seed, **job.options)
-    return row_of(job, model.learn(total_episodes=job.episodes).estimate(), time.perf_counter() - start)
+    return timed(job, MAKERS[job.problem])[1]
 
 
 def plan(quick: bool) -> dict[tuple[str, str], list[Job]]:

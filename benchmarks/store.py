@@ -38,7 +38,7 @@ class Store:
         missing = [job for key, job in wanted.items() if not (key in self._rows and self.is_current(self._rows[key]))]
         if not missing or not n_processes:
             return
-        self._drop(job.key for job in missing)
+        self._drop({job.key for job in missing})
         with multiprocessing.get_context("spawn").Pool(n_processes) as pool:
             for done, row in enumerate(pool.imap_unordered(work, sorted(missing, key=lambda job: job.seed)), 1):
                 self._rows[Job.of(row).key] = row = row | {"source": self.source}
@@ -46,8 +46,9 @@ class Store:
                     file.write(json.dumps(row) + "\n")
                 print(f"{done}/{len(missing)} {row['problem']} {row['algorithm']} {row['options']}", flush=True)
 
-    def _drop(self, keys: Iterable[str]) -> None:
-        if [self._rows.pop(key) for key in keys if key in self._rows]:
+    def _drop(self, keys: set[str]) -> None:
+        if not keys.isdisjoint(self._rows):
+            self._rows = {key: row for key, row in self._rows.items() if key not in keys}
             self._path.write_text("".join(json.dumps(row) + "\n" for row in self._rows.values()))
 
     def rows(self, jobs: Sequence[Job]) -> list[Row]:
@@ -57,10 +58,9 @@ class Store:
         return found
 
 
-def measured_once(name: str, script: str, setup: Setup, measure: Callable[[], Any], uses_library: bool = True) -> Any:
-    """For a benchmark that is one measurement: what is kept under that name if it is current, or else a new one."""
+def measured_once(name: str, source: str, setup: Setup, measure: Callable[[], Any]) -> Any:
+    """For a benchmark that is one measurement: what is kept under that name from that source, or else a new one."""
     path = setup.results / f"{name}.json"
-    source = source_of(script) if uses_library else source_of(script).partition("-")[2]
     kept = json.loads(path.read_text()) if path.exists() else None
     if isinstance(kept, dict) and kept.get("source") == source:
         return kept["measured"]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from benchmarks.problems import PROBLEMS
-from benchmarks.runs import Job, Row
+from benchmarks.runs import Job, Row, peer_row
 from rare_gym.envs.pendulum import MAX_START_ANGLE, MAX_START_SPEED
 from rare_gym.extras import require
 
@@ -59,13 +59,5 @@ def measure(job: Job) -> Row:
     algorithm.setMaximumOuterSampling(1)
     algorithm.run()
     result = algorithm.getResult()
-    value, error = result.getProbabilityEstimate(), result.getStandardDeviation()
-    return job._asdict() | {
-        "probability": value,
-        "standard_error": error,
-        "interval": [value - 1.96 * error, value + 1.96 * error],
-        "reliable": True,
-        "n_episodes": model.n_episodes,
-        "n_steps": model.n_steps,
-        "seconds": round(time.perf_counter() - start, 3),
-    }
+    row = peer_row(job, result.getProbabilityEstimate(), result.getStandardDeviation(), start)
+    return row | {"n_episodes": model.n_episodes, "n_steps": model.n_steps}

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,11 @@ class Summary:
             self.out_of(self.reliable),
             f"{np.median(self.seconds):.1f}",
         ]
+
+
+def best_options(candidates: Iterable[Sequence[Row]], truth: float | None = None) -> dict[str, Any]:
+    """Of the group of runs with the lowest mean error."""
+    return min(candidates, key=lambda rows: Summary(rows, truth).mean_error)[0]["options"]
 
 
 ACCURACY_COLUMNS = ["Mean error", "Worst run", "Intervals that hold", "Reliable", "Seconds"]

@@ -1,15 +1,13 @@
 """The defaults on Gymnasium's CliffWalking, through AdversarialWrapper."""
 
 import operator
-import time
 from functools import partial
 
 import gymnasium as gym
 import numpy as np
 
-import algorithms
 import rare_gym
-from benchmarks.runs import Job, Row, command_line, row_of, trials
+from benchmarks.runs import Job, Row, command_line, timed, trials
 from benchmarks.store import Store
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
 from benchmarks.truths import slip_probability
@@ -42,9 +40,7 @@ def truths() -> dict[str, float]:
 
 
 def measure(job: Job) -> Row:
-    start = time.perf_counter()
-    model = getattr(algorithms, job.algorithm)(env=MAKERS[job.problem], seed=job.seed)
-    return row_of(job, model.learn(total_episodes=job.episodes).estimate(), time.perf_counter() - start)
+    return timed(job, MAKERS[job.problem])[1]
 
 
 def main() -> None:

@@ -15,6 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from algorithms import PGAIS
 from benchmarks.problems import CONTINUOUS
+from benchmarks.provenance import source_of
 from benchmarks.runs import command_line
 from benchmarks.store import measured_once
 from benchmarks.tables import publish, table
@@ -153,7 +154,7 @@ def measure_all(quick: bool) -> dict[str, Any]:
 def main() -> None:
     setup = command_line(__doc__)
     th.set_num_threads(1)
-    measured = measured_once("throughput", __file__, setup, lambda: measure_all(setup.quick))
+    measured = measured_once("throughput", source_of(__file__), setup, lambda: measure_all(setup.quick))
     headers = {
         "rates": ["Problem", "PG-AIS steps/s", "Peer", "Peer's steps/s", "Ratio"],
         "workers": ["Each step", "Workers", "Seconds", "Speed-up", "Same episodes and weights"],

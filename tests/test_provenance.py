@@ -69,7 +69,9 @@ def test_a_run_of_the_preset_is_kept_only_where_the_short_runs_agree(then, kept,
 
 def test_a_single_measurement_is_kept_only_for_its_source(tmp_path):
     def measured(value, n_processes):
-        return measured_once("speed", __file__, Setup(True, n_processes, tmp_path, tmp_path), lambda: value)
+        return measured_once(
+            "speed", provenance.source_of(__file__), Setup(True, n_processes, tmp_path, tmp_path), lambda: value
+        )
 
     assert [measured(1, 1), measured(2, 1), measured(3, 0)] == [1, 1, 1]
     (tmp_path / "speed.json").write_text(json.dumps({"source": "other", "measured": 1}))

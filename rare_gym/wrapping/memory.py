@@ -54,7 +54,7 @@ def _gather(value: Any, numbers: list[float], depth: int) -> None:
 
 
 def _real(number: Any) -> float:
-    return float(number.real) if not isinstance(number, int) or abs(number) < 2**1000 else 0.0
+    return float(number) if not isinstance(number, int) or abs(number) < 2**1000 else 0.0
 
 
 def _attributes_of(holder: Any) -> dict[str, Any]:
