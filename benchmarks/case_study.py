@@ -13,6 +13,7 @@ MILD_TRIP = 252.0
 RUNS = {
     "As built": ("PGAIS", 20_000, {}),
     "Calibrated": ("PGAIS", 20_000, {"gain": motor_drive.CALIBRATED_GAIN}),
+    "Calibrated, with more episodes": ("PGAIS", 50_000, {"gain": motor_drive.CALIBRATED_GAIN}),
     f"A trip at {MILD_TRIP:.0f} A": ("PGAIS", 5_000, {"trip": MILD_TRIP}),
     "The same, by Monte Carlo": ("MonteCarlo", 30_000, {"trip": MILD_TRIP}),
 }
@@ -24,7 +25,7 @@ def measure(job: Job) -> Row:
         [mode.share, *np.mean([failure.disturbances[0, :4] for failure in mode.failures], axis=0).tolist()]
         for mode in model.failure_modes()
     ]
-    entries = model.sensitivity() if row["probability"] else []
+    entries = model.sensitivity() if row["reliable"] else []
     sensitivities = [[one.name, one.spread, one.spread_error, one.shift, one.shift_error] for one in entries]
     return row | job._asdict() | {"modes": modes, "sensitivities": sensitivities}
 

@@ -1,6 +1,5 @@
 """The defaults on controllers with noisy sensors, at 20,000 episodes."""
 
-
 from benchmarks.runs import Job, Row, command_line, timed, trials
 from benchmarks.sensor_problems import MAKERS
 from benchmarks.sensor_truths import truth

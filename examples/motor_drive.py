@@ -90,8 +90,8 @@ def make_problem(gain: float = GAIN, trip: float = TRIP) -> gym.Env:
 
 
 def main(episodes: int = 20_000) -> None:
-    for gain in (GAIN, CALIBRATED_GAIN):
-        model = PGAIS(env=partial(make_problem, gain), seed=1000).learn(total_episodes=episodes, progress_bar=True)
+    for gain, budget in ((GAIN, episodes), (CALIBRATED_GAIN, episodes * 5 // 2)):  # a rarer failure needs more
+        model = PGAIS(env=partial(make_problem, gain), seed=1000).learn(total_episodes=budget, progress_bar=True)
         print(f"With gain errors of {gain:.1%}:", model.estimate(), *model.sensitivity(), sep="\n")
         model.report(f"motor_drive_{gain}.html")
 
