@@ -5,7 +5,7 @@ import json
 import pytest
 
 from benchmarks import provenance
-from benchmarks.preset_check import PresetStore, short_run
+from benchmarks.preset_check import PresetStore, agree_with_release, short_run
 from benchmarks.runs import Job, Setup
 from benchmarks.store import StaleResults, Store, measured_once
 from benchmarks.tables import publish
@@ -58,13 +58,22 @@ def test_a_stale_run_is_refused_and_then_replaced(tmp_path):
     assert len(path.read_text().splitlines()) == 1
 
 
-@pytest.mark.parametrize(("then", "kept"), [("same", True), ("different", False), (None, False)])
-def test_a_run_of_the_preset_is_kept_only_where_the_short_runs_agree(then, kept, tmp_path):
+@pytest.mark.parametrize(
+    ("then", "now", "kept"),
+    [(True, True, True), (False, True, False), (True, False, False), (False, False, False), (None, True, False)],
+)
+def test_a_run_of_the_preset_is_kept_only_where_both_sources_agree_with_the_release(then, now, kept, tmp_path):
     path = tmp_path / "preset.jsonl"
     key = short_run(JOB).key
-    checks = {Store(path).source: {key: "same"}, "other": {key: then} if then else {}}
+    checks = {Store(path).source: {key: now}, "other": {} if then is None else {key: then}}
     (tmp_path / "preset_checks.json").write_text(json.dumps(checks))
     assert PresetStore(path).is_current(JOB._asdict() | {"source": "other"}) == kept
+
+
+@pytest.mark.thorough
+def test_the_preset_agrees_with_the_release_and_the_defaults_do_not():
+    jobs = [Job("continuous", "PGAIS", 1_000, 0, options) for options in ({"preset": "paper"}, {})]
+    assert agree_with_release(jobs, 1) == [True, False]
 
 
 def test_a_single_measurement_is_kept_only_for_its_source(tmp_path):
