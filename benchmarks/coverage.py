@@ -90,6 +90,15 @@ def totals(results: dict[tuple[str, str, int], Summary]) -> str:
     return table(["Episodes", "Runs", "Hold when reliable", "PG-AIS", "VB-AIS", "Silent misses"], rows)
 
 
+def misses(results: dict[tuple[str, str, int], Summary]) -> str:
+    pooled, rows = Summary.joined(results.values()), []
+    for verdict, chosen in (("Reliable", pooled.reliable), ("Not reliable", ~pooled.reliable)):
+        errors, missed = pooled.errors[chosen], pooled.errors[chosen & ~pooled.held]
+        span = f"{errors.min():+.0%} to {errors.max():+,.0%}" if len(errors) else ""
+        rows.append([verdict, len(errors), (missed < 0).sum(), (missed > 0).sum(), span])
+    return table(["Verdict", "Runs", "Intervals below the truth", "Above it", "Errors"], rows)
+
+
 def by_problem(results: dict[tuple[str, str, int], Summary]) -> str:
     rows = []
     for title in dict.fromkeys(key[0] for key in results):
@@ -116,7 +125,8 @@ def main() -> None:
     results = {}
     for suite in suites(setup):
         results |= results_of(suite, setup.n_processes)
-    for name, tabulate in {"totals": totals, "silent-misses": silent_misses, "problems": by_problem}.items():
+    tables = {"totals": totals, "misses": misses, "silent-misses": silent_misses, "problems": by_problem}
+    for name, tabulate in tables.items():
         publish(setup.docs / "coverage.md", name, tabulate(results))
 
 
