@@ -28,6 +28,10 @@ class Results:
     def rows(self, jobs: list[Job]) -> list[Row]:
         return self._preset.rows(jobs) + self._defaults.rows(jobs)
 
+    def rows_judged_today(self, jobs: list[Job]) -> list[Row]:
+        """The preset's check compares numbers, so a run kept from other source has that source's verdict."""
+        return [row for row in self.rows(jobs) if row["source"] == self._preset.source]
+
 
 def ours(store: Results, jobs: list[Job], signed: bool = False) -> str:
     errors = Summary(store.rows(jobs)).errors
@@ -63,6 +67,19 @@ def ablation_table(option: str, plan: Plan, store: Results) -> str:
     )
 
 
+def verdict_table(plan: Plan, store: Results) -> str:
+    jobs, rows = {job.key: job for job in plan.all_jobs()}.values(), []
+    for method in ("CEM", "PG", "VB"):
+        for settings, preset in (("our paper preset", True), ("our defaults", False)):
+            chosen = [job for job in jobs if (job.algorithm, "preset" in job.options) == (ALGORITHMS[method], preset)]
+            runs = Summary(store.rows_judged_today(chosen))
+            if len(runs):
+                rows.append(
+                    [method, settings, runs.out_of(runs.reliable), runs.held_when_reliable, runs.silent_misses.sum()]
+                )
+    return table(["Method", "Settings", "Reliable", "Of those, intervals that hold", "Silent misses"], rows)
+
+
 def main() -> None:
     setup = command_line(__doc__)
     plan, store, page = Plan(setup.quick), Results(setup.results), setup.docs / "paper.md"
@@ -71,6 +88,7 @@ def main() -> None:
         publish(page, name, main_table(name, plan, store))
     for option in ("pretrain", "defensive", "baseline"):
         publish(page, option, ablation_table(option, plan, store))
+    publish(page, "verdicts", verdict_table(plan, store))
     paper_figures.write(setup, plan.episodes)
 
 
