@@ -113,7 +113,7 @@ def workers(burn: bool, counts: tuple[int, ...], episodes: int) -> list[list[str
     rows, first = [], None
     for n_workers in counts:
         model = PGAIS(env=partial(Slow, burn), seed=0, n_workers=n_workers, episodes_per_batch=500)
-        model.estimate(n_episodes=32 * max(counts))  # starts the workers
+        model.learn(total_episodes=32 * max(counts))  # starts the workers, which a first `learn` always does
         start = time.perf_counter()
         model.learn(total_episodes=episodes)
         seconds, record = time.perf_counter() - start, model.record.to_arrays()
