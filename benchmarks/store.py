@@ -45,6 +45,8 @@ class Store:
                 with self._path.open("a") as file:
                     file.write(json.dumps(row) + "\n")
                 print(f"{done}/{len(missing)} {row['problem']} {row['algorithm']} {row['options']}", flush=True)
+            pool.close()  # leaving the block would kill the processes before they have freed their locks
+            pool.join()
 
     def _drop(self, keys: set[str]) -> None:
         if not keys.isdisjoint(self._rows):
