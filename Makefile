@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 # Packages are compiled as they are imported, which takes far less than compiling them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-thorough test-oldest lint benchmarks public-benchmarks
+.PHONY: demo test test-thorough test-oldest lint benchmarks benchmarks-quick public-benchmarks
 .PRECIOUS: $(VENV)/with-%
 
 demo: $(VENV)/with-plot
@@ -30,16 +30,20 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references accuracy efficiency validation nataf own_models third_party sensors paper peers throughput controller_speed probes case_study; do \
-		$(BIN)/python -m benchmarks.$$name || exit; \
+	for name in references accuracy efficiency validation nataf own_models third_party sensors paper peers throughput probes case_study; do \
+		$(BIN)/python -m benchmarks.$$name $(BENCHMARK_FLAGS) || exit; \
 	done
 	$(MAKE) public-benchmarks VENV=$(VENV)-public
+
+# Run it after any change to training.
+benchmarks-quick: $(VENV)/with-plot
+	$(BIN)/python -m benchmarks.regression $(BENCHMARK_FLAGS)
 
 # otbenchmark pins an old NumPy that it does not need, and breaks on a new OpenTURNS.
 public-benchmarks: $(VENV)/with-benchmarks
 	$(BIN)/pip install --quiet --no-deps openturns==1.24 otbenchmark==0.2.1
-	$(BIN)/python -m benchmarks.public
-	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.public $(BENCHMARK_FLAGS)
+	$(BIN)/python -m benchmarks.coverage $(BENCHMARK_FLAGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -22,8 +22,8 @@ def cases(quick: bool) -> list[list[Job]]:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, groups = Store(setup.results / "runs.jsonl"), cases(setup.quick)
-    store.run((job for jobs in groups for job in jobs), setup.n_processes)
+    store, groups = Store(setup, "runs"), cases(setup.quick)
+    store.run(job for jobs in groups for job in jobs)
     rows = [
         [
             PROBLEMS[jobs[0].problem].title,
@@ -34,7 +34,7 @@ def main() -> None:
         for jobs in groups
     ]
     publish(
-        setup.docs / "benchmarks.md", "accuracy", table(["Problem", "Algorithm", "Episodes", *ACCURACY_COLUMNS], rows)
+        setup.page("benchmarks.md"), "accuracy", table(["Problem", "Algorithm", "Episodes", *ACCURACY_COLUMNS], rows)
     )
 
 

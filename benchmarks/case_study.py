@@ -32,12 +32,12 @@ def measure(job: Job) -> Row:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup.results / "case_study.jsonl", __file__), setup.docs / "case-study.md"
+    store, page = Store(setup, "case_study"), setup.page("case-study.md")
     jobs = [
         trials("motor", algorithm, episodes // (100 if setup.quick else 1), 1, **options)[0]
         for algorithm, episodes, options in RUNS.values()
     ]
-    store.run(jobs, setup.n_processes, measure)
+    store.run(jobs, measure)
     found = dict(zip(RUNS, store.rows(jobs), strict=True))
 
     rows = []

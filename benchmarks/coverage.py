@@ -41,7 +41,7 @@ class Suite(NamedTuple):
 def suites(setup: Setup) -> list[Suite]:
     fast = validation.Plan(quick=False).names
     own = [Case(name, one.title, one.truth, FAST if name in fast else SLOW) for name, one in PROBLEMS.items()]
-    found = [Suite(Store(setup.results / "runs.jsonl"), runs.measure, own)]
+    found = [Suite(Store(setup, "runs"), runs.measure, own)]
     if setup.quick:
         return [found[0]._replace(cases=[case._replace(counts=((1, 1, 0, 0, 0), (0,) * 5)) for case in own[:2]])]
     listed = [Case(name, f"otbenchmark, {name}", values[0], PUBLIC) for name, values in public.truths(setup).items()]
@@ -54,12 +54,12 @@ def suites(setup: Setup) -> list[Suite]:
     return [
         *found,
         Suite(public.open_store(setup), public_methods.measure, listed),
-        Suite(Store(setup.results / "third_party.jsonl", third_party.__file__), third_party.measure, grids),
-        Suite(Store(setup.results / "sensors.jsonl", sensors.__file__), sensors.measure, noisy, sensors.FIRST_SEED),
+        Suite(Store(setup, "third_party"), third_party.measure, grids),
+        Suite(Store(setup, "sensors"), sensors.measure, noisy, sensors.FIRST_SEED),
     ]
 
 
-def results_of(suite: Suite, n_processes: int) -> dict[tuple[str, str, int], Summary]:
+def results_of(suite: Suite) -> dict[tuple[str, str, int], Summary]:
     """By title, algorithm and budget."""
     groups = {
         (case, algorithm, episodes): trials(case.name, algorithm, episodes, n_runs, suite.first_seed)
@@ -67,7 +67,7 @@ def results_of(suite: Suite, n_processes: int) -> dict[tuple[str, str, int], Sum
         for algorithm, counts in zip(ALGORITHMS, case.counts, strict=True)
         for episodes, n_runs in zip(BUDGETS, counts, strict=True)
     }
-    suite.store.run((job for jobs in groups.values() for job in jobs), n_processes, suite.measure)
+    suite.store.run((job for jobs in groups.values() for job in jobs), suite.measure)
     return {(case.title, *rest): Summary(suite.store.rows(groups[case, *rest]), case.truth) for case, *rest in groups}
 
 
@@ -124,10 +124,10 @@ def main() -> None:
     setup = command_line(__doc__)
     results = {}
     for suite in suites(setup):
-        results |= results_of(suite, setup.n_processes)
+        results |= results_of(suite)
     tables = {"totals": totals, "misses": misses, "silent-misses": silent_misses, "problems": by_problem}
     for name, tabulate in tables.items():
-        publish(setup.docs / "coverage.md", name, tabulate(results))
+        publish(setup.page("coverage.md"), name, tabulate(results))
 
 
 if __name__ == "__main__":

@@ -42,9 +42,9 @@ def _labels(job: Job) -> list[str]:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup.results / "runs.jsonl"), setup.docs / "efficiency.md"
+    store, page = Store(setup, "runs"), setup.page("efficiency.md")
     groups = one_decision(setup.quick), broken_down(setup.quick)
-    store.run((job for group in groups for jobs in group for job in jobs), setup.n_processes)
+    store.run(job for group in groups for jobs in group for job in jobs)
 
     rows = []
     for jobs in groups[0]:

@@ -7,7 +7,6 @@ import numpy as np
 
 import algorithms
 from benchmarks.problems import CONTINUOUS, PROBLEMS, UnequalSum
-from benchmarks.provenance import source_of
 from benchmarks.runs import FIRST_SEED, Job, Row, command_line, timed, trials
 from benchmarks.store import Store, measured_once
 from benchmarks.tables import ACCURACY_COLUMNS, Summary, publish, table
@@ -56,12 +55,12 @@ def speeds(quick: bool) -> dict[str, list[float]]:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup.results / "own_models.jsonl", __file__), setup.docs / "own-models.md"
+    store, page = Store(setup, "own_models"), setup.page("own-models.md")
     groups = {
         name: trials(name, "PGAIS", episodes // 20 if setup.quick else episodes, 1 if setup.quick else n_runs)
         for name, (episodes, n_runs) in OWN_MODELS.items()
     }
-    store.run((job for jobs in groups.values() for job in jobs), setup.n_processes, measure)
+    store.run((job for jobs in groups.values() for job in jobs), measure)
 
     rows = []
     for name, jobs in groups.items():
@@ -69,7 +68,7 @@ def main() -> None:
         rows.append([*labels, *Summary(store.rows(jobs)).accuracy_cells()])
     publish(page, "accuracy", table(["Problem", "Truth", "Episodes", *ACCURACY_COLUMNS], rows))
     publish(page, "sensitivities", sensitivity_table(store.rows(groups["unequal-sum"])))
-    rates = measured_once("batched_speed", source_of(__file__), setup, lambda: speeds(setup.quick))
+    rates = measured_once("batched_speed", setup, lambda: speeds(setup.quick))
     rows = [[name, f"{own:,.0f}", f"{ours:,.0f}", f"{own / ours:.2f}"] for name, (own, ours) in rates.items()]
     publish(page, "speed", table(["Algorithm", "The example's steps/s", "The built-in pendulum's", "Ratio"], rows))
 

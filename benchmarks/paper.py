@@ -1,36 +1,29 @@
 """The paper's five tables and three figures, with our runs beside the published numbers."""
 
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
 from benchmarks import paper_figures
 from benchmarks.paper_plan import ALGORITHMS, PUBLISHED, Plan, cells
-from benchmarks.preset_check import PresetStore
-from benchmarks.runs import Job, Row, command_line
+from benchmarks.runs import Job, Row, Setup, command_line
 from benchmarks.store import Store
 from benchmarks.tables import Summary, publish, table
 
 
 class Results:
-    """Those of the preset are kept apart, since they can outlive a change of source."""
+    """Those of the preset take hours, and so have a file of their own, which `--again` leaves alone."""
 
-    def __init__(self, folder: Path) -> None:
-        self._preset = PresetStore(folder / "paper_preset.jsonl")
-        self._defaults = Store(folder / "runs.jsonl")
+    def __init__(self, setup: Setup) -> None:
+        self._preset = Store(replace(setup, again=False), "paper_preset")
+        self._defaults = Store(setup, "runs")
 
-    def run(self, jobs: list[Job], n_processes: int) -> None:
-        of_preset = [job for job in jobs if "preset" in job.options]
-        self._preset.check(of_preset, n_processes)
-        self._preset.run(of_preset, n_processes)
-        self._defaults.run((job for job in jobs if "preset" not in job.options), n_processes)
+    def run(self, jobs: list[Job]) -> None:
+        self._preset.run(job for job in jobs if "preset" in job.options)
+        self._defaults.run(job for job in jobs if "preset" not in job.options)
 
     def rows(self, jobs: list[Job]) -> list[Row]:
         return self._preset.rows(jobs) + self._defaults.rows(jobs)
-
-    def rows_judged_today(self, jobs: list[Job]) -> list[Row]:
-        """The preset's check compares numbers, so a run kept from other source has that source's verdict."""
-        return [row for row in self.rows(jobs) if row["source"] == self._preset.source]
 
 
 def ours(store: Results, jobs: list[Job], signed: bool = False) -> str:
@@ -72,18 +65,18 @@ def verdict_table(plan: Plan, store: Results) -> str:
     for method in ("CEM", "PG", "VB"):
         for settings, preset in (("our paper preset", True), ("our defaults", False)):
             chosen = [job for job in jobs if (job.algorithm, "preset" in job.options) == (ALGORITHMS[method], preset)]
-            runs = Summary(store.rows_judged_today(chosen))
-            if len(runs):
-                rows.append(
-                    [method, settings, runs.out_of(runs.reliable), runs.held_when_reliable, runs.silent_misses.sum()]
-                )
-    return table(["Method", "Settings", "Reliable", "Of those, intervals that hold", "Silent misses"], rows)
+            runs = Summary(store.rows(chosen))
+            verdicts = runs.out_of(runs.reliable), runs.held_when_reliable, runs.silent_misses.sum()
+            # The preset's verdict follows from its settings, and is not measured.
+            rows.append([method, settings, runs.out_of(runs.held), *(("never", "", "") if preset else verdicts)])
+    header = ["Intervals that hold", "Reliable", "Of those, intervals that hold", "Silent misses"]
+    return table(["Method", "Settings", *header], rows)
 
 
 def main() -> None:
     setup = command_line(__doc__)
-    plan, store, page = Plan(setup.quick), Results(setup.results), setup.docs / "paper.md"
-    store.run(plan.all_jobs(), setup.n_processes)
+    plan, store, page = Plan(setup.quick), Results(setup), setup.page("paper.md")
+    store.run(plan.all_jobs())
     for name in ("error", "bias"):
         publish(page, name, main_table(name, plan, store))
     for option in ("pretrain", "defensive", "baseline"):

@@ -9,7 +9,6 @@ import torch as th
 from algorithms.analysis.plots import BLUE, COLOURS, GREY, RED, new_figure
 from algorithms.estimation.estimator import interval_of
 from benchmarks.problems import PROBLEMS
-from benchmarks.provenance import source_of
 from benchmarks.runs import FIRST_SEED, Job, Setup, train
 from benchmarks.store import measured_once
 
@@ -104,5 +103,5 @@ def write(setup: Setup, episodes: int) -> None:
     def rounded() -> dict[str, list]:
         return {name: np.char.mod("%.4g", one).astype(float).tolist() for name, one in gather(episodes).items()}
 
-    data = measured_once("paper_figures", source_of(__file__), setup, rounded)
+    data = measured_once("paper_figures", setup, rounded)
     draw({name: np.array(values) for name, values in data.items()}, setup.docs / "images")

@@ -31,7 +31,7 @@ def best_subset_settings(name: str, store: Store, setup: Setup) -> dict[str, flo
     candidates = [
         [Job(name, SUBSET, episodes, seed, options) for seed in range(n_seeds)] for options in SUBSET_SETTINGS
     ]
-    store.run(itertools.chain(*candidates), setup.n_processes, measure)
+    store.run(itertools.chain(*candidates), measure)
     return best_options(map(store.rows, candidates))
 
 
@@ -79,7 +79,7 @@ def plot(results: Results, budgets: tuple[int, ...], path: Path) -> None:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup.results / "peers.jsonl", __file__), setup.docs / "peers.md"
+    store, page = Store(setup, "peers"), setup.page("peers.md")
     budgets = (1_000,) if setup.quick else (5_000, 10_000, 50_000)
     settings = {name: best_subset_settings(name, store, setup) for name in NAMES}
     jobs = {
@@ -92,7 +92,7 @@ def main() -> None:
     }
     races = {name: race(name, settings[name], budgets[-1], setup.quick) for name in NAMES}
     racing = (group for groups in races.values() for group in groups.values())
-    store.run(itertools.chain(*racing, *jobs.values()), setup.n_processes, measure)
+    store.run(itertools.chain(*racing, *jobs.values()), measure)
     results = {key: Summary(store.rows(group)) for key, group in jobs.items()}
 
     rows = []

@@ -10,7 +10,6 @@ import algorithms
 from algorithms.base import RareEventAlgorithm
 from algorithms.simulation import continuity
 from benchmarks.problems import CONTINUOUS
-from benchmarks.provenance import source_of
 from benchmarks.runs import command_line
 from benchmarks.store import measured_once
 from benchmarks.tables import publish, table
@@ -59,9 +58,9 @@ def costs(quick: bool) -> list[list[str]]:
 
 def main() -> None:
     setup = command_line(__doc__)
-    rows = measured_once("probes", source_of(__file__), setup, lambda: costs(setup.quick))
+    rows = measured_once("probes", setup, lambda: costs(setup.quick))
     header = ["Run", "Seconds without", "Seconds of probes", "Added"]
-    publish(setup.docs / "probes.md", "cost", table(header, rows))
+    publish(setup.page("probes.md"), "cost", table(header, rows))
 
 
 if __name__ == "__main__":

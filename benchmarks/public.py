@@ -4,8 +4,7 @@ from itertools import chain
 
 import numpy as np
 
-from benchmarks import public_methods, public_suite
-from benchmarks.provenance import script_digest
+from benchmarks import public_suite
 from benchmarks.public_methods import PEER_SETTINGS, measure
 from benchmarks.runs import Setup, command_line, trials
 from benchmarks.store import Store, measured_once
@@ -17,7 +16,7 @@ DISPUTED = 0.01  # a listed probability that is further than this, and than four
 
 
 def open_store(setup: Setup) -> Store:
-    return Store(setup.results / "public.jsonl", public_methods.__file__)
+    return Store(setup, "public")
 
 
 def truths(setup: Setup) -> dict[str, list[float]]:
@@ -28,7 +27,7 @@ def truths(setup: Setup) -> dict[str, list[float]]:
         points = 12 if setup.quick else 19
         return {name: [*public_suite.integrated(name, points), one.getProbability()] for name, one in problems}
 
-    return measured_once("public_truths", script_digest(public_suite.__file__), setup, recomputed)
+    return measured_once("public_truths", setup, recomputed)
 
 
 def best_settings(store: Store, setup: Setup, truth_of: dict[str, float]) -> dict[tuple[str, str], dict]:
@@ -38,7 +37,7 @@ def best_settings(store: Store, setup: Setup, truth_of: dict[str, float]) -> dic
         for name in truth_of
         for method, settings in PEER_SETTINGS.items()
     }
-    store.run(chain(*chain(*candidates.values())), setup.n_processes, measure)
+    store.run(chain(*chain(*candidates.values())), measure)
     return {key: best_options(map(store.rows, groups), truth_of[key[0]]) for key, groups in candidates.items()}
 
 
@@ -65,7 +64,7 @@ def totals(results: dict[str, list[Summary]]) -> str:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page, references = open_store(setup), setup.docs / "public-suite.md", truths(setup)
+    store, page, references = open_store(setup), setup.page("public-suite.md"), truths(setup)
     truth_of = {name: values[0] for name, values in references.items()}
     settings = best_settings(store, setup, truth_of)
     n_trials = 1 if setup.quick else N_TRIALS
@@ -73,7 +72,7 @@ def main() -> None:
         method: [trials(name, method, CALLS, n_trials, **settings.get((name, method), {})) for name in truth_of]
         for method in (OURS, *PEER_SETTINGS)
     }
-    store.run(chain(*chain(*jobs.values())), setup.n_processes, measure)
+    store.run(chain(*chain(*jobs.values())), measure)
     results = {
         method: [Summary(store.rows(group), truth_of[group[0].problem]) for group in groups]
         for method, groups in jobs.items()

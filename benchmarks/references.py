@@ -11,7 +11,6 @@ import numpy as np
 from scipy import ndimage, special
 
 from benchmarks.problems import PROBLEMS
-from benchmarks.provenance import script_digest
 from benchmarks.runs import command_line
 from benchmarks.store import measured_once
 from benchmarks.tables import publish, table
@@ -90,9 +89,9 @@ def main() -> None:
 
     rows = [
         [PROBLEMS[name].title, f"{PROBLEMS[name].truth:.4g}", f"{value:.4g} ± {error / value:.2%}"]
-        for name, (value, error) in measured_once("references", script_digest(__file__), setup, recomputed).items()
+        for name, (value, error) in measured_once("references", setup, recomputed).items()
     ]
-    publish(setup.docs / "benchmarks.md", "references", table(["Problem", "Reference used", "Recomputed"], rows))
+    publish(setup.page("benchmarks.md"), "references", table(["Problem", "Reference used", "Recomputed"], rows))
 
 
 if __name__ == "__main__":

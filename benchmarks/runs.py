@@ -5,6 +5,7 @@ import json
 import os
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import torch as th
 
 import algorithms
 from benchmarks.problems import PROBLEMS
-from benchmarks.provenance import PROJECT
+from benchmarks.provenance import PROJECT, current_commit
 
 ROOT = PROJECT / "benchmarks"
 # The defaults were tuned on seeds below 100. Every reported run has a seed from here up.
@@ -87,11 +88,26 @@ def seconds_since(start: float) -> float:
     return round(time.perf_counter() - start, 3)
 
 
-class Setup(NamedTuple):
+class Page(NamedTuple):
+    path: Path
+    commits: set[str]  # that its tables' results were measured on
+
+
+@dataclass(frozen=True)
+class Setup:
     quick: bool
     n_processes: int
     results: Path
     docs: Path
+    again: bool = False
+    commit: str = field(default_factory=current_commit)
+    commits_read: set[str] = field(default_factory=set)
+
+    def keeps(self, result: Row | None) -> bool:
+        return result is not None and (not self.again or result["commit"] == self.commit)
+
+    def page(self, name: str) -> Page:
+        return Page(self.docs / name, self.commits_read)
 
 
 def command_line(description: str | None) -> Setup:
@@ -99,6 +115,7 @@ def command_line(description: str | None) -> Setup:
     parser.add_argument("--quick", action="store_true", help="tiny budgets, written to benchmarks/quick")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes; 0 only rewrites the tables")
     parser.add_argument("--out", type=Path, help="write results and tables to this folder, for a run from scratch")
+    parser.add_argument("--again", action="store_true", help="measure again whatever another commit measured")
     args = parser.parse_args()
     out = args.out or (ROOT / "quick" if args.quick else None)
-    return Setup(args.quick, args.jobs, out or ROOT / "results", out or PROJECT / "docs")
+    return Setup(args.quick, args.jobs, out or ROOT / "results", out or PROJECT / "docs", args.again)

@@ -37,11 +37,11 @@ def plan(quick: bool) -> dict[tuple[str, str], list[Job]]:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store = Store(setup.results / "sensors.jsonl", __file__)
+    store = Store(setup, "sensors")
     groups = plan(setup.quick)
-    store.run((job for jobs in groups.values() for job in jobs), setup.n_processes, measure)
+    store.run((job for jobs in groups.values() for job in jobs), measure)
     truths = {name: truth(name, setup.results / "sensor_truths.json", setup.quick) for name in MAKERS}
-    page = setup.docs / "controls.md"
+    page = setup.page("controls.md")
 
     tables: dict[str, list[list[str]]] = {"sensors": [], "variants": []}
     for (name, variant), jobs in groups.items():

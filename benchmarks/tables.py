@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.problems import PROBLEMS
-from benchmarks.provenance import STAMP, library_digest
-from benchmarks.runs import Row
+from benchmarks.provenance import stamp
+from benchmarks.runs import Page, Row
 
 
 class Summary:
@@ -71,11 +70,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
 
 
-def publish(page: Path, name: str, content: str) -> None:
+def publish(page: Page, name: str, content: str) -> None:
     """Print the content, and put it between the page's markers of that name, adding them if they are missing."""
     print(f"\n{content}")
-    page.parent.mkdir(parents=True, exist_ok=True)
-    text = page.read_text() if page.exists() else ""
-    block = f"<!-- {name} -->\n{content}\n\n{STAMP.format(library_digest())}\n<!-- /{name} -->"
+    page.path.parent.mkdir(parents=True, exist_ok=True)
+    text = page.path.read_text() if page.path.exists() else ""
+    block = f"<!-- {name} -->\n{content}\n\n{stamp(page.commits)}\n<!-- /{name} -->"
     text, n_found = re.subn(f"<!-- {name} -->.*?<!-- /{name} -->", lambda _: block, text, flags=re.DOTALL)
-    page.write_text(text if n_found else f"{text}\n{block}\n")
+    page.path.write_text(text if n_found else f"{text}\n{block}\n")

@@ -45,10 +45,10 @@ def measure(job: Job) -> Row:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup.results / "third_party.jsonl", __file__), setup.docs / "benchmarks.md"
+    store, page = Store(setup, "third_party"), setup.page("benchmarks.md")
     episodes, n_trials = (300, 1) if setup.quick else (20_000, 10)
     groups = [trials(name, algorithm, episodes, n_trials) for name in MAKERS for algorithm in ("PGAIS", "VBAIS")]
-    store.run((job for jobs in groups for job in jobs), setup.n_processes, measure)
+    store.run((job for jobs in groups for job in jobs), measure)
 
     truth_of = truths()
     rows = []

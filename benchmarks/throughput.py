@@ -15,7 +15,6 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from algorithms import PGAIS
 from benchmarks.problems import CONTINUOUS
-from benchmarks.provenance import source_of
 from benchmarks.runs import command_line
 from benchmarks.store import measured_once
 from benchmarks.tables import publish, table
@@ -154,14 +153,14 @@ def measure_all(quick: bool) -> dict[str, Any]:
 def main() -> None:
     setup = command_line(__doc__)
     th.set_num_threads(1)
-    measured = measured_once("throughput", source_of(__file__), setup, lambda: measure_all(setup.quick))
+    measured = measured_once("throughput", setup, lambda: measure_all(setup.quick))
     headers = {
         "rates": ["Problem", "PG-AIS steps/s", "Peer", "Peer's steps/s", "Ratio"],
         "workers": ["Each step", "Workers", "Seconds", "Speed-up", "Same episodes and weights"],
         "growth": ["Episodes", "Seconds", "Peak memory (MB)", "Bytes for each further episode"],
     }
     for name, rows in measured.items():
-        publish(setup.docs / "scaling.md", name, table(headers[name], rows))
+        publish(setup.page("scaling.md"), name, table(headers[name], rows))
 
 
 if __name__ == "__main__":

@@ -57,10 +57,8 @@ class Plan:
 
 def main() -> None:
     setup = command_line(__doc__)
-    plan, store, page = Plan(setup.quick), Store(setup.results / "runs.jsonl"), setup.docs / "validation.md"
-    store.run(
-        (job for jobs in (*plan.groups().values(), *plan.many_ways().values()) for job in jobs), setup.n_processes
-    )
+    plan, store, page = Plan(setup.quick), Store(setup, "runs"), setup.page("validation.md")
+    store.run(job for jobs in (*plan.groups().values(), *plan.many_ways().values()) for job in jobs)
 
     totals = []
     for labels, jobs in plan.groups().items():

@@ -1,96 +1,79 @@
-"""Benchmark results know the source that they came from."""
+"""Benchmark results name their commit, and stay until they are measured again."""
 
 import json
+import subprocess
 
+import numpy as np
 import pytest
 
-from benchmarks import provenance
-from benchmarks.preset_check import PresetStore, agree_with_release, short_run
+from benchmarks import regression
+from benchmarks.provenance import UNKNOWN, current_commit
 from benchmarks.runs import Job, Setup
-from benchmarks.store import StaleResults, Store, measured_once
-from benchmarks.tables import publish
+from benchmarks.store import Store, measured_once
+from benchmarks.tables import Summary, publish
 
-JOB = Job("walk", "CEM", 400, 1000, {"preset": "paper"})
-FILES = {
-    "algorithms/a.py": "RATE = 1\n",
-    "algorithms/cli/b.py": "",
-    "benchmarks/measure.py": "from benchmarks import problem\n",
-    "benchmarks/problem.py": "from examples.system import make\n",
-    "benchmarks/other.py": "",
-    "examples/system.py": "",
-}
-
-
-@pytest.mark.parametrize(
-    ("name", "added", "changes"),
-    [
-        ("algorithms/a.py", "RATE = 2\n", True),
-        ("examples/system.py", "SIZE = 2\n", True),
-        ("algorithms/a.py", "\n# why\n", False),
-        ("examples/system.py", '"""What it is."""\n', False),
-        ("algorithms/cli/b.py", "WIDTH = 2\n", False),
-        ("benchmarks/other.py", "SIZE = 2\n", False),
-    ],
-)
-def test_a_digest_follows_the_code_that_measures_and_nothing_else(name, added, changes, tmp_path):
-    digests = set()
-    for project, files in ((tmp_path / "a", FILES), (tmp_path / "b", FILES | {name: FILES[name] + added})):
-        for path, text in files.items():
-            (project / path).parent.mkdir(parents=True, exist_ok=True)
-            (project / path).write_text(text)
-        digests.add(provenance.source_of(project / "benchmarks/measure.py", project))
-    assert len(digests) == 1 + changes
+JOBS = [Job("walk", "CEM", 400, seed, {}) for seed in (0, 1)]
 
 
 def fresh_row(job):
     return job._asdict() | {"probability": 0.5}
 
 
-def test_a_stale_run_is_refused_and_then_replaced(tmp_path):
-    path = tmp_path / "runs.jsonl"
-    path.write_text(json.dumps(JOB._asdict() | {"probability": 0.1, "source": "other"}) + "\n")
-    store = Store(path)
-    store.run([JOB], 0)
-    with pytest.raises(StaleResults, match="other source"):
-        store.rows([JOB])
-    store.run([JOB], 1, fresh_row)
-    assert [row["probability"] for row in Store(path).rows([JOB])] == [0.5]
-    assert len(path.read_text().splitlines()) == 1
+def test_the_commit_follows_the_code_and_nothing_else(tmp_path):
+    def commit(name):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("")
+        for words in (["init"], ["add", "."], ["-c", "user.name=a", "-c", "user.email=a@a.example", "commit", "-m."]):
+            subprocess.run(["git", *words], cwd=tmp_path, check=True, capture_output=True)
+        return current_commit(tmp_path)
+
+    assert current_commit(tmp_path) == UNKNOWN
+    first = commit("algorithms/a.py")
+    assert commit("benchmarks/runs.jsonl") == first != commit("benchmarks/b.py")
+    (tmp_path / "algorithms/a.py").write_text("RATE = 2")
+    assert current_commit(tmp_path).endswith("+changes")
+
+
+@pytest.mark.parametrize(("again", "values", "named"), [(False, [0.1, 0.5], "s new, old"), (True, [0.5, 0.5], " new")])
+def test_a_run_stays_until_it_is_measured_again_and_its_table_says_when(again, values, named, tmp_path):
+    (tmp_path / "runs.jsonl").write_text(json.dumps(JOBS[0]._asdict() | {"probability": 0.1, "commit": "old"}) + "\n")
+    setup = Setup(True, 1, tmp_path, tmp_path, again, "new")
+    Store(setup, "runs").run(JOBS, fresh_row)
+    assert [row["probability"] for row in Store(setup, "runs").rows(JOBS)] == values
+    assert len((tmp_path / "runs.jsonl").read_text().splitlines()) == 2
+    publish(setup.page("page.md"), "name", "a table")
+    assert f"Measured on commit{named}." in (tmp_path / "page.md").read_text()
+
+
+def test_a_single_measurement_stays_likewise(tmp_path):
+    def measured(value, commit, again=False, n_processes=1):
+        return measured_once("speed", Setup(True, n_processes, tmp_path, tmp_path, again, commit), lambda: value)
+
+    with pytest.raises(SystemExit, match="--jobs 0"):
+        measured(0, "a", n_processes=0)
+    assert [measured(1, "a"), measured(2, "b"), measured(3, "a", True), measured(4, "b", True)] == [1, 1, 1, 4]
+
+
+def made_up_runs(seed, size=1_000, seconds=10.0, machine=1.0, bias=0.0):
+    noise = np.random.default_rng(seed).normal(size=(regression.N_SEEDS, 3)) * [0.01, 0.05, 0.05] + 1
+    rows = [
+        {"probability": p + bias, "standard_error": 0.01, "interval": [p + bias - 0.02, p + bias + 0.02]}
+        | {"reliable": True, "effective_sample_size": size * s, "seconds": seconds * machine * t, "yardstick": machine}
+        for p, s, t in noise
+    ]
+    return Summary(rows, 1.0)
 
 
 @pytest.mark.parametrize(
-    ("then", "now", "kept"),
-    [(True, True, True), (False, True, False), (True, False, False), (False, False, False), (None, True, False)],
+    ("change", "marks"),
+    [
+        ({}, {}),
+        ({"machine": 2.0}, {}),
+        ({"size": 800}, {1: "WORSE"}),
+        ({"seconds": 6.0}, {2: "better"}),
+        ({"bias": -0.3}, {0: "WORSE", 3: "WORSE"}),
+    ],
 )
-def test_a_run_of_the_preset_is_kept_only_where_both_sources_agree_with_the_release(then, now, kept, tmp_path):
-    path = tmp_path / "preset.jsonl"
-    key = short_run(JOB).key
-    checks = {Store(path).source: {key: now}, "other": {} if then is None else {key: then}}
-    (tmp_path / "preset_checks.json").write_text(json.dumps(checks))
-    assert PresetStore(path).is_current(JOB._asdict() | {"source": "other"}) == kept
-
-
-@pytest.mark.thorough
-def test_the_preset_agrees_with_the_release_and_the_defaults_do_not():
-    jobs = [Job("continuous", "PGAIS", 1_000, 0, options) for options in ({"preset": "paper"}, {})]
-    assert agree_with_release(jobs, 1) == [True, False]
-
-
-def test_a_single_measurement_is_kept_only_for_its_source(tmp_path):
-    def measured(value, n_processes):
-        return measured_once(
-            "speed", provenance.source_of(__file__), Setup(True, n_processes, tmp_path, tmp_path), lambda: value
-        )
-
-    assert [measured(1, 1), measured(2, 1), measured(3, 0)] == [1, 1, 1]
-    (tmp_path / "speed.json").write_text(json.dumps({"source": "other", "measured": 1}))
-    with pytest.raises(StaleResults):
-        measured(4, 0)
-    assert measured(5, 1) == 5
-
-
-def test_tables_from_other_source_are_listed(tmp_path):
-    page = tmp_path / "page.md"
-    page.write_text(f"<!-- old -->\n{provenance.STAMP.format('other')}\n<!-- /old -->\n")
-    publish(page, "new", "a table")
-    assert provenance.outdated_tables(tmp_path) == ["page.md: old"]
+def test_what_moved_by_more_than_its_noise_is_marked(change, marks):
+    cells = regression.compared(made_up_runs(0), made_up_runs(1, **change))
+    assert {index: cell.split()[-1] for index, cell in enumerate(cells) if cell[-1].isalpha()} == marks
