@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+HIGHEST_INT64 = np.nextafter(2.0**63, 0)
+
 
 def observation_size(space: spaces.Space) -> int:
     """Entries of a Dict or Tuple that have no fixed size are left out."""
@@ -97,4 +99,6 @@ def action_bounds(space: spaces.Space) -> tuple[np.ndarray, np.ndarray]:
 
 def shape_actions(space: spaces.Space, rows: np.ndarray) -> np.ndarray:
     """Rows of action coordinates as a stack of elements of `space`."""
+    if space.dtype == np.int64:  # whose highest value rounds up in a float, and would come back as its lowest
+        rows = np.minimum(rows, HIGHEST_INT64)
     return rows.astype(space.dtype).reshape(len(rows), *(space.shape or ()))

@@ -1,5 +1,6 @@
 """Continuous variables of any kind, tied by a Gaussian copula."""
 
+import reprlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,10 +52,16 @@ def _checked_marginals(marginals: Any) -> tuple[Any, ...]:
     if isinstance(marginals, str) or not isinstance(marginals, Sequence | np.ndarray) or not len(marginals):
         raise ValueError(f"marginals must be a list with one distribution for each input, got {marginals!r}.")
     for index, marginal in enumerate(marginals):
+        if families.is_constant(marginal):
+            raise ValueError(
+                f"marginals[{index}] is a constant, which has no correlation. Put it beside the Correlated in a list: "
+                f"[Correlated(...), {marginal!r}]."
+            )
         if not families.is_distribution(marginal) or families.parameter_shape(marginal):
             raise ValueError(
                 f"marginals[{index}] must be one scipy.stats distribution with scalar parameters, such as "
-                f"scipy.stats.lognorm(0.2); got {marginal!r}."
+                f"scipy.stats.lognorm(0.2); got {reprlib.repr(marginal)}. "
+                "For samples, give scipy.stats.gaussian_kde(samples)."
             )
         if families.is_discrete(marginal):
             raise ValueError(

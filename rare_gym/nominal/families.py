@@ -1,12 +1,15 @@
 """The kinds of SciPy distribution that a nominal may hold, and one interface over them: the frozen one."""
 
 import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 MAX_CATEGORIES = 256
+INDICES = "indices"  # the name of a table whose values have no order
+THINNEST = 0.01  # of a value's probability, as a share of what an even table would give it within its own tail
 Table = tuple[np.ndarray, np.ndarray]  # the values of one coordinate, and their probabilities
 
 
@@ -34,6 +37,10 @@ def is_table(candidate: Any) -> bool:
     return isinstance(candidate, stats.rv_discrete) and hasattr(candidate, "xk")
 
 
+def is_constant(candidate: Any) -> bool:
+    return isinstance(candidate, Real) and not isinstance(candidate, bool)
+
+
 def is_distribution(candidate: Any) -> bool:
     tests = is_frozen, is_new_style, is_multivariate_normal, is_table
     classes = stats.rv_histogram | stats.gaussian_kde | Copula
@@ -44,6 +51,15 @@ def is_discrete(distribution: Any) -> bool:
     if is_new_style(distribution):  # these all have a pmf
         return any(cls.__name__ == "DiscreteDistribution" for cls in type(distribution).__mro__)
     return hasattr(distribution, "pmf")
+
+
+def has_own_inverse(distribution: Any) -> bool:
+    """Of a discrete one. The others search, which in a heavy tail takes gigabytes, or raises."""
+    return is_frozen(distribution) and type(distribution.dist)._ppf is not stats.rv_discrete._ppf
+
+
+def has_own_cdf(distribution: Any) -> bool:
+    return not is_frozen(distribution) or type(distribution.dist)._cdf is not stats.rv_discrete._cdf
 
 
 def parameter_shape(distribution: Any) -> tuple[int, ...]:
@@ -129,3 +145,13 @@ def category_tables(distribution: Any) -> list[Table] | None:
     probs = unshifted.pmf(values).reshape(len(values), -1)
     values = (np.minimum(values, high) + loc).reshape(len(values), -1)
     return list(zip(values.T, probs.T, strict=True))
+
+
+def suits_quantiles(distribution: Any, most_categories: float) -> bool:
+    """Whether it is a long table of ordered values. A rare one among common ones would be lost as a thin quantile."""
+    table = getattr(distribution, "dist", distribution)
+    if not is_table(table) or len(table.pk) <= most_categories or parameter_shape(distribution):
+        return False
+    probs = table.pk[table.pk > 0]
+    tails = np.minimum(probs.cumsum(), probs[::-1].cumsum()[::-1])
+    return table.name != INDICES and bool((probs >= THINNEST * tails / len(probs)).all())

@@ -9,18 +9,22 @@ from gymnasium import spaces
 from rare_gym.flat import action_bounds
 from rare_gym.nominal import derivatives, families, marginals
 from rare_gym.nominal.base import NEGLIGIBLE_MASS, ActionDistribution, Layout, Nominal, chosen_log_probs
-from rare_gym.nominal.families import Table
+from rare_gym.nominal.families import MAX_CATEGORIES, Table
+from rare_gym.nominal.mistakes import refusal_of
 from rare_gym.nominal.parts import Part
 
 
 class FixedNominal(Nominal, ActionDistribution):
+    """:param most_categories: a longer table of values is drawn by its quantiles, where those suit it."""
+
     state_dependent = False
 
-    def __init__(self, description: Any, action_space: spaces.Space) -> None:
+    def __init__(self, description: Any, action_space: spaces.Space, most_categories: int = MAX_CATEGORIES) -> None:
         self._low, self._high = action_bounds(action_space)
         if isinstance(action_space, spaces.Box):
-            tables, groups = _split_box(box_parts(description, action_space.shape))
-            if np.issubdtype(action_space.dtype, np.integer) and not _gives_integers(tables, groups):
+            integers = np.issubdtype(action_space.dtype, np.integer)
+            tables, groups = _split_box(box_parts(description, action_space.shape), most_categories, integers)
+            if integers and not _gives_integers(tables, groups):
                 raise ValueError(
                     "A Box of integers needs a discrete nominal on integers, such as scipy.stats.poisson(2)."
                 )
@@ -77,6 +81,8 @@ class FixedNominal(Nominal, ActionDistribution):
         found = np.empty((len(draws), 2, len(self._low)))
         for transform, normals, columns in self._blocks:
             found[..., columns] = derivatives.of_normals(draws[:, normals], marginals.root_of(transform))
+            if isinstance(transform, marginals.Normal):
+                found[..., columns] *= transform.deviation > 0
         if self.layout.n_choices:
             found[..., self._choice_columns] = derivatives.of_choices(self.log_probs, draws[:, self.layout.n_normals :])
         return found
@@ -111,21 +117,21 @@ def own_shape(description: Any) -> tuple[int, ...]:
     if families.is_distribution(description):
         return families.parameter_shape(description)
     parts = np.array(description, dtype=object)
-    shapes = [families.parameter_shape(part) for part in parts.flat if families.is_distribution(part)]
+    shapes = [families.parameter_shape(part) if families.is_distribution(part) else () for part in parts.flat]
     size = sum(map(math.prod, shapes))
     return (size,) if size > parts.size else parts.shape
 
 
 def box_parts(description: Any, shape: tuple[int, ...]) -> list[Any]:
-    """SciPy distributions that, side by side, cover the flattened coordinates of a Box."""
+    """SciPy distributions and constants that, side by side, cover the flattened coordinates of a Box."""
     if families.is_distribution(description):
         return families.broadcast_to(description, shape)
+    if families.is_constant(description):
+        return [description] * math.prod(shape)
     parts = list(np.ravel(np.array(description, dtype=object)))
-    if not parts or not all(map(families.is_distribution, parts)):
-        raise ValueError(
-            "The nominal of a Box must be a frozen scipy.stats distribution such as scipy.stats.norm(0, 0.1), "
-            f"a list with one for each coordinate, a multivariate_normal or a rare_gym.Correlated; got {description!r}."
-        )
+    others = [part for part in parts if not families.is_distribution(part)]
+    if len(others) == len(parts) or not all(map(families.is_constant, others)):
+        raise refusal_of(description, others)
     covered = sum(math.prod(families.parameter_shape(part)) for part in parts)
     if covered != math.prod(shape):
         raise ValueError(
@@ -135,8 +141,13 @@ def box_parts(description: Any, shape: tuple[int, ...]) -> list[Any]:
     return parts
 
 
-def _split_box(parts: list[Any]) -> tuple[dict[int, Table], list[tuple[Any, list[int]]]]:
-    """The categorical coordinates' tables, and the other distributions, each with the coordinates it drives."""
+def _split_box(
+    parts: list[Any], most_categories: float, discrete: bool
+) -> tuple[dict[int, Table], list[tuple[Any, list[int]]]]:
+    """The categorical coordinates' tables, and the other distributions, each with the coordinates it drives.
+
+    A constant is a normal without a deviation, or in a `discrete` space a table of one value.
+    """
     tables: dict[int, Table] = {}
     groups: dict[int, tuple[Any, list[int]]] = {}
     column = 0
@@ -144,7 +155,9 @@ def _split_box(parts: list[Any]) -> tuple[dict[int, Table], list[tuple[Any, list
         shape = families.parameter_shape(part)
         columns = range(column, column + math.prod(shape))
         column = columns.stop
-        if found := families.category_tables(part):
+        if discrete and families.is_constant(part):
+            tables[columns.start] = np.array([part]), np.ones(1)
+        elif not families.suits_quantiles(part, most_categories) and (found := families.category_tables(part)):
             for i, (values, probs) in zip(columns, found, strict=True):
                 tables[i] = values, checked_probabilities(probs, len(values))
         else:
@@ -178,6 +191,7 @@ def _gives_integers(tables: dict[int, Table], groups: list[tuple[Any, list[int]]
     if not all(families.is_discrete(part) for part, _ in groups):
         return False
     values = [values for values, _ in tables.values()] + [families.on_integers(part)[1] for part, _ in groups]
+    values += [table.xk for part, _ in groups if families.is_table(table := getattr(part, "dist", part))]
     return all(np.all(np.mod(part, 1) == 0) for part in values)
 
 
@@ -185,7 +199,7 @@ def _probabilities_on(space: spaces.Space, parts: list[Any]) -> list[np.ndarray]
     """What the distributions give each value of a discrete space. Any mass elsewhere would be lost unseen."""
     low, high = action_bounds(space)
     allowed = [np.arange(first, last + 1) for first, last in zip(low, high, strict=True)]
-    tables, groups = _split_box(parts)
+    tables, groups = _split_box(parts, math.inf, discrete=True)
     vectors = {}
     outside = {}
     for i, (values, probs) in tables.items():
@@ -218,7 +232,8 @@ def _innermost_sequences(nested: Any) -> list[Any]:
     return [sequence for part in nested for sequence in _innermost_sequences(part)]
 
 
-def checked_probabilities(given: Any, size: int) -> np.ndarray:
+def checked_probabilities(given: Any, size: int, advice: str = "") -> np.ndarray:
+    """`advice` is for numbers that are no probabilities at all."""
     try:
         probs = np.asarray(given, dtype=np.float64)
     except (TypeError, ValueError):
@@ -226,8 +241,11 @@ def checked_probabilities(given: Any, size: int) -> np.ndarray:
     if probs.shape != (size,):
         raise ValueError(f"The nominal must have {size} probabilities, one for each action, got shape {probs.shape}.")
     if not (probs >= 0).all():
-        raise ValueError(f"The nominal's probabilities must not be negative or NaN, got {probs}.")
+        raise ValueError(f"The nominal's probabilities must not be negative or NaN, got {probs}. {advice}".strip())
     total = probs.sum()
     if abs(total - 1) > 1e-6:
-        raise ValueError(f"The nominal's probabilities sum to {total:.8g}, not 1. Divide them by their sum.")
+        raise ValueError(
+            f"The nominal's probabilities sum to {total:.8g}, not 1. If they are weights, divide them by their sum. "
+            f"{advice}".strip()
+        )
     return probs / total

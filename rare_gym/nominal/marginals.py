@@ -2,17 +2,24 @@
 
 import math
 from functools import cached_property
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
 from rare_gym.nominal import families
+from rare_gym.nominal.covariance import covariance_root, log_volume
+from rare_gym.nominal.discrete import Measured, summed_counts
 from rare_gym.nominal.mixtures import Tabulated, is_mixture
 from rare_gym.nominal.tails import MAX_NORMAL, TRUSTED, FarTail, integer_quantiles
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 INVALID = "The nominal has an invalid parameter: NaN, or a scale that is not above 0."
+UNSUMMABLE = (
+    "The probabilities of a discrete nominal do not add up to 1, or lie on too many values to be summed. Give it a "
+    "_cdf, or give a continuous distribution and round its values."
+)
 
 
 def _scipy_quantiles(distribution: Any, deviates: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -80,12 +87,18 @@ class Counts:
     def __init__(self, distribution: Any) -> None:
         self._distribution, self.loc = families.on_integers(distribution)
         self._shape = families.parameter_shape(distribution)
-        self._has_inverse = families.is_frozen(distribution)  # the newer discrete families' inverse may raise
+        self._has_inverse = families.has_own_inverse(distribution)
         if np.isnan(self._distribution.cdf(0) + self.loc).any():
             raise ValueError(INVALID)
+        self._tables = None if self._has_inverse else summed_counts(self._distribution, self._shape)
+        if self._tables is None and not (self._has_inverse or families.has_own_cdf(distribution)):
+            raise ValueError(UNSUMMABLE)
 
     def _integers(self, normals: np.ndarray) -> np.ndarray:
         shaped = normals.reshape(-1, *self._shape)
+        if self._tables:
+            columns = zip(self._tables, shaped.reshape(len(shaped), -1).T, strict=True)
+            return np.column_stack([table.quantiles(column) for table, column in columns]).reshape(shaped.shape)
         if not self._has_inverse:
             return integer_quantiles(self._distribution, shaped)
         values = _scipy_quantiles(self._distribution, np.minimum(np.abs(shaped), TRUSTED), shaped > 0)
@@ -102,6 +115,9 @@ class Counts:
 
     def mass_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         below, above = (ends.reshape(-1, *self._shape) - self.loc for ends in (low, high))
+        if self._tables:
+            ends = zip(cycle(self._tables), below.ravel(), above.ravel())
+            return np.array([table.below(first) + table.above(last) for table, first, last in ends])
         return (self._distribution.cdf(np.ceil(below) - 1) + self._distribution.sf(np.floor(above))).ravel()
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
@@ -119,20 +135,22 @@ class Normal:
         self.root = scale if self._correlated else None
         if not (np.isfinite(mean).all() and np.isfinite(scale).all() and (self._correlated or (scale >= 0).all())):
             raise ValueError("The normal nominal has an invalid parameter: NaN, infinity or a negative scale.")
-        self._deviation = np.linalg.norm(scale, axis=1) if self._correlated else scale
+        self.deviation = np.linalg.norm(scale, axis=1) if self._correlated else scale
 
     def actions(self, normals: np.ndarray) -> np.ndarray:
         return self._mean + (normals @ self._scale.T if self._correlated else normals * self._scale)
 
     def log_density(self, normals: np.ndarray) -> np.ndarray:
-        stretch = np.linalg.norm(self._scale, axis=0) if self._correlated else self._scale
         # A direction without noise is certain, and adds nothing.
-        terms = -0.5 * normals**2 - LOG_SQRT_2PI - np.log(np.where(stretch > 0, stretch, 1.0))
-        return (terms * (stretch > 0)).sum(axis=1)
+        if self._correlated:
+            terms = -0.5 * normals**2 - LOG_SQRT_2PI
+            return terms @ self._scale.any(axis=0) - log_volume(self._scale)
+        terms = -0.5 * normals**2 - LOG_SQRT_2PI - np.log(np.where(self._scale > 0, self._scale, 1.0))
+        return (terms * (self._scale > 0)).sum(axis=1)
 
     def mass_outside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):
-            tails = special.ndtr(np.array([low - self._mean, self._mean - high]) / self._deviation)
+            tails = special.ndtr(np.array([low - self._mean, self._mean - high]) / self.deviation)
         return np.nan_to_num(tails).sum(axis=0)
 
 
@@ -159,7 +177,7 @@ class Coupled:
         return np.concatenate([one.mass_outside(low[[i]], high[[i]]) for i, one in enumerate(self._marginals)])
 
 
-Transform = Marginal | Counts | Normal | Tabulated | Coupled
+Transform = Marginal | Counts | Measured | Normal | Tabulated | Coupled
 
 
 def root_of(transform: Transform) -> np.ndarray | None:
@@ -171,8 +189,14 @@ def transform_for(distribution: Any) -> Transform:
     if isinstance(distribution, families.Copula):
         return Coupled(distribution)
     if families.is_multivariate_normal(distribution):
-        variances, axes = np.linalg.eigh(distribution.cov)
-        return Normal(distribution.mean, axes * np.sqrt(variances.clip(0)))
+        return Normal(distribution.mean, covariance_root(np.asarray(distribution.cov, dtype=np.float64)))
+    if families.is_constant(distribution):
+        return _independent_normals(distribution, 0.0)
+    if families.is_table(getattr(distribution, "dist", distribution)):
+        return Measured(distribution)
+    if families.is_frozen(distribution) and distribution.dist.name == "vonmises":
+        # Its density repeats along the whole line. One turn about its centre is all of the distribution.
+        return Marginal(stats.vonmises_line(*distribution.args, **distribution.kwds))
     if families.is_frozen(distribution) and distribution.dist.name == "norm":
         given = dict(zip(("loc", "scale"), distribution.args, strict=False)) | distribution.kwds
         return _independent_normals(given.get("loc", 0.0), given.get("scale", 1.0))

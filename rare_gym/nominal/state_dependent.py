@@ -1,6 +1,7 @@
 """A nominal given as a function of the observation."""
 
 import copy
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ CACHED_STATES = 4096
 class FunctionNominal(Nominal):
     state_dependent = True
     _capacity = CACHED_STATES
+    _most_categories = sys.maxsize  # for one that was pickled without it
 
     def __init__(
         self,
@@ -26,12 +28,14 @@ class FunctionNominal(Nominal):
         observation_space: spaces.Space,
         action_space: spaces.Space,
         normalize: ObservationMap | None,
+        most_categories: int,
     ) -> None:
         action_bounds(action_space)
         self._function = function
         self._observation_space = observation_space
         self._action_space = action_space
         self._normalize = normalize
+        self._most_categories = most_categories
         self._layout: Layout | None = None
         # Building a SciPy distribution takes longer than most simulator steps, and grid worlds revisit states.
         self._cache: dict[bytes, FixedNominal] = {}
@@ -49,7 +53,7 @@ class FunctionNominal(Nominal):
         observation = unflatten_observation(self._observation_space, row)
         description = self._function(self._normalize(observation) if self._normalize else observation)
         try:
-            parsed = FixedNominal(description, self._action_space)
+            parsed = FixedNominal(description, self._action_space, self._most_categories)
         except ValueError as error:
             raise ProblemError(f"At the observation {observation!r}: {error}") from None
         self._layout = self._layout or parsed.layout
