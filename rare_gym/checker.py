@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from rare_gym.attributes import MISSING_NOMINAL, MISSING_THRESHOLD, find_attribute, layers
+from rare_gym.crashes import CRASHES, as_crash, exit_as_crash
 from rare_gym.envs.batchable import batchable_core
 from rare_gym.envs.contract import batch_findings
 from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
@@ -15,7 +16,10 @@ from rare_gym.interface import ProblemError, checked_reset, refuse_old_gym
 from rare_gym.nominal import Nominal, is_state_dependent, parse_nominal
 from rare_gym.nominal.base import clipping_notice
 from rare_gym.validation import count, finite
+from rare_gym.wrapping.audit import AUDIT, findings_of
 from rare_gym.wrapping.outside import refuse_changed_meaning, scored_step
+
+FAR_STARTS = (3.0, -3.0, 5.0, -5.0)  # deviations, for the values that an episode holds
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class _TrialStopped(Exception):
     pass
 
 
+@exit_as_crash()
 def check_problem(
     env: gym.Env | str | Callable[[], gym.Env],
     nominal: Any = None,
@@ -66,6 +71,7 @@ def check_problem(
         parsed = _check_description(plain, nominal, threshold, findings)
         if parsed is not None:
             _check_episodes(plain, parsed, threshold, n_episodes, max_episode_steps, findings)
+            findings += _audit(plain, parsed, threshold, max_episode_steps)
             if (core := batchable_core(plain)) is not None:
                 findings += batch_findings(core, parsed, n_episodes, max_episode_steps)
     except (_TrialStopped, ProblemError) as stop:
@@ -130,7 +136,18 @@ def _check_episodes(
         )
 
 
-def _run(env: gym.Env, nominal: Nominal, seed: int, step_limit: int) -> _Trial:
+def _audit(env: gym.Env, nominal: Nominal, threshold: float | None, step_limit: int) -> list[str]:
+    """What the wrapper has noticed. Nominal episodes seldom start near failure, so a few more start far out."""
+    if np.any(find_attribute(env, "once_per_episode")):
+        for seed, deviate in enumerate(FAR_STARTS):
+            try:
+                _run(env, nominal, seed, step_limit, deviate)
+            except CRASHES as error:  # so far out that is no fault of the problem's
+                as_crash(error)
+    return findings_of([find_attribute(env, AUDIT)], threshold)
+
+
+def _run(env: gym.Env, nominal: Nominal, seed: int, step_limit: int, first_deviate: float | None = None) -> _Trial:
     rng = np.random.default_rng([seed, 1])
     low, high = action_bounds(env.action_space)
     rows = [flatten_observations(env.observation_space, [checked_reset(env, seed=seed)[0]])]
@@ -152,7 +169,10 @@ def _run(env: gym.Env, nominal: Nominal, seed: int, step_limit: int) -> _Trial:
             distribution = nominal.given(rows[-1])
         except ValueError as error:
             raise _TrialStopped(error) from None
-        action = distribution.actions(distribution.sample(1, rng)).clip(low, high)
+        draws = distribution.sample(1, rng)
+        if first_deviate is not None and len(rows) == 1:
+            draws[:, : distribution.layout.n_normals] = first_deviate
+        action = distribution.actions(draws).clip(low, high)
         observation, reward, ended, _ = scored_step(env, shape_actions(env.action_space, action)[0])
         rows.append(flatten_observations(env.observation_space, [observation]))
         score += reward

@@ -1,6 +1,8 @@
 """What a user's environment must return, read in one place."""
 
+import copy
 import inspect
+from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from rare_gym.attributes import layers
 
 NUMBERS = (float, int, np.number, np.bool_)
+REALS = (float, int, np.floating, np.integer, np.bool_)
 OLD_GYM = (
     "The environment has the old Gym interface: {}. Gymnasium's reset(*, seed, options) returns (obs, info), and "
     "its step returns (obs, reward, terminated, truncated, info). Port it, or wrap it in "
@@ -61,12 +64,22 @@ def checked_step(env: Any, action: Any) -> tuple[Any, Any, Any, Any, Any]:
 
 def as_number(value: Any, name: str) -> float:
     """A float from a number, or from an array or tensor that holds one."""
-    if isinstance(value, NUMBERS):
+    if isinstance(value, REALS):
         return float(value)
     try:
+        value = unmasked(value)
         return float(value.item() if hasattr(value, "item") else np.asarray(value).item())
     except (TypeError, ValueError, RuntimeError):
         raise ProblemError(f"The {name} must be one number, got {value!r}.") from None
+
+
+def unmasked(values: Any) -> Any:
+    """With NaN for what is masked. NumPy's conversions would drop the mask, and show whatever lies under it."""
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf" and np.ma.is_masked(values):
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    if isinstance(values, list | tuple) and any(isinstance(part, np.ma.MaskedArray) for part in values):
+        return list(map(unmasked, values))
+    return values
 
 
 def copied(value: Any) -> Any:
@@ -83,6 +96,10 @@ def copied(value: Any) -> Any:
         return type(value)(map(copied, value))
     if isinstance(value, tuple) and hasattr(value, "_make"):
         return value._make(map(copied, value))
+    if isinstance(value, deque):
+        return deque(map(copied, value), value.maxlen)
+    if isinstance(value, list | set | bytearray):
+        return copy.copy(value)
     return value.clone() if is_tensor(value) else value
 
 

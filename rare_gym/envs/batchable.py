@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rare_gym.attributes import layers
 from rare_gym.envs.noise import EpisodeRandom
-from rare_gym.interface import ProblemError
+from rare_gym.interface import ProblemError, unmasked
 
 ROWS_MIX = (
     "An episode comes out otherwise alone than in a batch. Each row's result must depend on that row alone: give sums, "
@@ -102,7 +102,9 @@ def advanced(
     result = env.advance(states.copy(), actions.copy())
     if not (isinstance(result, tuple | list) and len(result) == 3):
         raise ProblemError("advance must return three things: the next states, the rewards, and which episodes ended.")
-    rewards = _one_each(result[1], len(seeds), np.float64, "rewards")
+    rewards = _one_each(unmasked(result[1]), len(seeds), np.float64, "rewards")
+    if np.ma.is_masked(result[2]):  # whether such an episode has ended is not known, and so neither is its score
+        rewards[_one_each(np.ma.getmaskarray(np.ma.asarray(result[2])), len(seeds), bool, "ends")] = np.nan
     return _checked_states(result[0], len(seeds), "advance"), rewards, _one_each(result[2], len(seeds), bool, "ends")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from rare_gym.envs.batchable import BatchableEnv
-from rare_gym.interface import ProblemError, without_tensor
+from rare_gym.interface import ProblemError, unmasked, without_tensor
 from rare_gym.labels import Account, checked_names
 from rare_gym.nominal.fixed import FixedNominal, own_shape
 from rare_gym.nominal.words import called, in_words, parts_in_words
@@ -61,7 +61,7 @@ class LimitState(BatchableEnv):
 
 def _margins(result: Any, inputs: np.ndarray) -> np.ndarray:
     try:
-        values = np.asarray(without_tensor(result))
+        values = np.asarray(unmasked(without_tensor(result)))
     except ValueError:
         values = np.array(None)
     if values.dtype.kind not in "iuf":

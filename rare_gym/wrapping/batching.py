@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from rare_gym.attributes import layers
+from rare_gym.crashes import CRASHES, as_crash
 from rare_gym.interface import ProblemError
 from rare_gym.wrapping.outside import KEEPS_REWARDS
 from rare_gym.wrapping.wrapper import AdversarialWrapper
@@ -49,8 +50,8 @@ def decide_together(wrappers: Sequence[AdversarialWrapper], actions: Iterable[An
             sensed.append(wrapper._begin_step(action))
         except ProblemError:
             raise
-        except Exception as error:
-            errors[index] = error
+        except CRASHES as error:
+            errors[index] = as_crash(error)
     controllers = [wrapper._controller for index, wrapper in enumerate(wrappers) if index not in errors]
     if not sensed:
         return errors
@@ -58,7 +59,8 @@ def decide_together(wrappers: Sequence[AdversarialWrapper], actions: Iterable[An
         controls = controllers[0].act_for(controllers, [step.seen for step in sensed])
     except ProblemError:
         raise
-    except Exception:
+    except CRASHES as error:
+        as_crash(error)
         return errors  # each `step` then asks its own controller, which shows the episode at fault
     for step, control in zip(sensed, controls, strict=True):
         step.control = control

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from rare_gym.interface import NUMBERS, without_tensor
-from rare_gym.wrapping.disturbances import Disturbance, overrides
+from rare_gym.wrapping.disturbances import Disturbance, is_held, overrides
 from rare_gym.wrapping.memory import MEMORY_SIZE
 
 REPORT = "rare_gym_control"  # in a step's info
@@ -39,7 +39,7 @@ NO_CHANNEL = ControlChannel(0, 0)
 
 def channel_of(disturbances: list[Disturbance], space: spaces.Space, remembers: bool) -> ControlChannel:
     """There is none either where all is settled by the first step's draws, which no one control shows."""
-    changing = [one for one in disturbances if not one.once_per_episode]
+    changing = [one for one in disturbances if not is_held(one)]
     if not (isinstance(space, CONTROL_SPACES) and changing):
         return NO_CHANNEL
     if any(overrides(one, "disturb_environment") for one in changing):

@@ -21,21 +21,25 @@ class Disturbance:
     """A random value, and what it does. Subclass it and override the hooks you need.
 
     Each step runs `disturb_environment`, `disturb_observation`, the controller, `disturb_action`, and then
-    the environment's `step`.
+    the environment's `step`. `disturb_episode` runs once, before the first.
 
     :param distribution: a `scipy.stats` distribution, a list of them, a `multivariate_normal` or a `Correlated`
-        (the value is then a float array), or a sequence of probabilities (the value is then an index).
-    :param once_per_episode: draw the value at the first step, and keep it for the whole episode.
+        (the value is then a float array), or a sequence of probabilities (the value is then an index). A plain
+        number is a constant.
+    :param once_per_episode: draw the value at the first step, and keep it for the whole episode. By default the
+        class's attribute of that name; always where `disturb_episode` is overridden.
     :param name: for sensitivities and the report; or a list, with one for each coordinate. By default the class's.
     """
 
     once_per_episode = False
     name: Name = None
 
-    def __init__(self, distribution: Any, once_per_episode: bool = False, name: Name = None) -> None:
+    def __init__(self, distribution: Any, once_per_episode: bool | None = None, name: Name = None) -> None:
         self.distribution = distribution
-        self.once_per_episode = once_per_episode
-        if name is not None:  # a subclass may have one of its own
+        # A subclass may have either of its own.
+        if once_per_episode is not None:
+            self.once_per_episode = once_per_episode
+        if name is not None:
             if not (isinstance(name, str) or are_names(name)):
                 raise TypeError(f"name must be a string, or a list with one for each coordinate; got {name!r}.")
             self.name = name
@@ -47,8 +51,11 @@ class Disturbance:
     def reset(self, env: gym.Env) -> None:
         """Called after the environment's `reset`."""
 
+    def disturb_episode(self, env: gym.Env, value: Any) -> None:
+        """Change the simulator once, after `reset`: scale a mass, add to a friction."""
+
     def disturb_environment(self, env: gym.Env, value: Any) -> None:
-        """Change the simulator: set a wind, a mass, a friction."""
+        """Change the simulator before each step: set a wind, give a push."""
 
     def disturb_observation(self, observation: Any, value: Any) -> Any:
         """What the controller sees. `observation` is a copy, and may be changed in place."""
@@ -69,11 +76,15 @@ def overrides(disturbance: Disturbance, hook: str) -> bool:
     return getattr(getattr(disturbance, hook), "__func__", None) is not getattr(Disturbance, hook)
 
 
+def is_held(disturbance: Disturbance) -> bool:
+    return bool(disturbance.once_per_episode) or overrides(disturbance, "disturb_episode")
+
+
 class InitialState(Disturbance):
     """Where an episode starts, for starts that are themselves rare. It is drawn once.
 
-    :param apply: `apply(env, value)` is called after `reset` and before all else. It puts the simulator into the state
-        that the value stands for, and returns the observation there, as `reset` would.
+    :param apply: `apply(env, value)` is called after `reset` and `disturb_episode`. It puts the simulator into the
+        state that the value stands for, and returns the observation there, as `reset` would.
     """
 
     def __init__(self, distribution: Any, apply: Callable[[Any, Any], Any], name: Name = None) -> None:
@@ -103,7 +114,7 @@ class ObservationNoise(Disturbance):
     """Adds noise to what the controller sees. For a Dict or Tuple observation, `key` names the entry."""
 
     def __init__(
-        self, distribution: Any, once_per_episode: bool = False, key: str | int | None = None, name: Name = None
+        self, distribution: Any, once_per_episode: bool | None = None, key: str | int | None = None, name: Name = None
     ) -> None:
         super().__init__(distribution, once_per_episode, name)
         self.key = key

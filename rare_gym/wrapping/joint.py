@@ -10,9 +10,11 @@ from gymnasium import spaces
 from scipy import stats
 
 from rare_gym.labels import are_names, checked_names, indexed, told_apart
+from rare_gym.nominal.families import INDICES
 from rare_gym.nominal.fixed import FixedNominal, box_parts, checked_probabilities, own_shape
+from rare_gym.nominal.mistakes import SAMPLES
 from rare_gym.nominal.words import in_words
-from rare_gym.wrapping.disturbances import Disturbance
+from rare_gym.wrapping.disturbances import Disturbance, is_held
 
 
 class JointDisturbance:
@@ -35,8 +37,8 @@ class JointDisturbance:
         for disturbance, title in zip(disturbances, told_apart(list(map(_title, disturbances))), strict=True):
             distribution, shape = disturbance.describe(env)
             if shape is None and _is_probabilities(distribution):
-                vectors.append(checked_probabilities(distribution, len(distribution)))
-                parts.append(stats.rv_discrete(values=(np.arange(len(distribution)), vectors[-1])))
+                vectors.append(checked_probabilities(distribution, len(distribution), SAMPLES))
+                parts.append(stats.rv_discrete(name=INDICES, values=(np.arange(len(distribution)), vectors[-1])))
                 new_bounds = [(0.0, len(distribution) - 1.0)]
             else:
                 shape = own_shape(distribution) if shape is None else shape
@@ -49,7 +51,7 @@ class JointDisturbance:
 
         self.once_per_episode = np.zeros(len(bounds), dtype=bool)
         for disturbance, (columns, _) in zip(disturbances, self._slots, strict=True):
-            self.once_per_episode[columns] = disturbance.once_per_episode
+            self.once_per_episode[columns] = is_held(disturbance)
 
         if len(vectors) < len(disturbances):
             low, high = np.array(bounds).T
@@ -72,7 +74,11 @@ class JointDisturbance:
 
 
 def _is_probabilities(distribution: Any) -> bool:
-    return isinstance(distribution, list | tuple | np.ndarray) and all(map(np.isscalar, distribution))
+    return (
+        isinstance(distribution, list | tuple | np.ndarray)
+        and np.iterable(distribution)
+        and all(map(np.isscalar, distribution))
+    )
 
 
 def _title(disturbance: Disturbance) -> str:
@@ -84,7 +90,7 @@ def _title(disturbance: Disturbance) -> str:
 
 def _how_drawn(disturbance: Disturbance, distribution: Any, is_index: bool) -> str:
     kind = "an index with the chances " if is_index else ""
-    return f"{kind}{in_words(distribution)}, {'once an episode' if disturbance.once_per_episode else 'at each step'}"
+    return f"{kind}{in_words(distribution)}, {'once an episode' if is_held(disturbance) else 'at each step'}"
 
 
 def _names(disturbance: Disturbance, title: str, shape: tuple[int, ...]) -> Sequence[str]:

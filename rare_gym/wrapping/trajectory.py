@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rare_gym.interface import is_tensor, without_tensor
+from rare_gym.interface import is_tensor, unmasked, without_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Trajectory:
 
 def stacked(values: list[Any]) -> Any:
     if all(isinstance(value, np.ndarray | np.generic | float | int | list) or is_tensor(value) for value in values):
-        arrays = [np.asarray(without_tensor(value)) for value in values]
+        arrays = [np.asarray(unmasked(without_tensor(value))) for value in values]
         if len({array.shape for array in arrays}) == 1:
             return np.array(arrays)
     return list(values)

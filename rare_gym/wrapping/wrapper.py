@@ -13,16 +13,19 @@ from gymnasium import spaces
 
 from rare_gym.attributes import find_attribute
 from rare_gym.flat import flatten_observations, observation_size
-from rare_gym.interface import as_number, checked_reset, checked_step, copied, refuse_old_gym
+from rare_gym.interface import as_number, checked_reset, copied, refuse_old_gym
 from rare_gym.labels import Account, names_given
 from rare_gym.nominal.words import in_words
 from rare_gym.validation import count, finite, one_of
+from rare_gym.wrapping.audit import Audit
 from rare_gym.wrapping.channel import REPORT, channel_of
 from rare_gym.wrapping.controllers import Controller
-from rare_gym.wrapping.disturbances import Disturbance, InitialState, ObservationNoise, overrides, own_state
+from rare_gym.wrapping.disturbances import Disturbance, ObservationNoise, overrides, own_state
 from rare_gym.wrapping.history import Past
+from rare_gym.wrapping.hooks import EnvironmentHooks
 from rare_gym.wrapping.joint import JointDisturbance
 from rare_gym.wrapping.memory import memory_of
+from rare_gym.wrapping.risk_checks import InnerWrapperCheck
 from rare_gym.wrapping.scoring import Risk, Score, scoring_for
 from rare_gym.wrapping.sharing import unshared
 
@@ -57,6 +60,8 @@ class AdversarialWrapper(gym.Wrapper):
     :param vectorized: the controller takes stacked observations and returns an action for each, so that one call can
         serve all environments. It must depend on them alone. SB3's own models need no telling.
     :param score: in place of `risk`: `score(trajectory)`, called once with a `Trajectory` when the episode ends.
+    :param include_start: also call `risk` at the start, with a reward of 0. By default it is not called there, and a
+        start that already fails gets a warning; False says that this is meant.
     """
 
     def __init__(
@@ -71,12 +76,13 @@ class AdversarialWrapper(gym.Wrapper):
         vec_normalize: Any = None,
         vectorized: bool = False,
         score: Score | None = None,
+        include_start: bool | None = None,
     ) -> None:
         refuse_old_gym(env)
         if not isinstance(env, gym.Env):
             raise TypeError(f"AdversarialWrapper wraps one gymnasium.Env, such as gymnasium.make(id); got {env!r}.")
         super().__init__(env)
-        self._scoring = scoring_for(env, risk, reduce, score)
+        self._scoring = scoring_for(env, risk, reduce, score, include_start)
         self._given = list(disturbance) if isinstance(disturbance, Sequence) else [disturbance]
         if not self._given or not all(isinstance(item, Disturbance) for item in self._given):
             raise TypeError(
@@ -89,6 +95,8 @@ class AdversarialWrapper(gym.Wrapper):
         self._controller = Controller(controller, env, vec_normalize, any(map(_may_reshape, self._given)), vectorized)
         self._disturbances = [unshared(item, self) for item in self._given]
         self._joint = JointDisturbance(self._disturbances, env)
+        self._hooks = EnvironmentHooks(self._disturbances, env)
+        self._inner_wrappers = InnerWrapperCheck(env, self._scoring.risk, every_step_counts=reduce != "last")
         self._stateful = [item for item in self._disturbances if overrides(item, "reset")]
         remembers = self._controller.remembers or bool(self._stateful)
         self.control_channel = channel_of(self._disturbances, env.action_space, remembers)
@@ -123,12 +131,17 @@ class AdversarialWrapper(gym.Wrapper):
         limit = "" if self.horizon is None else f", over at most {self.horizon:,} steps"
         return Account(self._scoring.words + limit, self._joint.sources, in_words(self._joint.nominal))
 
+    @property
+    def problem_audit(self) -> Audit:
+        findings = *self._hooks.findings, self._inner_wrappers.finding
+        return Audit(tuple(filter(None, findings)), self._scoring.highest_start)
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
         observation, info = checked_reset(self.env, seed=seed, options=options)
         self._true_observation = copied(observation)
         self._controller.reset()
-        for disturbance in self._disturbances:
-            disturbance.reset(self.env)
+        self._hooks.reset(self.env)
+        self._start_info = info
         self._steps = 0
         self._begun = None
         self._scoring.begin(self._true_observation)
@@ -140,16 +153,20 @@ class AdversarialWrapper(gym.Wrapper):
         """All that comes before the controller, for `batching` too. The next `step` goes on from here."""
         pairs = list(zip(self._disturbances, self._joint.split(self._hold(action)), strict=True))
         if not self._steps:
-            for disturbance, value in pairs:
-                if isinstance(disturbance, InitialState):
-                    self._true_observation = disturbance.first_observation(self.env, value)
-                    self._scoring.begin(self._true_observation)
+            self._start(pairs)
         seen = copied(self._true_observation)
-        for disturbance, value in pairs:
-            disturbance.disturb_environment(self.env, value)
+        for index, (disturbance, value) in enumerate(pairs):
+            self._hooks.before_step(self.env, index, value, self._steps)
             seen = disturbance.disturb_observation(seen, value)
         self._begun = BegunStep(pairs, self._controller.preprocess(_with_dtypes_of(self._true_observation, seen)))
         return self._begun
+
+    def _start(self, pairs: list[tuple[Disturbance, Any]]) -> None:
+        if (observation := self._hooks.start(self.env, pairs)) is not None:
+            self._true_observation = observation
+            self._start_info = {}  # that of reset is of another start
+            self._scoring.begin(observation)
+        self._scoring.start(self._true_observation, self._start_info)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
         begun = self._begun or self._begin_step(action)
@@ -159,7 +176,7 @@ class AdversarialWrapper(gym.Wrapper):
             control = disturbance.disturb_action(control, value)
         reported = self._report(control)
         given = copied(control) if self._scoring.so_far is None else None  # the environment may write into it
-        observation, reward, terminated, truncated, info = checked_step(self.env, control)
+        observation, reward, terminated, truncated, info = self._inner_wrappers.step(self.env, control)
         self._true_observation = copied(observation)
         self._scoring.add(observation, given, as_number(reward, "reward"), terminated, info)
         self._steps += 1
