@@ -9,6 +9,12 @@ from algorithms.estimation.tuning import Tuning
 from algorithms.training.transitions import Transitions
 
 LEAST_PROBABILITY = 1e-30  # stands for a probability that is not known yet
+# As multiples of the known probability: what luck must be able to hide in a move for it to be tried again, and the
+# credit for all such moves together, which keeps two in three of the explorer's episodes at it.
+WORTH_RETRYING = 0.1
+RETRY_CREDIT = 2.0
+ENOUGH_TRIES = 200  # they show a luck of 2% nearly always; to look for any luck would never end
+UNTRIED_FIRST = 100.0  # the credit of untried moves takes this many times as much from that
 
 
 class Chain:
@@ -37,7 +43,6 @@ class Chain:
         reached = counts.keys.searchsorted(counts.onward[:, 2])
         chances = counts.onward[:, -1] / self._tries[0, onward_edges]
         self._onward = sparse.csr_array((chances, (onward_edges, reached)), shape=(n_edges, len(counts.keys)))
-        self._random = bool((chances < 1).any()) or len(np.unique(counts.endings[:, :3], axis=0)) < len(counts.endings)
         starts = np.bincount(counts.keys.searchsorted(counts.starts[:, 0]), counts.starts[:, 1], len(counts.keys))
         self._first = starts / starts.sum()
         usual_length = counts.n_steps / counts.endings[:, -1].sum()
@@ -53,21 +58,27 @@ class Chain:
         return float(self._first @ (self._probs * self._backward(self._ending_above(level))[0]).sum(axis=1))
 
     def best_values(self, level: float) -> np.ndarray:
-        """Drawing by these gives the least variance. Where outcomes vary they are roots of second moments.
+        """Drawing by these gives the least variance. They are roots of second moments: chances, if no luck is in it.
 
         The chances themselves would starve the routes that need luck, which no proposal can bring about.
         """
-        return self._backward(self._ending_above(level), squared=self._random)
+        return self._backward(self._ending_above(level), squared=True)
 
     def hopeful_values(self, level: float, known_probability: float) -> np.ndarray:
         """Each untried move is credited with a share of the known probability, or all of its own if that is less.
 
-        So an explorer tries the moves that could matter about equally often, however unlike their chances are.
-        Where outcomes vary, some of the credit lasts through a move's first tries.
+        So an explorer tries the moves that could matter about equally often, however unlike their chances are. Then it
+        tries them again, since one that was safe n times may fail by the environment's luck, about once in n + 1.
         """
-        credit = self._tuning.untried_share * max(known_probability, LEAST_PROBABILITY)
-        doubts = (1 + self._tries) ** -2.0 if self._random else self._tries == 0
-        return self._backward(self._ending_above(level) + doubts * credit / np.maximum(self._traffic, credit))
+        known = max(known_probability, LEAST_PROBABILITY)
+        luck = 1 / (1 + self._tries)
+        credits = np.minimum(self._tuning.untried_share * known * luck**2, self._traffic * luck)
+        worth_it = (self._tries > 0) & (self._tries < ENOUGH_TRIES) & (self._traffic * luck >= WORTH_RETRYING * known)
+        retries = luck**2 * worth_it
+        spare = max(RETRY_CREDIT * known - UNTRIED_FIRST * credits[self._tries == 0].sum(), 0.0)
+        credits += retries * spare / (retries.sum() or 1.0)
+        hopes = np.divide(credits, self._traffic, out=np.ones_like(luck), where=self._traffic > 0)
+        return self._backward(self._ending_above(level) + np.minimum(hopes, luck) * (credits > 0))
 
     def untried_probability(self) -> float:
         """That a nominal episode makes a move which no episode has tried."""

@@ -54,6 +54,12 @@ class Transitions(NamedTuple):
         return np.ascontiguousarray(self.endings[:, 3]).view(np.float64)
 
     @property
+    def merging_share(self) -> float:
+        """Of the states, those that were reached from more than one."""
+        reached = np.unique(self.onward[:, [0, 2]], axis=0)[:, 1]
+        return float((np.unique(reached, return_counts=True)[1] > 1).sum() / len(self.keys))
+
+    @property
     def n_steps(self) -> int:
         return int(self.onward[:, -1].sum() + self.endings[:, -1].sum())
 
