@@ -10,17 +10,16 @@ from stable_baselines3.common import utils
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import MaybeCallback
 
+from algorithms.estimation import doubts
 from algorithms.estimation.estimate import Estimate
-from algorithms.estimation.estimator import estimate_from
+from algorithms.estimation.estimator import estimate_from, inherit
 from algorithms.estimation.record import Batch, Record
 from algorithms.proposals.openings import FrozenStarts
 from algorithms.proposals.policies import ProposalPolicy, TiltedPolicy
 from algorithms.proposals.routes import Routes
 from algorithms.proposals.table import Table
 from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes
-from algorithms.run.run import caveat_of
 from algorithms.simulation import continuity
-from algorithms.simulation.collector import plan_waves
 from algorithms.simulation.starts import starts_follow_seeds
 from algorithms.training import paper
 from algorithms.training.arguments import refuse_unknown
@@ -30,6 +29,7 @@ from algorithms.training.buffers import Rollouts
 from algorithms.training.callbacks import announce_steps
 from algorithms.training.openings import Openings, fit_openings, gain_from_starts
 from algorithms.training.optimiser import Update
+from algorithms.training.orders import FRESH, RUN, Order
 from algorithms.training.progress import ProgressBar, log_last_batch, new_logger
 from algorithms.training.resting import may_rest
 from algorithms.training.routes import fit_routes
@@ -38,6 +38,7 @@ from algorithms.training.saving import SavableModel
 from algorithms.training.selection import fit_selection
 from algorithms.training.table import fit_table
 from algorithms.training.threads import one_torch_thread
+from rare_gym.crashes import exit_as_crash
 from rare_gym.validation import count, fraction, positive
 
 
@@ -68,7 +69,7 @@ class RareEventAlgorithm(SavableModel):
 
         `total_episodes` is exact; `total_timesteps` and `max_seconds` may be passed by part of a batch.
         With `reset_num_timesteps=False` the new episodes join `model.run`. Otherwise they start a new run,
-        from the proposal learned so far.
+        from the proposal learned so far. Either way, a batch that a crash or Ctrl-C cut off comes first, and whole.
         """
         budget = Budget(total_timesteps, total_episodes, target_relative_error, max_seconds, self.run.tuning)
         log_interval = None if log_interval is None else count("log_interval", log_interval)
@@ -108,10 +109,10 @@ class RareEventAlgorithm(SavableModel):
             if callback:
                 callback.on_rollout_start()
             n_episodes = budget.next_batch(self._batch_size(), self.schedule.is_brisk(self.record))
-            episodes, rollouts, batch = self._draw_batch(n_episodes)
+            episodes, rollouts, batch = self._draw_batch(n_episodes, RUN)
             self._keep(episodes, batch)
             self._current_progress_remaining = 1 - budget.progress()
-            if self.adaptive and not self._is_common():
+            if self.adaptive and self.plan.suits(self.policy) and not self._is_common():
                 self._adapt(episodes, rollouts, budget.is_confirming)
             log_last_batch(self.logger, self.record, self.schedule.level)
             proceed = announce_steps(self, callback, episodes) if callback else True
@@ -136,26 +137,44 @@ class RareEventAlgorithm(SavableModel):
         record = self.record
         return bool(record.is_nominal.all()) and record.n_failures >= record.tuning.common_event * record.n_episodes
 
-    def _draw_batch(self, n_episodes: int) -> tuple[Episodes, Rollouts, Batch]:
-        """Sample episodes from the proposals, and weigh them (equations 10 and 16)."""
+    def _draw_batch(self, n_episodes: int, debtor: str = FRESH) -> tuple[Episodes, Rollouts, Batch]:
+        """Sample episodes from the proposals, and weigh them (equations 10 and 16); any that are owed, if there are."""
         runner = self._require_runner()
-        scouting = self.adaptive and (bool(self.policy.adapted) or not self._is_common())
-        stalled = self.schedule.stalled > 0
+        order = self.owed.get(debtor) or self._new_order(n_episodes)
+        # Owed from here until it is recorded, whatever ends this method.
+        self._owed[debtor] = order
+        if debtor == RUN:
+            self.record.n_owed = order.n_episodes
+        policy = self._policy_of(order)
+        starts = self._frozen_starts(policy, order.seeds.shape[1])
         self.plan = plan = BatchPlan(
-            self.policy, self.settings, n_episodes, self.mean_length, scouting, stalled, self._frozen_starts()
+            policy, order.settings, order.n_episodes, order.mean_length, order.scouting, order.stalled, starts
         )
-        width = runner.problem.source.simulator.width
-        waves = plan_waves(plan.members(), width, self.episodes_started, self.seed or 0, runner.rules.n_starts)
-        self.episodes_started += n_episodes  # first, so that even a broken batch's seeds are never used again
-        episodes = runner.collect(plan.mixture(), waves)
+        try:
+            episodes = runner.collect(plan.mixture(), order.waves(plan.members()))
+        except Exception:
+            if runner.fingerprint is not None and not runner.fingerprint.repeatable:
+                self.record.doubt(doubts.NOT_REPEATABLE)
+            raise
         rollouts = plan.weigh(episodes, self.rng)
         undecided = np.flatnonzero(episodes.undecided)
-        level = self.schedule.level
-        batch = Batch(episodes.scores, rollouts.log_weights, episodes.n_steps, level, plan.is_nominal, undecided)
+        batch = Batch(episodes.scores, rollouts.log_weights, episodes.n_steps, order.level, plan.is_nominal, undecided)
+        if debtor == FRESH:
+            del self._owed[FRESH]
         return episodes, rollouts, batch
 
-    def _frozen_starts(self) -> FrozenStarts | None:
-        """What chooses among starts in the next batch, if anything does."""
+    def _new_order(self, n_episodes: int) -> Order:
+        runner = self._require_runner()
+        entropy = self.arguments.seed
+        n_starts = runner.rules.n_starts if self._frozen_starts(self.policy, runner.rules.n_starts) else 1
+        sizes, seeds = self.reset_seeds.in_waves(entropy, runner.problem.source.simulator, n_episodes, n_starts)
+        first, self.episodes_started = self.episodes_started, self.episodes_started + n_episodes
+        scouting = self.adaptive and (bool(self.policy.adapted) or not self._is_common())
+        state = self.mean_length, scouting, self.schedule.stalled > 0, self.schedule.level
+        return Order(self.settings, entropy, first, *state, sizes, seeds)
+
+    def _frozen_starts(self, policy: TiltedPolicy, n_starts: int) -> FrozenStarts | None:
+        """What chooses among so many starts, if anything does."""
         return None
 
     def _review(self) -> None:
@@ -170,6 +189,7 @@ class RareEventAlgorithm(SavableModel):
             failures = episodes.take(failed)
             self.run.sensitivity_sums.add(self.record, failed, failures.lengths, runner.problem.derivatives(failures))
         continuity.keep_witnesses(self.run, runner)
+        self._note_findings(self.record)
         if len(self.record.batches) == 1:
             self.run.identity = self.identity.seen_at(runner.problem.nominal, episodes.states[:, :-N_EXTRA_COLUMNS])
 
@@ -177,6 +197,8 @@ class RareEventAlgorithm(SavableModel):
         self.rollout_buffer.add(rollouts)
         if self._rests(confirming):
             return
+        if self.settings.level_rule == "quantile" or self.preset == "paper":
+            self.record.doubt(doubts.AS_PUBLISHED)
         if (columns := self._require_runner().problem.past_columns) is not None:
             attend(self.policy.standardizer, columns, episodes, self.run.tuning)
         self.policy.standardizer.update(rollouts.states, self.rng)
@@ -213,15 +235,16 @@ class RareEventAlgorithm(SavableModel):
         fraction("confidence", confidence)
         n_episodes = count("n_episodes", n_episodes)
         runner = self._require_runner()
-        with one_torch_thread():
+        with one_torch_thread(), exit_as_crash():
             continuity.prepare_apart(self.run, runner)
             fresh = Record(runner.problem.identity.threshold, True, self.run.tuning)
-            while left := n_episodes - fresh.n_episodes:
-                _, _, batch = self._draw_batch(min(left, self.run.tuning.frozen_batch))
+            while (left := n_episodes - fresh.n_episodes) > 0:
+                _, _, batch = self._draw_batch(min(left, self.run.tuning.frozen_batch), FRESH)
                 fresh.add(batch)
-            fresh.unfound_probability = self.record.unfound_probability
             fresh.problem_changed = runner.changed()
-        return estimate_from(fresh, "n_episodes", confidence, caveat_of(self.run))
+            inherit(fresh, self.record, self.settings.probe)
+            self._note_findings(fresh)
+        return estimate_from(fresh, "n_episodes", confidence)
 
 
 class NeuralAlgorithm(RareEventAlgorithm):
@@ -261,9 +284,8 @@ class NeuralAlgorithm(RareEventAlgorithm):
     def _update(self, rng: np.random.Generator) -> Update:
         return Update(self.policy, self.rollout_buffer, self.schedule.levels, self.record, self.settings, rng)
 
-    def _frozen_starts(self) -> FrozenStarts | None:
-        n_starts = self._require_runner().rules.n_starts
-        return FrozenStarts(self.policy.starts, n_starts) if n_starts > 1 and self.policy.starts.active else None
+    def _frozen_starts(self, policy: Any, n_starts: int) -> FrozenStarts | None:
+        return FrozenStarts(policy.starts, n_starts) if n_starts > 1 and policy.starts.active else None
 
     def _review(self) -> None:
         """Would `start_candidates` help a user who has not thought of it?"""

@@ -11,6 +11,7 @@ import numpy as np
 
 from algorithms.analysis.failures import Failure
 from algorithms.analysis.files import refuse_replacing_a_run
+from rare_gym.crashes import exit_as_crash
 from rare_gym.extras import require
 from rare_gym.flat import flatten_observations
 from rare_gym.interface import checked_reset
@@ -72,15 +73,16 @@ def _run_once(failure: Failure, env: gym.Env, with_frames: bool, batched: bool) 
     n_steps = 1  # as a reset that raises is recorded
     error = None
     try:
-        look(checked_reset(env, seed=failure.seed)[0])
-        for n_steps, disturbance in enumerate(failure.disturbances, 1):  # noqa: B007
-            if wrappers and (errors := decide_together(wrappers, [disturbance.copy()])):
-                raise errors[0]
-            observation, reward, ended, _ = scored_step(env, disturbance.copy())
-            look(observation)
-            score += reward
-            if ended or math.isnan(score):
-                break
+        with exit_as_crash():
+            look(checked_reset(env, seed=failure.seed)[0])
+            for n_steps, disturbance in enumerate(failure.disturbances, 1):  # noqa: B007
+                if wrappers and (errors := decide_together(wrappers, [disturbance.copy()])):
+                    raise errors[0]
+                observation, reward, ended, _ = scored_step(env, disturbance.copy())
+                look(observation)
+                score += reward
+                if ended or math.isnan(score):
+                    break
     except Exception as raised:
         if not failure.undecided:
             raise

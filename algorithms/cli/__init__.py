@@ -15,13 +15,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # Only now, and only this one, since importing torch takes seconds.
         command = importlib.import_module(f"{__name__}.{args.command}")
-        with warnings.catch_warnings():
+        from rare_gym.crashes import exit_as_crash
+
+        with warnings.catch_warnings(), exit_as_crash():
             warnings.showwarning = lambda message, *_, **__: print(f"rare-gym: warning: {message}", file=sys.stderr)
             return command.main(args)
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
-    except Exception as error:
-        if args.debug:
+    except BaseException as error:  # whatever it is, it must not leave with an exit code of its own
+        if args.debug and not isinstance(error, SystemExit):
             raise
         expected = isinstance(error, ValueError | TypeError | OSError | ImportError)
         text = str(error) if expected else f"{type(error).__name__}: {error} (--debug shows where)"

@@ -1,5 +1,5 @@
 import sys
 
-from algorithms.cli import main
+from algorithms.cli.supervisor import command
 
-sys.exit(main())
+sys.exit(command())

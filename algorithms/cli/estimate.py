@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -18,6 +17,7 @@ from algorithms.cli.arguments import ALGORITHMS, DEFAULT_EPISODES, EXIT_ABOVE_LI
 from algorithms.cli.environments import env_factory, recipe_from, source_file
 from algorithms.cli.resuming import resumed_model
 from algorithms.cli.saver import Saver
+from algorithms.cli.signals import stops_interrupt
 from algorithms.estimation.estimate import Estimate, excess_over
 from algorithms.run.run import Run
 from rare_gym.extras import require
@@ -30,8 +30,8 @@ def main(args: Namespace) -> int:
     if args.resume is True and not args.save:
         raise ValueError("Name the run to go on with: --resume FILE.")
     resumed = find_run(args.save if args.resume is True else args.resume) if args.resume else None
-    with _termination_interrupts():
-        with _stdout_to_stderr(args.json):
+    with stops_interrupt():
+        with _stdout_kept(to_stderr=args.json):
             run = Run.load(resumed) if resumed else None
             recipe = recipe_from(args, run.identity.recipe if run else None)
             saver = _checked_outputs(args, resumed, source_file(recipe["env"]))
@@ -128,26 +128,14 @@ def _new_model(args: Namespace, recipe: dict[str, Any]) -> RareEventAlgorithm:
 
 
 @contextmanager
-def _termination_interrupts() -> Iterator[None]:
-    """A job scheduler's SIGTERM is taken as Ctrl-C, so the run is saved."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
-
-
-@contextmanager
-def _stdout_to_stderr(active: bool) -> Iterator[None]:
-    """Keeps a simulator's own output, from Python or from C, out of the JSON."""
-    if not active:
-        yield
-        return
+def _stdout_kept(to_stderr: bool) -> Iterator[None]:
+    """Gives it back though a simulator silences it. `to_stderr` keeps its output, from Python or C, out of the JSON."""
     sys.stdout.flush()
     original = os.dup(1)
-    os.dup2(2, 1)
+    if to_stderr:
+        os.dup2(2, 1)
     try:
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr if to_stderr else sys.stdout):
             yield
     finally:
         os.dup2(original, 1)

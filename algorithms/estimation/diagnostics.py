@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.record import Record, Terms
 from algorithms.estimation.weights import Mean, log_sum, pooled_mean
 
@@ -11,23 +12,25 @@ PROBLEM_CHANGED = (
     "The problem changed during the run: the same seeds and disturbances gave other episodes at its end than at its "
     "start. Freeze whatever keeps learning or adapting (a controller, running statistics, the nominal), and run again."
 )
-# The loss comes so early, and so gradually, that nothing in the record shows it.
-LONE_QUANTILE = (
-    "One proposal under the plain quantile level, as in the paper, often drops a failure mode unseen and reports "
-    "half the truth. Use the default level rule, or at least two proposals."
+OWED = (
+    "A batch of {:,} episodes was cut off by a crash or an interruption, which may go with a failure. Going on with "
+    "learn(reset_num_timesteps=False) or --resume runs those episodes again; after a crash, first mend the simulator "
+    'or pass on_error="bound".'
 )
+# A sample that is this many times as large as one that showed a fault would have shown it again.
+OVERRULING_GROWTH = 2
 
 
-def diagnose(
-    record: Record, mean: Mean, terms: Terms, pareto_k: float, undecided_share: float, caveat: str | None
-) -> tuple[str, ...]:
-    """The warnings, each with its advice. A `caveat` about the method counts once the method has been used."""
-    found = [
+def diagnose(record: Record, mean: Mean, terms: Terms, pareto_k: float, undecided_share: float) -> list[str | Doubt]:
+    """The warnings, each with its advice. A `Doubt` holds for other episodes of the same proposal too."""
+    found: list[str | Doubt | None] = [
+        OWED.format(record.n_owed) if record.n_owed else None,
         PROBLEM_CHANGED if record.problem_changed else None,
         _too_few_failures(record, mean),
         _mostly_undecided(record, undecided_share),
     ]
-    if not record.is_nominal.all():
+    used_proposal = not record.is_nominal.all()
+    if used_proposal:
         found.append(_level_short(record))
         if mean.n_failures >= record.tuning.min_failures:
             found += [
@@ -36,14 +39,17 @@ def diagnose(
                 _halves_disagree(record),
                 _routes_unfound(record, mean),
             ]
-        found += [_weight_lost(record), caveat]
-    return tuple(warning for warning in found if warning)
+        found.append(_weight_lost(record))
+    standing = (doubt for doubt in record.doubts if doubt.stands(mean.value, record.n_episodes))
+    found += [doubt for doubt in standing if used_proposal or not doubt.of_proposal]
+    return [warning for warning in found if warning]
 
 
 def suggest(record: Record) -> tuple[str, ...]:
     if record.gain_from_starts < record.tuning.suggested_gain:
-        return ()
+        return record.notes
     return (
+        *record.notes,
         "The random start explains much of the variance: if it were chosen, an episode could be worth at least "
         f"{record.gain_from_starts:.1f}. Where a reset is cheap, pass start_candidates=16 (--start-candidates 16).",
     )
@@ -89,15 +95,16 @@ def _low_effective_size(record: Record, mean: Mean) -> str | None:
     )
 
 
-def _heavy_tail(record: Record, mean: Mean, terms: Terms, pareto_k: float) -> str | None:
+def _heavy_tail(record: Record, mean: Mean, terms: Terms, pareto_k: float) -> Doubt | None:
     tuning = record.tuning
     limit = tuning.max_pareto_k if mean.effective_size >= tuning.small_size else tuning.max_pareto_k_when_small
     log_masses = terms.log_weights + terms.log_coefficients
     if not pareto_k > limit or math.exp(log_masses.max() - log_sum(log_masses)) < tuning.harmless_share:
         return None
-    return (
+    return Doubt(
         f"The weights have a heavy tail (Pareto k {pareto_k:.2f}, above {limit}): some way to fail is drawn "
-        "too seldom, and the estimate may be too low. Run more episodes, or raise n_proposals."
+        "too seldom, and the estimate may be too low. Run more episodes, or raise n_proposals.",
+        until_episodes=OVERRULING_GROWTH * record.n_episodes,
     )
 
 
@@ -116,7 +123,12 @@ def _gap(first: Mean, second: Mean) -> float:
     return (first.value - second.value) / max(math.hypot(*errors), 1e-6 * max(first.value, second.value), 1e-300)
 
 
-def _halves_disagree(record: Record) -> str | None:
+def _least_of(mean: Mean) -> float:
+    """About the lower end of its interval."""
+    return mean.value * math.exp(-2 * mean.standard_error / mean.value)
+
+
+def _halves_disagree(record: Record) -> Doubt | None:
     coefficients = record.coefficients()
     counted = np.flatnonzero(coefficients)
     if len(counted) < 2:
@@ -125,13 +137,15 @@ def _halves_disagree(record: Record) -> str | None:
     early, late = (pooled_mean(record.moments, coefficients * part) for part in (is_early, ~is_early))
     if abs(_gap(early, late)) <= record.tuning.max_disagreement:
         return None
-    return (
+    return Doubt(
         f"Early and late batches disagree ({early.value:.3g} against {late.value:.3g}): a failure mode was found or "
-        "lost on the way. Run more episodes, and until they agree take the larger value."
+        "lost on the way. Run more episodes, and until they agree take the larger value.",
+        until_probability=_least_of(max(early, late)),
+        until_episodes=math.inf if early.value > late.value else OVERRULING_GROWTH * record.n_episodes,
     )
 
 
-def _weight_lost(record: Record) -> str | None:
+def _weight_lost(record: Record) -> Doubt | None:
     """A proposal trained for a level must find as much probability above it as the proposals before it did."""
     levels = record.levels
     index = np.arange(len(record.levels))
@@ -145,9 +159,10 @@ def _weight_lost(record: Record) -> str | None:
             later.value < record.tuning.min_kept_weight * earlier.value
             and _gap(earlier, later) > record.tuning.max_disagreement
         ):
-            return (
+            return Doubt(
                 f"Weight was lost between levels: above {level:.4g}, earlier proposals found probability "
                 f"{earlier.value:.3g} and later ones only {later.value:.3g}. A failure mode may have been dropped, "
-                "and the estimate too low. Run again with more episodes or a higher n_proposals, and compare."
+                "and the estimate too low. Run again with more episodes or a higher n_proposals, and compare.",
+                until_probability=_least_of(earlier) if level >= record.threshold else math.inf,
             )
     return None

@@ -16,7 +16,8 @@ class Estimate:
     `standard_error` is infinite when no failure counts, and `pareto_k` is NaN when the weights have no tail.
     With `on_error="bound"`, `n_undecided` episodes raised or scored NaN. They count as failures, and make up
     `undecided_probability` of `probability`; the interval's lower end leaves them out.
-    `suggestions` say how to get more from each episode, and have no bearing on `reliable`.
+    `suggestions` say where the problem may not be the one meant, and how to get more from each episode. They have no
+    bearing on `reliable`.
     """
 
     probability: float

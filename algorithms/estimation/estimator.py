@@ -5,6 +5,7 @@ import math
 from scipy import stats
 
 from algorithms.estimation.diagnostics import diagnose, suggest
+from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Record
@@ -46,13 +47,38 @@ def _interval(record: Record, mean: Mean, confidence: float) -> tuple[float, flo
     return min(low, mean.value), high
 
 
-def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95, caveat: str | None = None) -> Estimate:
-    mean = record.mean()
+def _examined(record: Record, mean: Mean) -> tuple[float, float, list[str | Doubt]]:
+    """The weights' Pareto k, the undecided episodes' share, and the warnings."""
     terms = record.terms_above(record.threshold, record.coefficients())
     shape = pareto_k(terms.log_weights)
-    probability = record.n_failures / record.n_episodes if record.is_nominal.all() else min(mean.value, 1.0)
     undecided_share = 1 - record.decided().mean().value / mean.value if record.n_undecided and mean.value else 0.0
-    warnings = diagnose(record, mean, terms, shape, undecided_share, caveat)
+    return shape, undecided_share, diagnose(record, mean, terms, shape, undecided_share)
+
+
+def lasting_doubts(record: Record) -> list[Doubt]:
+    """Those that other episodes of the record's proposal inherit."""
+    if not record.batches or record.is_nominal.all():
+        return list(record.doubts)
+    return [found for found in _examined(record, record.mean())[2] if isinstance(found, Doubt)]
+
+
+def inherit(record: Record, earlier: Record, probed: bool) -> None:
+    """What went wrong with the earlier episodes, and holds for others of the same simulator and proposal.
+
+    :param probed: whether probes will tell if the problem is still changing.
+    """
+    record.doubt(*lasting_doubts(earlier))
+    record.notes = earlier.notes
+    record.n_owed = earlier.n_owed
+    record.unfound_probability = earlier.unfound_probability
+    record.problem_changed |= earlier.problem_changed and not probed
+
+
+def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95) -> Estimate:
+    mean = record.mean()
+    probability = record.n_failures / record.n_episodes if record.is_nominal.all() else min(mean.value, 1.0)
+    shape, undecided_share, found = _examined(record, mean)
+    warnings = tuple(dict.fromkeys(one.warning if isinstance(one, Doubt) else one for one in found))
     return Estimate(
         probability=probability,
         standard_error=mean.standard_error,

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from algorithms.estimation import doubts
+from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import Mean, Moments, moments_above, pooled_mean
 
@@ -37,13 +39,21 @@ class Record:
         self.problem_changed = False  # while these episodes were simulated
         self.unfound_probability = 0.0  # a table's guess at what lies on routes that it has not found yet
         self.gain_from_starts = 1.0  # the factor that a start which is not chosen puts on the second moment
+        self.doubts: tuple[Doubt, ...] = ()
+        self.notes: tuple[str, ...] = ()  # signs that the problem is not the one that was meant
+        self.n_owed = 0  # episodes of a batch that was begun and not finished; the next batch must be that one
         self.batches: list[Batch] = []
         self._summaries = np.empty(0, SUMMARY)
 
     def add(self, *batches: Batch) -> None:
         summaries = np.array([self._summary(batch) for batch in batches], SUMMARY)
-        # One statement, so that Ctrl-C leaves both as they were or both grown.
-        self.batches, self._summaries = [*self.batches, *batches], np.concatenate([self._summaries, summaries])
+        grown = [*self.batches, *batches], np.concatenate([self._summaries, summaries])
+        # One statement, so that Ctrl-C leaves all as they were, or all changed.
+        (self.batches, self._summaries), self.n_owed = grown, 0
+
+    def doubt(self, *new: Doubt) -> None:
+        """Of two with the same words, the later terms count."""
+        self.doubts = tuple({doubt.warning: doubt for doubt in (*self.doubts, *new)}.values())
 
     def _summary(self, batch: Batch) -> tuple[np.ndarray, int, float, bool]:
         return moments_above(self.threshold, batch.scores, batch.log_weights), batch.n_steps, batch.level, batch.nominal
@@ -161,7 +171,9 @@ class Record:
             "problem_changed": np.array(self.problem_changed),
             "unfound_probability": np.array(self.unfound_probability),
             "gain_from_starts": np.array(self.gain_from_starts),
-        }
+            "n_owed": np.array(self.n_owed),
+            "notes": np.array(self.notes, dtype=str),
+        } | doubts.to_arrays(self.doubts)
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         scores = arrays["scores"]
@@ -182,3 +194,6 @@ class Record:
         self.problem_changed = bool(arrays["problem_changed"])
         self.unfound_probability = float(arrays["unfound_probability"])
         self.gain_from_starts = float(arrays["gain_from_starts"])
+        self.n_owed = int(arrays["n_owed"])
+        self.notes = tuple(map(str, arrays["notes"]))
+        self.doubts = doubts.from_arrays(arrays)

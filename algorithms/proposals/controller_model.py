@@ -47,8 +47,10 @@ def _values_on_the_grid(distribution: ActionDistribution) -> np.ndarray:
     alone = np.eye(n_normals, n_normals + n_choices)
     moves = np.abs(distribution.actions(GRID[-1] * alone) - distribution.actions(GRID[0] * alone))
     actions = np.nan_to_num(distribution.actions(np.outer(GRID, alone.sum(axis=0))))
+    moves = np.nan_to_num(moves)
+    moves /= np.maximum(moves.max(axis=0), np.finfo(float).tiny)  # each coordinate's in its own units
     rows = []
-    for values in actions.T[np.nan_to_num(moves).argmax(axis=1)]:
+    for values in actions.T[moves.argmax(axis=1)]:
         low, high = np.interp((-1, 1), GRID, values)
         rows.append(GRID if low == high else ((2 * values - low - high) / (high - low)).clip(-MAX_INPUT, MAX_INPUT))
     return np.array(rows, dtype=np.float32)

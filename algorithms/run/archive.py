@@ -13,9 +13,9 @@ from typing import IO, Any
 import numpy as np
 
 from algorithms.analysis.files import HEADER, atomic_file, find_run, with_default_suffix
-from algorithms.run.version_1 import upgrade
+from algorithms.run import version_1, version_2
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ARRAYS = "rare_gym.npz"
 SB3_DATA = "data"
 # We store without compression, so a run of any size passes. The rest is room for one that was zipped again.
@@ -79,7 +79,9 @@ def read(path: File, whole: bool = False) -> Contents:
                 raise zipfile.BadZipFile(f"wrong checksum in {broken}")
             groups = _groups(_bounded_zip(io.BytesIO(_member(archive, ARRAYS)), limit))
             if version == 1:
-                upgrade(header, groups, _json_member(archive, SB3_DATA))
+                version_1.upgrade(header, groups, _json_member(archive, SB3_DATA))
+            if version <= 2:
+                version_2.upgrade(header, groups)
         file.seek(0)
         return Contents(name, header, groups, file.read() if whole else b"")
 

@@ -64,10 +64,14 @@ class Identity:
 
     def has_nominal(self, nominal: Nominal) -> bool:
         signature = _signature(nominal, self.observations)
-        # A network's float32 sums differ a little from machine to machine.
-        noise = 1e-5 * np.abs(np.nan_to_num(self.signature)).max() if nominal.state_dependent else 0.0
-        same_form = signature.shape == self.signature.shape
-        return same_form and np.allclose(signature, self.signature, rtol=1e-7, atol=noise, equal_nan=True)
+        if signature.shape != self.signature.shape:
+            return False
+        # A network's float32 sums differ a little from machine to machine, each coordinate's in its own units.
+        sizes = np.abs(np.nan_to_num(self.signature))
+        n_actions = len(sizes) - len(self.observations) * self.layout.n_choices * self.layout.n_categories
+        of_actions = np.tile(sizes[:n_actions].reshape(len(self.observations), -1).max(axis=0), len(self.observations))
+        noise = 1e-5 * np.append(of_actions, np.maximum(sizes[n_actions:], 1.0)) if nominal.state_dependent else 0.0
+        return np.allclose(signature, self.signature, rtol=1e-7, atol=noise, equal_nan=True)
 
     def to_header(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("threshold", "layout", "parameters", "nominal", "labels")}

@@ -18,7 +18,6 @@ from algorithms.analysis.failures import Failures
 from algorithms.analysis.files import atomic_file, refuse_replacing_a_run
 from algorithms.analysis.modes import FailureMode, find_modes
 from algorithms.analysis.sensitivity import Sensitivity, SensitivitySums
-from algorithms.estimation.diagnostics import LONE_QUANTILE
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from
 from algorithms.estimation.record import Record
@@ -51,7 +50,7 @@ class Run:
     :ivar algorithm: the name of the estimator's class.
     :ivar identity: what tells the problem from others: its threshold, nominal and fingerprint.
     :ivar settings: the estimator's arguments, as plain data.
-    :ivar tuning: the numbers behind the estimate that are not options.
+    :ivar tuning: the tuned numbers that it began with.
     :ivar versions: of the packages that the run began with.
     :ivar record: every episode's score and weight.
     """
@@ -87,7 +86,7 @@ class Run:
     def estimate(self, confidence: float = 0.95) -> Estimate:
         """The failure probability, its interval, and whether to trust them."""
         fraction("confidence", confidence)
-        return estimate_from(self._require_record(), self.stop_reason, confidence, caveat_of(self))
+        return estimate_from(self._require_record(), self.stop_reason, confidence)
 
     def failures(self, n: int = 10, kind: str = "most_likely", seed: int = 0) -> Failures:
         """Up to `n` recorded failures, the likeliest first.
@@ -200,12 +199,6 @@ def _assumptions(identity: Identity, result: Estimate) -> list[tuple[str, str]]:
     if result.n_undecided:
         rows.append(("Crashes", f"{result.n_undecided:,} episodes crashed or had no score, and count as failures."))
     return rows + list(labels.sources or [("Disturbances", f"{identity.nominal}, at each step")])
-
-
-def caveat_of(run: Run) -> str | None:
-    """A warning that the method itself deserves, whatever its episodes show."""
-    lone_quantile = run.settings.get("level_rule") == "quantile" and run.settings.get("n_proposals") == 1
-    return LONE_QUANTILE if lone_quantile else None
 
 
 def _parts(run: Run) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""From format version 1 to the current one."""
+"""From format version 1 to version 2."""
 
 from typing import Any
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from algorithms.simulation.simulators import Simulator, Step
+from rare_gym.crashes import CRASHES, as_crash
 from rare_gym.envs.batchable import ONLY_BATCHES_RAISE, BatchableEnv, advanced, observed, started
 from rare_gym.flat import flatten_observations, observation_size
 from rare_gym.interface import ProblemError
@@ -75,8 +76,8 @@ class BatchedSimulator(Simulator):
             return slots, call(slots) if len(slots) else ()
         except ProblemError:
             raise
-        except Exception as error:
-            raised = error
+        except CRASHES as error:
+            raised = as_crash(error)
         if len(slots) == 1:
             self.errors[int(slots[0])] = raised
             return slots[:0], ()

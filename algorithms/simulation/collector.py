@@ -9,8 +9,9 @@ from gymnasium import spaces
 from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Draw, Episodes
 from algorithms.simulation.simulators import Simulator
 from algorithms.simulation.starts import StartChooser, choose_starts
+from algorithms.simulation.time_sharing import TimeSharedSimulator, fits
 from rare_gym.flat import action_bounds, shape_actions
-from rare_gym.nominal import Nominal
+from rare_gym.nominal import ActionDistribution, Nominal
 
 MAX_ERROR_LENGTH = 200
 BOUND_ADVICE = 'With on_error="bound" (--on-error bound) such an episode counts as a failure, and the run goes on.'
@@ -35,17 +36,7 @@ class Wave(NamedTuple):
     seeds: np.ndarray
     noise: np.random.SeedSequence
     members: np.ndarray
-
-
-def plan_waves(members: np.ndarray, width: int, first_episode: int, entropy: int, seeds_each: int = 1) -> list[Wave]:
-    """Share episodes evenly among waves. Every episode of a run gets its own seeds, below 2**31 at first."""
-    base_seed = int(np.random.SeedSequence(entropy).generate_state(1)[0]) % 2**30
-    waves = []
-    for part in np.array_split(members, -(-len(members) // width)):
-        noise = np.random.SeedSequence(entropy, spawn_key=(0, first_episode))
-        waves.append(Wave(first_episode, base_seed + seeds_each * (first_episode + np.arange(len(part))), noise, part))
-        first_episode += len(part)
-    return waves
+    candidates: np.ndarray | None = None  # a row of seeds for each episode, if it chooses its start
 
 
 class _Tick(NamedTuple):
@@ -81,7 +72,7 @@ class Collector:
     ) -> None:
         self._bound_errors = bound_errors or probing
         self._probing = probing
-        self._simulator = simulator
+        self._given = self._simulator = simulator
         self._nominal = nominal
         self._action_space = action_space
         self._step_limit = step_limit
@@ -90,6 +81,7 @@ class Collector:
     def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
         ticks: list[_Tick] = []
         conditionals: list[_Conditional] = []
+        self._given.fill_idle_slots_by(self._usual_actions)
         waves, start_log_ratios = zip(*(self._with_starts(sampler, wave) for wave in waves), strict=True)
         endings = [self._run_wave(sampler, wave, ticks, conditionals) for wave in waves]
         scores, final_observations, errors = map(np.concatenate, zip(*endings, strict=True))
@@ -128,15 +120,16 @@ class Collector:
         )
 
     def _with_starts(self, sampler: Sampler, wave: Wave) -> tuple[Wave, np.ndarray]:
-        if (choice := sampler.start_choice(wave.members)) is None:
+        if wave.candidates is None or (choice := sampler.start_choice(wave.members)) is None:
             return wave, np.zeros(len(wave.seeds))
         rng = np.random.default_rng(np.random.SeedSequence(wave.noise.entropy, spawn_key=(*wave.noise.spawn_key, 0)))
-        seeds, log_ratios = choose_starts(self._simulator, choice[0], wave.seeds, choice[1], rng)
+        seeds, log_ratios = choose_starts(self._given, choice[0], wave.candidates, choice[1], rng)
         return wave._replace(seeds=seeds), log_ratios
 
     def _run_wave(
         self, sampler: Sampler, wave: Wave, ticks: list[_Tick], conditionals: list[_Conditional]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self._simulator = self._given if fits(self._given, wave.seeds) else TimeSharedSimulator(self._given)
         draw = sampler.start_wave(wave.members, np.random.default_rng(wave.noise))
         slots = np.arange(len(wave.members))
         observations = self._simulator.begin(wave.seeds)
@@ -154,8 +147,7 @@ class Collector:
             states[:, RETURN_COLUMN] = np.where(np.isinf(returns), 0.0, returns)
             distribution = self._nominal.given(observations)
             draws, log_ratios = draw(slots, states, distribution, reports)
-            actions = np.minimum(np.maximum(distribution.actions(draws), self._low), self._high)
-            actions = shape_actions(self._action_space, actions)
+            actions = self._actions(distribution, draws)
             if self._nominal.state_dependent:
                 densities = distribution.log_density(draws)
                 conditionals.append(_Conditional(distribution.log_probs, densities, distribution.derivatives(draws)))
@@ -191,6 +183,19 @@ class Collector:
             "or raise max_episode_steps=."
         )
 
+    def _actions(self, distribution: ActionDistribution, draws: np.ndarray) -> np.ndarray:
+        actions = np.minimum(np.maximum(distribution.actions(draws), self._low), self._high)
+        return shape_actions(self._action_space, actions)
+
+    def _usual_actions(self, observations: np.ndarray) -> np.ndarray:
+        """The nominal's medians and likeliest choices at each."""
+        distribution = self._nominal.given(observations)
+        n_normals, n_choices, _ = distribution.layout
+        draws = np.zeros((len(observations), n_normals + n_choices))
+        if n_choices:
+            draws[:, n_normals:] = distribution.log_probs.argmax(axis=-1)
+        return self._actions(distribution, draws)
+
     def _reports(self, slots: np.ndarray, size: int) -> np.ndarray:
         """NaN where none is reported, or one of another size."""
         if not size:
@@ -207,8 +212,9 @@ class Collector:
             return "The score is NaN" if error is None else f"{type(error).__name__}: {error}"[:MAX_ERROR_LENGTH]
         if error is None:
             raise ValueError(
-                f"The score is NaN in {_name(wave, slot)}, step {step}. It cannot count as safe: make the environment "
-                f"give a number there, above the threshold if a diverged simulation is a failure. {BOUND_ADVICE}"
+                f"The score is NaN in {_name(wave, slot)}, step {step}, or masked. It cannot count as safe: make the "
+                "environment give a number there, above the threshold if a diverged simulation is a failure. "
+                + BOUND_ADVICE
             )
         error.add_note(f"Raised in {_name(wave, slot)}, step {step}. {BOUND_ADVICE}")
         raise error

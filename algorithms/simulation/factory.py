@@ -1,11 +1,16 @@
-"""A user's function that makes environments, kept as it was given."""
+"""A user's function that makes environments, kept as it was given, and the environments that it has made."""
 
 import types
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
+
+from rare_gym.attributes import layers
+from rare_gym.crashes import CRASHES, as_crash
 
 
 class PinnedFactory:
@@ -15,31 +20,66 @@ class PinnedFactory:
     """
 
     def __init__(self, function: Callable[[], gym.Env]) -> None:
-        self._function = function
+        self.function = function
         self._pin()
 
     def __call__(self) -> gym.Env:
-        function = self._function
+        function = self.function
         if isinstance(function, types.FunctionType) and self._rebound():
             names, cells = self._variables
             closure = tuple(types.CellType(*contents) for contents in cells)
-            self._function = types.FunctionType(
+            self.function = types.FunctionType(
                 function.__code__, function.__globals__ | names, function.__name__, function.__defaults__, closure
             )
-            self._function.__kwdefaults__ = function.__kwdefaults__
+            self.function.__kwdefaults__ = function.__kwdefaults__
         try:
-            return self._function()
+            return self.function()
         finally:
             self._pin()  # the function may itself keep count
 
+    def values(self) -> list[Any]:
+        """What the function holds already, and so has not made."""
+        names, cells = self._variables
+        function: Any = self.function
+        if isinstance(function, partial):
+            return [*function.args, *function.keywords.values()]
+        defaults = getattr(function, "__defaults__", None) or ()
+        return [*names.values(), *(value for cell in cells for value in cell), *defaults]
+
     def _pin(self) -> None:
-        self._variables = _variables_of(self._function)
+        self._variables = _variables_of(self.function)
 
     def _rebound(self) -> bool:
         (names, cells) = self._variables
-        (names_now, cells_now) = _variables_of(self._function)
+        (names_now, cells_now) = _variables_of(self.function)
         same_names = all(name in names_now and names_now[name] is value for name, value in names.items())
         return not same_names or [list(map(id, one)) for one in cells] != [list(map(id, one)) for one in cells_now]
+
+
+class EnvMaker:
+    """Makes environments, and closes those that it made."""
+
+    def __init__(self, function: Callable[[], Any]) -> None:
+        self.factory = PinnedFactory(function)
+        self.open: list[Any] = []
+
+    def __call__(self) -> Any:
+        held = self.factory.values()
+        env = self.factory()
+        if not any(layer is value for layer in layers(env) for value in held):
+            self.open.append(env)
+        return env
+
+    def release(self, env: Any) -> None:
+        self.open = [other for other in self.open if other is not env]
+        try:
+            env.close()
+        except CRASHES as error:  # which must cost neither the result nor the closing of the others
+            warnings.warn(f"An environment could not be closed: {as_crash(error)!r}", stacklevel=2)
+
+    def close(self) -> None:
+        for env in self.open[::-1]:
+            self.release(env)
 
 
 def _variables_of(function: Any) -> tuple[dict[str, Any], list[list[Any]]]:

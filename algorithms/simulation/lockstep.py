@@ -1,6 +1,6 @@
 """Vector environments that can only step all their slots at once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,16 +14,18 @@ from algorithms.simulation.simulators import Simulator, Step
 from algorithms.simulation.wrappers import Wrappers
 from rare_gym.envs.vector import BatchedVectorEnv
 from rare_gym.flat import flatten_observations
+from rare_gym.interface import unmasked
 from rare_gym.wrapping.channel import REPORT, report_in
 from rare_gym.wrapping.outside import last_reward_by_names
 from rare_gym.wrapping.wrapper import UNPAID_SCORE
 
 
 class _LockstepSimulator(Simulator):
-    """Idle slots repeat an action, and are ignored."""
+    """Idle slots take an action that suits their own state, and are ignored."""
 
-    takes_any_seeds = False
     _info: Any  # of the last step
+    _current: np.ndarray  # what each slot's next action will meet
+    _actions_at: Callable[[np.ndarray], np.ndarray]
 
     def __init__(self, width: int, observation_space: gym.Space, wrappers: Wrappers) -> None:
         self.width = width
@@ -32,14 +34,21 @@ class _LockstepSimulator(Simulator):
         self._core = wrappers.vector[-1]
         self._wrapper_names = wrappers.names
         self.seeds_each_slot = isinstance(self._core, DummyVecEnv | SubprocVecEnv | SyncVectorEnv | AsyncVectorEnv)
+        self.takes_any_seeds = self.seeds_each_slot or isinstance(self._core, BatchedVectorEnv)
         self._batched_space = gym.vector.utils.batch_space(observation_space, width)
 
     def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
         return [report_in(_entry(self._info, slot, REPORT)) for slot in slots]
 
+    def fill_idle_slots_by(self, actions_at: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._actions_at = actions_at
+
     def _for_all_slots(self, slots: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        filled = np.repeat(actions[:1], self.width, axis=0)
+        filled = np.empty((self.width, *actions.shape[1:]), actions.dtype)
         filled[slots] = actions
+        if len(slots) < self.width:
+            idle = np.delete(np.arange(self.width), slots)
+            filled[idle] = self._actions_at(self._current[idle])
         return filled
 
     def _flatten(self, batch: Any) -> np.ndarray:
@@ -56,14 +65,16 @@ class VecEnvSimulator(_LockstepSimulator):
         self._venv.seed(int(seeds[0]))
         if self.seeds_each_slot:
             self._core._seeds[: len(seeds)] = seeds.tolist()  # SB3's seed() gives only consecutive ones
-        return self._flatten(self._venv.reset())[: len(seeds)]
+        self._current = self._flatten(self._venv.reset())
+        return self._current[: len(seeds)].copy()
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         with self._unrounded_rewards():
             batch, rewards, ended, infos = self._venv.step(self._for_all_slots(slots, actions))
         self._info = infos
-        observations = self._flatten(batch)
-        rewards = rewards.astype(np.float64).reshape(self.width)
+        self._current = self._flatten(batch)
+        observations = self._current.copy()
+        rewards = unmasked(rewards).astype(np.float64).reshape(self.width)
         for slot in slots[ended[slots]]:
             rewards[slot] = last_reward_by_names(self._wrapper_names, rewards[slot], infos[slot])
             if "terminal_observation" in infos[slot]:
@@ -99,18 +110,22 @@ class VectorEnvSimulator(_LockstepSimulator):
     def begin(self, seeds: np.ndarray) -> np.ndarray:
         self._ended[:] = False
         seed: Any = int(seeds[0])
-        if (np.diff(seeds) != 1).any() and (self.seeds_each_slot or isinstance(self._core, BatchedVectorEnv)):
+        if (np.diff(seeds) != 1).any() and self.takes_any_seeds:
             seed = np.resize(seeds, self.width).tolist()
-        return self._flatten(self._env.reset(seed=seed)[0])[: len(seeds)]
+        self._current = self._flatten(self._env.reset(seed=seed)[0])
+        return self._current[: len(seeds)].copy()
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         if self._mode is AutoresetMode.DISABLED and self._ended.any():
-            self._env.reset(options={"reset_mask": self._ended})
+            self._current = self._flatten(self._env.reset(options={"reset_mask": self._ended})[0])
         batch, rewards, terminated, truncated, info = self._env.step(self._for_all_slots(slots, actions))
         self._info = info
         self._ended = np.logical_or(terminated, truncated)
         observations = self._flatten(batch)
-        rewards = np.array(rewards, dtype=np.float64)
+        # A slot that restarts at its next step ignores that action, and its last state may have none.
+        awaiting_reset = self._ended & (self._mode is not AutoresetMode.SAME_STEP)
+        self._current = np.where(awaiting_reset[:, None], self._current, observations)
+        rewards = np.array(unmasked(rewards), dtype=np.float64)
         for slot in slots[self._ended[slots]]:
             rewards[slot] = last_reward_by_names(self._wrapper_names, rewards[slot], _entry(info, slot, UNPAID_SCORE))
             if "final_obs" in info:

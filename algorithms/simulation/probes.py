@@ -18,7 +18,7 @@ from rare_gym.interface import ProblemError
 from rare_gym.nominal import ActionDistribution, Nominal
 
 # Saved fingerprints depend on all of these but the two that set how many probes are played.
-FIRST_SEED = 2_000_000_000  # far above a run's own, and within an int32
+FIRST_SEED = 2_000_000_000  # where a run's own end, and within an int32
 # The first probe is nominal. The others reach further, since simulators may differ only near failure.
 SCALES = np.array([1.0, 1.5, 1.5, 1.0, 2.5, 1.0, 1.0, 2.0, 1.0, 1.0])  # of the normals
 DRIFTS = np.array([0.0, 1.0, -1.0, 0.0, 0.0, 4.0, -4.0, 0.0, 2.0, -2.0])  # added to them, fading with the steps
@@ -140,7 +140,7 @@ class Prober:
         return outcomes_of(self._play(probes, width, nudge, self._nominal))
 
     def _play(self, probes: np.ndarray, width: int, nudge: float, nominal: Nominal) -> Episodes:
-        # A vector environment takes one seed, and gives its slots the next ones.
+        # Some vector environments take one seed, and give their slots the next ones.
         runs = (
             [probes] if self._simulator.takes_any_seeds else np.split(probes, np.flatnonzero(np.diff(probes) != 1) + 1)
         )

@@ -26,9 +26,9 @@ MAX_NAMES = 10_000  # those of an image's pixels would only swell a saved file
 
 
 class Problem:
-    def __init__(self, source: EnvSource, nominal: Any, threshold: float | None) -> None:
+    def __init__(self, source: EnvSource, nominal: Any, threshold: float | None, most_categories: int) -> None:
         self.source = source
-        self._given = (nominal, threshold)
+        self._given = (nominal, threshold, most_categories)
         action_bounds(source.action_space)
         n_features = observation_size(source.observation_space)
         self.description = source.wrappers.attribute("nominal") if nominal is None else nominal
@@ -42,7 +42,9 @@ class Problem:
         normalize = source.normalize if nominal is not None or is_sb3_policy(self.description) else None
         if nominal is None:
             source.wrappers.refuse_changed_meaning(is_state_dependent(self.description))
-        self.nominal = parse_nominal(self.description, source.observation_space, source.action_space, normalize)
+        self.nominal = parse_nominal(
+            self.description, source.observation_space, source.action_space, normalize, most_categories
+        )
         source.wrappers.refuse_moving_observations(self.nominal.state_dependent)
 
         channel = source.wrappers.attribute("control_channel")

@@ -15,8 +15,11 @@ from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators import PlainSimulator, Simulator
 from algorithms.simulation.ties import settle_ties
+from algorithms.simulation.time_sharing import fits
 from algorithms.simulation.workers import RayCollector
+from rare_gym.crashes import exit_as_crash
 from rare_gym.envs.batchable import ROWS_MIX
+from rare_gym.wrapping.audit import AUDIT, findings_of
 
 UNCHECKED = (
     "The same seed and disturbances gave different episodes: the simulator ignores its seed, has noise of its own, or "
@@ -39,6 +42,10 @@ NAN_OBSERVATION = (
 FIRST_UNDECIDED = (
     "An episode is undecided and counts as a failure, as will any other like it (reset seed {seed}): {error}. "
     'failures(kind="undecided") lists them for replay.'
+)
+TIME_SHARED = (
+    "The run owes episodes that ran {0} side by side. With fewer environments, each is replayed up to every step, "
+    "which takes far more steps. To avoid that, give env as a function, with n_envs={0}, for this one batch."
 )
 
 
@@ -74,6 +81,7 @@ class Runner:
         self.fingerprint: Fingerprint | None = None  # of the simulator as it is now
         self._surveyed = False
         self._exact = False
+        self._is_audited = problem.source.wrappers.attribute(AUDIT) is not None
         self._workers = RayCollector(problem, rules.step_limit, rules.bound_errors, n_workers) if n_workers else None
         if self._workers is not None:
             weakref.finalize(self, self._workers.close)
@@ -86,12 +94,14 @@ class Runner:
         problem = self.problem
         return Prober(simulator or self._simulator, problem.nominal, problem.source.action_space, self.rules.step_limit)
 
+    @exit_as_crash()
     def differs(self, fingerprint: Fingerprint | None) -> bool:
         """Whether the simulator is another than the one that gave this fingerprint. False where nothing tells."""
         different = self.rules.probe and fingerprint is not None and self._prober().differs(fingerprint)
         self.fingerprint = None if different else fingerprint
         return different
 
+    @exit_as_crash()
     def prepare(self) -> None:
         """Before episodes are collected."""
         if self.rules.probe and not (self._surveyed and self.fingerprint):
@@ -134,6 +144,7 @@ class Runner:
         simulator.narrow()
         self._notices.say("separated", (UNLIKE if unlike else DISTURBED) + GOING_ON)
 
+    @exit_as_crash()
     def changed(self) -> bool:
         """After episodes were collected: whether the simulator or a nominal function has become another."""
         if not self.rules.probe or self.fingerprint is None:
@@ -147,9 +158,12 @@ class Runner:
         rebuilt = isinstance(simulator, PlainSimulator) and simulator.n_rebuilt > 0
         return (prober.differs_in_any_slot if rebuilt else prober.differs)(self.fingerprint)
 
+    @exit_as_crash()
     def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
         problem = self.problem
         rules = self.rules
+        if not all(fits(self._simulator, wave.seeds) for wave in waves):
+            self._notices.say("time shared", TIME_SHARED.format(len(waves[0].seeds)))
         collector = self._workers or Collector(
             self._simulator, problem.nominal, problem.source.action_space, rules.step_limit, rules.bound_errors
         )
@@ -165,6 +179,17 @@ class Runner:
             self._notices.say("nan", NAN_OBSERVATION)
         return episodes
 
+    def findings(self) -> list[str]:
+        """Signs that the problem is not the one that was meant, each with a warning at its first sight."""
+        if not self._is_audited:
+            return []
+        audits = self.problem.source.audits() + (self._workers.audits() if self._workers else [])
+        found = findings_of(audits, self.problem.identity.threshold)
+        for finding in found:
+            self._notices.say(finding, finding)
+        return found
+
     def close(self) -> None:
         if self._workers is not None:
-            self._workers.close()
+            self._workers.close(gently=True)
+        self.problem.source.close()

@@ -8,13 +8,13 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
+from algorithms.simulation.factory import EnvMaker
+from rare_gym.crashes import CRASHES, as_crash
 from rare_gym.flat import flatten_observations, observation_size
 from rare_gym.interface import ProblemError, checked_reset
 from rare_gym.wrapping.batching import batchable_wrappers, decide_together
@@ -49,6 +49,9 @@ class Simulator(ABC):
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         """Step the slots still running. An ended episode gives its own last observation."""
 
+    def fill_idle_slots_by(self, actions_at: Callable[[np.ndarray], np.ndarray]) -> None:  # noqa: B027
+        """From observations to actions, for slots that must step though no episode of theirs counts."""
+
     def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
         """What each wrapper said of its controller in the last step, if anything."""
         return [None] * len(slots)
@@ -70,7 +73,7 @@ class PlainSimulator(Simulator):
     def __init__(
         self,
         envs: list[Any],
-        make_env: Callable[[], gym.Env] | None = None,
+        make_env: EnvMaker | None = None,
         width_chosen: bool = True,
     ) -> None:
         self.envs = list(envs)
@@ -139,8 +142,8 @@ class PlainSimulator(Simulator):
             return checked_reset(self.envs[slot], seed=seed)[0]
         except ProblemError:
             raise
-        except Exception as error:
-            self.errors[slot] = error
+        except CRASHES as error:
+            self.errors[slot] = as_crash(error)
 
     def _step(self, slot: int, action: Any) -> tuple[Any, float, bool, Any]:
         try:
@@ -148,16 +151,15 @@ class PlainSimulator(Simulator):
                 return scored_step(self.envs[slot], action, self._wrapper_names)
         except ProblemError:
             raise
-        except Exception as error:
-            self.errors[slot] = error
+        except CRASHES as error:
+            self.errors[slot] = as_crash(error)
         return None, np.nan, True, None
 
     def _rebuild(self, slot: int) -> None:
         if self._make_env is not None:
             old = self.envs[slot]
-            with suppress(Exception):
-                old.close()  # first, since it may hold a port or a licence
             with warnings.catch_warnings(action="ignore"):  # whatever they say was said at the start
+                self._make_env.release(old)  # first, since it may hold a port or a licence
                 self.envs[slot] = self._make_env()
             if slot < len(self.mirror) and self.mirror[slot] is old:
                 self.mirror[slot] = self.envs[slot]

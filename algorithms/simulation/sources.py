@@ -12,12 +12,12 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv,
 from algorithms.estimation.tuning import Tuning
 from algorithms.run.keywords import is_storable
 from algorithms.simulation.batched import BatchedSimulator, RowByRowSimulator
-from algorithms.simulation.factory import PinnedFactory
+from algorithms.simulation.factory import EnvMaker
 from algorithms.simulation.lockstep import VecEnvSimulator, VectorEnvSimulator
 from algorithms.simulation.simulators import PlainSimulator, Simulator, SubprocessSimulator
 from algorithms.simulation.views import VectorEnvView, plain_view
 from algorithms.simulation.wrappers import Wrappers
-from rare_gym.attributes import layers
+from rare_gym.attributes import find_attribute, layers
 from rare_gym.envs.batchable import batchable_core
 from rare_gym.envs.built_in import BuiltInEnv
 from rare_gym.envs.limit_state import LimitState
@@ -26,6 +26,7 @@ from rare_gym.interface import refuse_old_gym
 from rare_gym.nominal.state_dependent import ObservationMap
 from rare_gym.sb3 import FrozenNormalizer
 from rare_gym.validation import count
+from rare_gym.wrapping.audit import AUDIT, Audit
 from rare_gym.wrapping.batching import batchable_wrappers
 
 
@@ -40,6 +41,7 @@ class EnvSource:
     first_env: gym.Env | None = None  # if there is a plain one in this process
     portable: Any = None  # what a remote worker can open again
     normalize: ObservationMap | None = None
+    maker: EnvMaker | None = None  # of the environments that are ours to close
 
     def __post_init__(self) -> None:
         self.wrappers.refuse_rescaled_rewards()
@@ -59,6 +61,20 @@ class EnvSource:
         """To replay failures in. A crash may have had the first one replaced."""
         replaceable = self.first_env is not None and isinstance(self.simulator, PlainSimulator)
         return self.simulator.envs[0] if replaceable else self.first_env  # type: ignore[attr-defined]
+
+    def audits(self) -> list[Audit]:
+        """What each environment's wrapper has noticed."""
+        if self.first_env is not None and isinstance(self.simulator, PlainSimulator):
+            return [find_attribute(env, AUDIT) for env in self.simulator.envs]
+        return self.wrappers.attribute_of_members(AUDIT)
+
+    def uses_any(self, envs: list[Any]) -> bool:
+        own = [*self.wrappers.vector, *self.wrappers.local, *getattr(self.simulator, "envs", ())]
+        return any(env is layer for env in envs for layer in own)
+
+    def close(self) -> None:
+        if self.maker is not None:
+            self.maker.close()
 
     def parameters(self) -> dict[str, Any]:
         """The settings of the dynamics, where the environment can tell them."""
@@ -87,30 +103,36 @@ def open_env(env: Any, n_envs: int | None, tuning: Tuning) -> EnvSource:
         return _open_sb3(env) if isinstance(env, VecEnv) else _open_vector(env)
     if isinstance(env, gym.Env):
         return _open_plain(env, None, n_envs, tuning)
+    maker = env if isinstance(env, EnvMaker) else None
     if isinstance(env, str):
         first = gym.make(env)
         # A spec, unlike an id, needs no registration in a worker process. The environment's own spec would not do:
         # it lists the wrappers that the entry point adds, and Gymnasium cannot make those again.
         spec = first.unwrapped.spec
-        return _open_plain(first, partial(gym.make, gym.registry.get(spec.id, env) if spec else env), n_envs, tuning)
-    refuse_old_gym(env)
-    if not callable(env):
-        raise TypeError(
-            "env must be an id, a gymnasium.Env, a function that makes one, an SB3 VecEnv or a Gymnasium "
-            f"VectorEnv; got {env!r}."
-        )
-    made = env()
-    if isinstance(made, VecEnv | VectorEnv):
-        return open_env(made, n_envs, tuning)
-    if not isinstance(made, gym.Env):
-        refuse_old_gym(made)
-        raise TypeError(f"The function given as env must return a gymnasium.Env, but it returned {made!r}.")
-    return _open_plain(made, env, n_envs, tuning)
+        maker = EnvMaker(partial(gym.make, gym.registry.get(spec.id, env) if spec else env))
+        maker.open.append(first)
+    else:
+        refuse_old_gym(env)
+        if not callable(env):
+            raise TypeError(
+                "env must be an id, a gymnasium.Env, a function that makes one, an SB3 VecEnv or a Gymnasium "
+                f"VectorEnv; got {env!r}."
+            )
+        maker = maker or EnvMaker(env)
+        first = maker()
+    if not isinstance(first, gym.Env | VecEnv | VectorEnv):
+        refuse_old_gym(first)
+        raise TypeError(f"The function given as env must return a gymnasium.Env, but it returned {first!r}.")
+    try:
+        if isinstance(first, gym.Env):
+            return _open_plain(first, maker, n_envs, tuning)
+        return replace(open_env(first, n_envs, tuning), maker=maker)
+    except BaseException:
+        maker.close()
+        raise
 
 
-def _open_plain(
-    first: gym.Env, make_env: Callable[[], gym.Env] | None, n_envs: int | None, tuning: Tuning
-) -> EnvSource:
+def _open_plain(first: gym.Env, make_env: EnvMaker | None, n_envs: int | None, tuning: Tuning) -> EnvSource:
     refuse_old_gym(first)
     observation_size(first.observation_space)  # its error is clearer than the view's
     core = batchable_core(first)
@@ -122,34 +144,33 @@ def _open_plain(
         envs.append(make_env())
         if envs[-1].unwrapped is first.unwrapped:
             envs = [first]
+            make_env.open = []  # it hands out one that it keeps
             make_env = None
     if make_env is None and core is None and n_envs not in (None, 1):
         raise ValueError(
             f"n_envs={n_envs} needs several environments, but there is one instance. "
             "Give an id, or a function that makes a new environment at each call."
         )
-    factory = make_env and PinnedFactory(make_env)
-    n_viewed = (n_envs or 1) if factory else 1
+    n_viewed = (n_envs or 1) if make_env else 1
     if isinstance(core, LimitState) and not core.vectorized:
         simulator: Simulator = RowByRowSimulator(core, n_envs or tuning.plain_width)
     elif core is not None:
         simulator = BatchedSimulator(core, n_envs or tuning.batched_width)
     else:
-        simulator = PlainSimulator(envs, factory, n_envs is not None)
+        simulator = PlainSimulator(envs, make_env, n_envs is not None)
 
     def make_view() -> VecEnv:
         if isinstance(simulator, PlainSimulator):
             view = plain_view(simulator.envs[:n_viewed])
             simulator.mirror = view.envs
             return view
-        return plain_view(envs + [factory() for _ in range(len(envs), n_viewed) if factory])
+        return plain_view(envs + [make_env() for _ in range(len(envs), n_viewed) if make_env])
 
     # EzPickle rebuilds from constructor arguments, and would drop whatever the user changed since.
     copyable = not any(isinstance(layer, gym.utils.EzPickle) for layer in layers(first))
-    portable = make_env or (first if copyable else None)
-    return EnvSource(
-        simulator, first.observation_space, first.action_space, n_viewed, make_view, Wrappers.of(first), first, portable
-    )
+    portable = make_env.factory.function if make_env else first if copyable else None
+    spaces = first.observation_space, first.action_space
+    return EnvSource(simulator, *spaces, n_viewed, make_view, Wrappers.of(first), first, portable, maker=make_env)
 
 
 def _open_side_by_side(env: Any, view: VecEnv) -> EnvSource:

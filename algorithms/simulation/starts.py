@@ -10,7 +10,7 @@ from rare_gym.generators import global_generators_kept
 from rare_gym.nominal.base import choose
 
 MOST_AT_ONCE = 8192  # bounds the memory of wide observations
-TRIED_SEEDS = 2_000_000_100 + np.arange(16)  # beside the probes'
+TRIED_SEEDS = 2_000_000_100 + np.arange(16)  # beside the probes', and so none of a run's
 SEED_IGNORED = (
     "start_candidates needs a reset that follows its seed, but the same seed gave two different starts. Call "
     "super().reset(seed=seed) and draw from self.np_random; a vector environment must take a seed for each of its "
@@ -27,17 +27,16 @@ class StartChooser(Protocol):
 
 
 def choose_starts(
-    simulator: Simulator, chooser: StartChooser, seeds: np.ndarray, choosing: np.ndarray, rng: np.random.Generator
+    simulator: Simulator, chooser: StartChooser, candidates: np.ndarray, choosing: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The seeds that are kept, and their log-ratios under the chooser. Each episode's candidates follow its own seed.
+    """The seed that is kept from each row of candidates, and its log-ratio under the chooser.
 
     An episode that is not `choosing` keeps any of them alike, and is weighed among them all the same.
     """
-    candidates = seeds[:, None] + np.arange(chooser.n_candidates)
     # A reset that raises may be a failure, and has no observation to be judged by.
     parts = [np.where(raised, np.nan, chooser.log_preferences(seen)) for seen, raised in _looks(simulator, candidates)]
     chances = chooser.chances(np.concatenate(parts).reshape(candidates.shape))
-    kept = np.arange(len(seeds)), choose(np.where(choosing[:, None], chances, 1.0), rng)
+    kept = np.arange(len(candidates)), choose(np.where(choosing[:, None], chances, 1.0), rng)
     return candidates[kept], np.log(chooser.n_candidates * chances[kept])
 
 

@@ -19,11 +19,14 @@ from algorithms.simulation.collector import Collector, Sampler, Wave
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators import PlainSimulator, Simulator, Step
-from algorithms.simulation.sources import open_env
+from algorithms.simulation.sources import EnvSource, open_env
+from rare_gym.crashes import exit_as_crash
 from rare_gym.extras import require
+from rare_gym.wrapping.audit import Audit
 
 MAX_ATTEMPTS = 3
 TASKS_PER_WORKER = 8
+SECONDS_TO_CLOSE = 10.0
 SENDING_ADVICE = "Give env as an id, or as a function that makes the environment and can be pickled."
 OTHER_PROBLEM = (
     "A worker has another simulator or controller than this process: the same seeds and disturbances gave different "
@@ -43,13 +46,15 @@ class Worker:
         self._env = env
         self._setup = setup
         self._checked = False
+        self._source: EnvSource | None = None
         th.set_num_threads(1)
 
     @cached_property
     def _parts(self) -> tuple[Simulator, Collector, Prober, Fingerprint | None]:
         """Not made in the constructor, where a user's exception would look like a dead worker."""
         nominal, n_envs, step_limit, bound_errors, fingerprint = cloudpickle.loads(self._setup)
-        source = open_env(cloudpickle.loads(self._env), n_envs, Tuning())  # the waves set the width, not the tuning
+        with exit_as_crash():  # the waves set the width, not the tuning
+            self._source = source = open_env(cloudpickle.loads(self._env), n_envs, Tuning())
         parts = source.simulator, nominal, source.action_space, step_limit
         return source.simulator, Collector(*parts, bound_errors), Prober(*parts), fingerprint
 
@@ -62,6 +67,13 @@ class Worker:
         if not self._checked and self.differs():  # it has replaced one that died
             raise ValueError(OTHER_PROBLEM)
         return self._parts[1].collect(cloudpickle.loads(sampler), waves)
+
+    def audits(self) -> list[Audit]:
+        return [] if self._source is None else self._source.audits()
+
+    def close(self) -> None:
+        if self._source is not None:
+            self._source.close()
 
     def begin(self, seed: int) -> np.ndarray:
         return self._parts[0].begin(np.array([seed]))
@@ -130,7 +142,7 @@ class RayCollector:
             or self._sent.identity.difference(problem.identity, problem.nominal)
         )
         if anew:
-            self.close()
+            self.close(gently=True)
             self._env = _pickled(source.portable) if isinstance(source.portable, gym.Env) else self._env
             n_envs = simulator.width if isinstance(simulator, PlainSimulator) else None
             self._setup = _pickled((problem.nominal, n_envs, self._step_limit, self._bound_errors, fingerprint))
@@ -158,6 +170,11 @@ class RayCollector:
             return any(self._ray.get(worker.differs.remote()) for worker in suspects)
         return False
 
+    def audits(self) -> list[Audit]:
+        with self._checking():
+            return [audit for found in self._ray.get([one.audits.remote() for one in self._workers]) for audit in found]
+        return []
+
     @contextmanager
     def _checking(self) -> Iterator[None]:
         """A worker that dies here is replaced when it is next needed, and the new one checks itself."""
@@ -183,10 +200,14 @@ class RayCollector:
             tasks = [waves[first : first + size] for first in range(0, len(waves), size)]
             return Episodes.join(self._run(self._ray.put(cloudpickle.dumps(sampler)), tasks))
 
-    def close(self) -> None:
+    def close(self, gently: bool = False) -> None:
+        """`gently` lets them close their environments first."""
         workers = self._workers
         self._workers = []
         if workers and self._connection == self._current_connection():
+            if gently:
+                closing = [worker.close.remote() for worker in workers]
+                self._ray.wait(closing, num_returns=len(closing), timeout=SECONDS_TO_CLOSE)
             for worker in workers:
                 self._ray.kill(worker)
 
@@ -237,10 +258,10 @@ class RayCollector:
 
 
 def _gave_up(waves: Sequence[Wave]) -> str:
-    first = waves[0].seeds[0]
-    last = waves[-1].seeds[-1]
+    first = waves[0].first_episode
+    last = waves[-1].first_episode + len(waves[-1].seeds) - 1
     return (
-        f"A worker died {MAX_ATTEMPTS} times on the episodes with reset seeds {first} to {last}. They cannot be left "
+        f"A worker died {MAX_ATTEMPTS} times on the episodes {first} to {last}. They cannot be left "
         "out, since a crash may go with a failure: mend the simulator, or have it score a crash as one. "
         "The finished batches are intact, so estimate() and save() still work."
     )

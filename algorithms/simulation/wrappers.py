@@ -9,7 +9,7 @@ import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper, VecNormalize
 
-from rare_gym.attributes import layers
+from rare_gym.attributes import find_attribute, layers
 from rare_gym.wrapping.outside import refuse_changed_meaning, refuse_changed_meaning_by_names
 from rare_gym.wrapping.wrapper import AdversarialWrapper
 
@@ -57,11 +57,18 @@ class Wrappers:
         values = (getattr(layer, name, None) for layer in self.bypassed + self.vector + self.local)
         if (found := next((value for value in values if value is not None), None)) is not None:
             return found
-        if not self._member_has(name):
-            return None
+        return self._of_remote_members(name, 0)[0] if self._member_has(name) else None
+
+    def attribute_of_members(self, name: str) -> list[Any]:
+        """Of each member of a vector environment."""
+        if self.local:
+            return [find_attribute(env, name) for env in self.vector[-1].envs] if self.vector else []
+        return self._of_remote_members(name, None) if self._member_has(name) else []
+
+    def _of_remote_members(self, name: str, indices: int | None) -> list[Any]:
         core = self.vector[-1]
         # Through get_wrapper_attr, since Gymnasium's get_attr would call a nominal that is a function.
-        return core.get_attr(name, 0)[0] if isinstance(core, VecEnv) else core.call("get_wrapper_attr", name)[0]
+        return core.get_attr(name, indices) if isinstance(core, VecEnv) else list(core.call("get_wrapper_attr", name))
 
     def _member_has(self, name: str) -> bool:
         """For members that are out of reach. A subprocess dies if it is asked for what it lacks."""

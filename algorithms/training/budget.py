@@ -5,12 +5,12 @@ import time
 import warnings
 
 from algorithms.estimation.tuning import Tuning
-from algorithms.run.run import Run, caveat_of
+from algorithms.run.run import Run
 from rare_gym.validation import count, fraction, positive
 
 NEVER_RELIABLE = (
-    "One proposal under the quantile rule never counts as reliable, so target_relative_error will not stop this run "
-    "once it has begun to learn. Use the default level rule or two proposals, or rely on another limit."
+    "This run never counts as reliable, however long it goes on, so target_relative_error will not stop it before its "
+    "other limit. {}"
 )
 
 
@@ -29,7 +29,8 @@ class Budget:
             raise ValueError(
                 "learn() needs a budget: total_episodes, total_timesteps, max_seconds or target_relative_error."
             )
-        if (total_timesteps, total_episodes, max_seconds) == (None,) * 3:
+        self._has_only_target = (total_timesteps, total_episodes, max_seconds) == (None,) * 3
+        if self._has_only_target:
             total_episodes = tuning.max_episodes
         self._tuning = tuning
         self.steps = math.inf if total_timesteps is None else count("total_timesteps", total_timesteps)
@@ -39,10 +40,9 @@ class Budget:
             None if target_relative_error is None else fraction("target_relative_error", target_relative_error)
         )
         self._confirm_at: float | None = None
+        self._warned = False
 
     def start(self, run: Run) -> None:
-        if self._target is not None and caveat_of(run):
-            warnings.warn(NEVER_RELIABLE, stacklevel=3)
         self._run = run
         self._record = record = run.record
         self._started = time.monotonic()
@@ -108,10 +108,20 @@ class Budget:
         if self._target is None or (self._confirm_at is not None and n_episodes < self._confirm_at):
             return False
         mean = self._record.mean()
-        if not (mean.standard_error <= self._target * mean.value and self._run.estimate().reliable):
+        excused = self._excused_warnings()
+        precise = mean.standard_error <= self._target * mean.value
+        if not (precise and excused.issuperset(self._run.estimate().warnings)):
             self._confirm_at = None
             return False
         if self._confirm_at is None:
             self._confirm_at = self._tuning.confirmation * n_episodes
             return False
         return True
+
+    def _excused_warnings(self) -> set[str]:
+        """Those that no number of episodes clears, where the run has no other limit to end it."""
+        final = [doubt.warning for doubt in self._record.doubts if doubt.is_final]
+        if final and not (self._has_only_target or self._warned or self._record.is_nominal.all()):
+            self._warned = True
+            warnings.warn(NEVER_RELIABLE.format(final[0]), stacklevel=2)
+        return set(final if self._has_only_target else ())

@@ -14,6 +14,8 @@ from stable_baselines3.common.save_util import load_from_zip_file, save_to_zip_f
 
 from algorithms.run import archive
 from algorithms.run.run import Run, pack, unpack
+from algorithms.simulation.seeds import ResetSeeds
+from algorithms.training.orders import PARAMETERS, RUN, Order
 from rare_gym.nominal import Nominal
 from rare_gym.sb3 import acts_as_its_policy, is_sb3_policy, policy_of, training_normalizer
 
@@ -26,6 +28,8 @@ class Checkpoint:
     given: dict[str, bool]  # whether the nominal and the threshold were arguments, and not the environment's
     counters: dict[str, Any]
     generator: dict[str, Any]
+    seeds: ResetSeeds
+    owed: dict[str, Order]
     schedule: dict[str, np.ndarray]
     buffer: dict[str, np.ndarray] | None
     nominal: Any  # None if it could not be kept
@@ -36,6 +40,9 @@ class Checkpoint:
     def write(self, path: archive.File) -> None:
         header, groups = pack(self.run)
         header |= {"given": self.given, "counters": self.counters, "generator": self.generator}
+        header["seeds"] = self.seeds.to_header()
+        header["owed"] = {debtor: order.to_header() for debtor, order in self.owed.items()}
+        groups["owed"] = {debtor: order.seeds for debtor, order in self.owed.items()}
         groups["schedule"] = self.schedule
         if self.buffer is not None:
             groups["buffer"] = self.buffer
@@ -43,7 +50,8 @@ class Checkpoint:
         with suppress(Exception):  # that must not cost the run: `load` can be given the nominal again
             groups["problem"]["nominal"] = np.frombuffer(cloudpickle.dumps(self.nominal), dtype=np.uint8)
         content = io.BytesIO()
-        save_to_zip_file(content, data=self.data, params=self.parameters)
+        owed = {PARAMETERS + debtor: order.parameters for debtor, order in self.owed.items()}
+        save_to_zip_file(content, data=self.data, params=self.parameters | owed)
         archive.write(path, header, groups, content)
 
     @classmethod
@@ -63,11 +71,19 @@ class Checkpoint:
             )
             if not data or {"observation_space", "action_space"} - data.keys():
                 raise ValueError("its spaces cannot be read")
+            owed = {
+                debtor: Order.restored(plain, contents.groups["owed"][debtor], parameters.pop(PARAMETERS + debtor))
+                for debtor, plain in header["owed"].items()
+            }
+            if run.record.n_owed and RUN not in owed:
+                raise ValueError("the episodes that it owes are missing")
             return cls(
                 run=run,
                 given=header["given"],
                 counters={name: header["counters"][name] for name in COUNTERS},
                 generator=header["generator"],
+                seeds=ResetSeeds(**header["seeds"]),
+                owed=owed,
                 schedule=contents.groups["schedule"],
                 buffer=contents.groups.get("buffer"),
                 nominal=nominal,

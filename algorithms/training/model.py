@@ -1,9 +1,11 @@
 """The parts of a model, and the environment that it is given."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +13,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from algorithms.analysis.failures import Failure
 from algorithms.analysis.replay import Replay, replay
+from algorithms.estimation.estimator import inherit
+from algorithms.estimation.record import Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.policies import TiltedPolicy
 from algorithms.proposals.tilt import TiltForm
@@ -20,16 +24,21 @@ from algorithms.run.run import Run
 from algorithms.simulation import continuity
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.runner import Notices, Rules, Runner
-from algorithms.simulation.sources import open_env
+from algorithms.simulation.seeds import ResetSeeds
+from algorithms.simulation.sources import EnvSource, open_env
 from algorithms.simulation.starts import SEED_IGNORED, starts_follow_seeds
 from algorithms.training.arguments import Arguments
 from algorithms.training.buffers import RolloutBuffer
 from algorithms.training.levels import LevelSchedule
+from algorithms.training.orders import RUN, Order
+from algorithms.training.settings import Settings
 from algorithms.training.threads import one_torch_thread
+from rare_gym.crashes import exit_as_crash
 from rare_gym.envs.batchable import batchable_core
+from rare_gym.nominal.families import MAX_CATEGORIES
 from rare_gym.nominal.parts import Part
 from rare_gym.validation import one_of
-from rare_gym.wrapping.channel import NO_CHANNEL
+from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 
 class Model(HoldsRun, BaseAlgorithm):
@@ -66,11 +75,14 @@ class Model(HoldsRun, BaseAlgorithm):
         )
         self.n_envs = 1
         self.episodes_started = 0
+        self.reset_seeds = ResetSeeds()
+        self._owed: dict[str, Order] = {}  # by who owes it
         self.mean_length = 1.0
         self.nominal: Any = None  # as the user described it
         self._offered_channel = NO_CHANNEL
         self._offered_hold: Part | None = None
         self._runner: Runner | None = None
+        self._reopen: Callable[[], Runner] | None = None  # once the environments are closed
         self._notices = Notices()
         if values["_init_setup_model"]:
             tuning = Tuning()
@@ -78,7 +90,8 @@ class Model(HoldsRun, BaseAlgorithm):
             self.observation_space = runner.problem.source.observation_space
             self.action_space = runner.problem.source.action_space
             self.run = Run(self.algorithm_name, runner.problem.identity, self.arguments.plain, tuning)
-            self._setup_for(runner)
+            with _closed_on_error(runner.problem.source):
+                self._setup_for(runner)
             self._attach(runner)
 
     def _setup_for(self, runner: Runner) -> None:
@@ -99,22 +112,46 @@ class Model(HoldsRun, BaseAlgorithm):
 
     def _setup_policy(self, form: TiltForm) -> None:
         settings = self.settings
-        layout = form.layout
         tuning = self.run.tuning
-        policy_class: Any = self._policy_class()
-        self.policy = policy_class(
-            self.observation_space,
-            self.action_space,
-            None,
-            form,
-            settings.n_proposals,
-            settings.standardize,
-            int(self.rng.integers(2**63)),
-            **self.policy_kwargs,
-        ).to(self.device)
+        self.policy = self._new_policy(form, settings, int(self.rng.integers(2**63)))
         self.rollout_buffer = self.buffer_class(
-            settings.buffer_size, settings.replay_episodes, layout, self.policy.standardizer, tuning, self.device
+            settings.buffer_size, settings.replay_episodes, form.layout, self.policy.standardizer, tuning, self.device
         )
+
+    def _new_policy(self, form: TiltForm, settings: Settings, seed: int) -> TiltedPolicy:
+        policy_class: Any = self._policy_class()
+        spaces = self.observation_space, self.action_space
+        policy = policy_class(
+            *spaces, None, form, settings.n_proposals, settings.standardize, seed, **self.policy_kwargs
+        )
+        return policy.to(self.device)
+
+    def _form_of(self, state: dict[str, Any], settings: Settings) -> TiltForm:
+        """A proposal has the parts of the one that it starts from. One of format version 1 has the network alone."""
+        channel = ControlChannel(*state["selector.channel"].tolist()) if "selector.channel" in state else NO_CHANNEL
+        held = Part(self.identity.layout, tuple(state["held_columns"].tolist())) if "held_columns" in state else None
+        form = settings.tilt_form(self.identity.layout, self.run.tuning, NO_CHANNEL, held)
+        return replace(form, channel=channel, specialist="specialist.share" in state, edges="has_edges" in state)
+
+    @property
+    def owed(self) -> dict[str, Order]:
+        """The batches that were cut off. The record says if the run's is paid, since it does so as it takes it."""
+        if not self.record.n_owed:
+            self._owed.pop(RUN, None)
+        return self._owed
+
+    def _keep_proposal_for_owed(self) -> None:
+        """Before the proposal changes, or is saved."""
+        for order in self.owed.values():
+            order.parameters = order.parameters or copy.deepcopy(self.policy.state_dict())
+
+    def _policy_of(self, order: Order) -> TiltedPolicy:
+        if order.parameters is None:
+            return self.policy
+        policy = self._new_policy(self._form_of(order.parameters, order.settings), order.settings, 0)
+        policy.load_state_dict(order.parameters)
+        policy.nominal = self.policy.nominal
+        return policy
 
     def describe(self) -> dict[str, Any]:
         """The constructor's arguments, as plain data."""
@@ -134,7 +171,7 @@ class Model(HoldsRun, BaseAlgorithm):
     @cached_property
     def env(self) -> Any:  # type: ignore[override]
         """What `get_env()` and callbacks see. It is made when first asked for, since no run needs it."""
-        return None if self.problem is None else self.problem.source.view
+        return None if self._runner is None else self._require_runner().problem.source.view
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         """Go on in another copy of the same problem. Every episode starts with a reset, whatever `force_reset` is."""
@@ -142,8 +179,8 @@ class Model(HoldsRun, BaseAlgorithm):
         widens = isinstance(env, str) or callable(env) or batchable_core(env) is not None
         n_envs = self.arguments.n_envs if widens else None
         runner = self._open(env, n_envs, self.run.tuning)
-        runner.problem.source.require_spaces(self.observation_space, self.action_space)
-        with one_torch_thread():
+        with one_torch_thread(), _closed_on_error(runner.problem.source):
+            runner.problem.source.require_spaces(self.observation_space, self.action_space)
             self._adopt(runner, continues=True)
             if self.record.batches and self.identity.fingerprint is None and not self.n_workers:
                 runner.prepare()
@@ -164,12 +201,34 @@ class Model(HoldsRun, BaseAlgorithm):
         return replay(failure, env)
 
     def close(self) -> None:
-        """Release any Ray workers. They start again when needed."""
-        if self._runner is not None:
-            self._runner.close()
+        """Close the environments that the model made, and any Ray workers. They are made again when needed."""
+        if self._runner is None:
+            return
+        source = self._runner.problem.source
+        if source.maker is not None and source.maker.open:
+            self._reopen = partial(self._open, source.maker, self.arguments.n_envs, self.run.tuning)
+            vars(self).pop("env", None)
+        self._runner.close()
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def _most_categories(self) -> int:
+        """A run that began with a longer table as categories goes on with it so."""
+        return max(MAX_CATEGORIES, self.identity.layout.n_categories if hasattr(self, "run") else 0)
+
+    @exit_as_crash()
     def _open(self, env: Any, n_envs: int | None, tuning: Tuning) -> Runner:
-        problem = Problem(open_env(env, n_envs, tuning), self.arguments.nominal, self.arguments.threshold)
+        source = open_env(env, n_envs, tuning)
+        with _closed_on_error(source):
+            return self._runner_for(source, tuning)
+
+    def _runner_for(self, source: EnvSource, tuning: Tuning) -> Runner:
+        problem = Problem(source, self.arguments.nominal, self.arguments.threshold, self._most_categories)
         problem.warn_of_clipping()
         settings = self.settings
         by_default = tuning.start_candidates if problem.source.simulator.resets_are_batched else 1
@@ -183,12 +242,21 @@ class Model(HoldsRun, BaseAlgorithm):
 
     def _attach(self, runner: Runner) -> None:
         if runner is not self._runner:
-            self.close()
+            self._close_but_for(runner.problem.source)
             self._runner = runner
+            self._reopen = None
             self.n_envs = runner.problem.source.n_envs
             vars(self).pop("env", None)
         self.nominal = runner.problem.description
         self.policy.nominal = runner.problem.nominal
+
+    def _close_but_for(self, source: EnvSource) -> None:
+        """The new source may be of the same maker, or have been given the very environments by `get_env()`."""
+        if self._runner is not None:
+            maker = self._runner.problem.source.maker
+            if maker is not None and source.uses_any(maker.open):
+                self._runner.problem.source = replace(self._runner.problem.source, maker=None)
+            self._runner.close()
 
     def _adopt(self, runner: Runner, continues: bool) -> None:
         """Start afresh if the problem is another than before, unless that would mix it into the record."""
@@ -196,22 +264,42 @@ class Model(HoldsRun, BaseAlgorithm):
             if continues and self.record.batches:
                 raise mixing_error(difference)
             runner.fingerprint = None
-            self._start_run(runner.problem.identity)
+            self.run = self._new_run(runner.problem.identity)
+            self._owed = {}
             self._setup_for(runner)
 
-    def _start_run(self, identity: Identity) -> None:
-        self.run = Run(self.algorithm_name, identity, self.arguments.plain, self.run.tuning)
+    def _new_run(self, identity: Identity) -> Run:
+        return Run(self.algorithm_name, identity, self.arguments.plain, self.run.tuning)
 
+    def _note_findings(self, record: Record) -> None:
+        record.notes = tuple(dict.fromkeys([*record.notes, *self._require_runner().findings()]))
+
+    @exit_as_crash()
     def _prepare(self, runner: Runner, continues: bool) -> None:
         runner.problem = runner.problem.as_it_is_now()
         self._adopt(runner, continues)
         self._attach(runner)
         runner.prepare()  # which may refuse, and must not cost the last run
         if not continues and self.record.batches:
-            self._start_run(self.identity)
+            run = self._new_run(self.identity)
+            inherit(run.record, self.record, self.settings.probe)
+            self.run = run
         continuity.take_fingerprint(self.run, runner)
+        self._note_findings(self.record)
+        self._keep_proposal_for_owed()
 
     def _require_runner(self) -> Runner:
         if self._runner is None:
             raise ValueError("The model has no environment to simulate. Pass env= to load(), or call set_env().")
+        if self._reopen is not None:
+            self._attach(self._reopen())
         return self._runner
+
+
+@contextmanager
+def _closed_on_error(source: EnvSource) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        source.close()
+        raise

@@ -79,6 +79,10 @@ class BatchPlan:
         special = network.sum() * np.append(left * share, exploring)
         return np.concatenate([network * left * (1 - share), special, others])
 
+    def suits(self, policy: TiltedPolicy) -> bool:
+        """Whether that one can learn from these episodes. An owed batch may be of a proposal with other parts."""
+        return (self._policy.form.channel, self._policy.form.held) == (policy.form.channel, policy.form.held)
+
     def members(self) -> np.ndarray:
         """Which member each episode follows."""
         if self.is_nominal:

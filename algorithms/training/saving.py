@@ -7,15 +7,20 @@ from typing import Any, Self
 import torch as th
 from stable_baselines3.common.save_util import load_from_zip_file
 
+from algorithms.estimation.diagnostics import OVERRULING_GROWTH
+from algorithms.estimation.doubts import Doubt
+from algorithms.estimation.estimator import lasting_doubts
 from algorithms.run.archive import File, damage_reported
 from algorithms.run.identity import mixing_error
+from algorithms.run.run import Run
 from algorithms.training.buffers import Rollouts
 from algorithms.training.checkpoints import COUNTERS, Checkpoint, savable
 from algorithms.training.model import Model
+from algorithms.training.orders import PARAMETERS
 from rare_gym.nominal import parse_nominal
-from rare_gym.nominal.parts import Part
 from rare_gym.nominal.words import nominal_in_words
-from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
+
+DOUBTS = "doubts"  # among the parameters, where the proposal has any
 
 
 class SavableModel(Model):
@@ -24,16 +29,19 @@ class SavableModel(Model):
         exclude = set(exclude or ())
         if exclude - {"rollout_buffer", "replay_buffer"} or include:
             raise ValueError('save() writes the whole run: only exclude=["rollout_buffer"] can change what is in it.')
+        self._keep_proposal_for_owed()
         Checkpoint(
             run=self.run,
             given={name: getattr(self.arguments, name) is not None for name in ("nominal", "threshold")},
             counters={name: getattr(self, name) for name in COUNTERS},
             generator=dict(self.rng.bit_generator.state),
+            seeds=self.reset_seeds,
+            owed=self.owed,
             schedule=self.schedule.to_arrays(),
             buffer=self.rollout_buffer.data.arrays() if self.rollout_buffer.size() and not exclude else None,
             nominal=savable(self.nominal, self.policy.nominal),
             data=self._objects_to_save(),
-            parameters=self.get_parameters(),
+            parameters=super().get_parameters(),
         ).write(path)
 
     def _objects_to_save(self) -> dict[str, Any]:
@@ -44,33 +52,43 @@ class SavableModel(Model):
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy"], []
 
+    def get_parameters(self) -> dict[str, Any]:
+        doubts = _proposal_doubts(self.run)
+        return super().get_parameters() | ({DOUBTS: doubts} if doubts else {})
+
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
     ) -> None:
-        """Start from the proposal of a saved run, or of `get_parameters()`."""
+        """Start from the proposal of a saved run, or of `get_parameters()`. Any warning about it comes along."""
         parameters = load_path_or_dict
         if not isinstance(parameters, dict):
             _, parameters, _ = load_from_zip_file(load_path_or_dict, device=device, load_data=False)
+            parameters = {**parameters, DOUBTS: _proposal_doubts(Run.load(load_path_or_dict))}
+        doubts = [Doubt(warning, until_episodes=until) for warning, until in parameters.get(DOUBTS, {}).items()]
+        self._keep_proposal_for_owed()
+        self._set_own_parameters(
+            {name: state for name, state in parameters.items() if not name.startswith((DOUBTS, PARAMETERS))},
+            exact_match,
+            device,
+        )
+        self.record.doubt(*doubts)
+
+    def _set_own_parameters(self, parameters: dict[str, Any], exact_match: bool, device: th.device | str) -> None:
         if "policy.optimizer" not in self._get_torch_save_params()[0]:
             # Format version 1 gave every algorithm one.
             parameters = {name: state for name, state in parameters.items() if name != "policy.optimizer"}
         if "policy" in parameters and (exact_match or "standardizer.transform" in parameters["policy"]):
             self._take_form_of(parameters["policy"])
         if "policy.optimizer" in parameters:  # format version 1 had no preference among starts
-            parameters = {"policy.starts.optimizer": self.get_parameters()["policy.starts.optimizer"]} | parameters
+            parameters = {"policy.starts.optimizer": super().get_parameters()["policy.starts.optimizer"]} | parameters
         super().set_parameters(parameters, exact_match, device)
 
     def _take_form_of(self, state: dict[str, th.Tensor]) -> None:
-        """A proposal has the parts of the one that it starts from. One of format version 1 has the network alone."""
-        channel = ControlChannel(*state["selector.channel"].tolist()) if "selector.channel" in state else NO_CHANNEL
-        held = Part(self.identity.layout, tuple(state["held_columns"].tolist())) if "held_columns" in state else None
-        specialist = "specialist.share" in state
-        edges = "has_edges" in state
-        own = self.policy.form
-        if (channel, held, specialist, edges) != (own.channel, own.held, self.policy.specialist is not None, own.edges):
-            form = self.settings.tilt_form(self.identity.layout, self.run.tuning, NO_CHANNEL, held)
+        form = self._form_of(state, self.settings)
+        own = replace(self.policy.form, specialist=self.policy.specialist is not None)
+        if any(getattr(form, part) != getattr(own, part) for part in ("channel", "held", "specialist", "edges")):
             nominal = self.policy.nominal
-            self._setup_policy(replace(form, channel=channel, specialist=specialist, edges=edges))
+            self._setup_policy(form)
             self.policy.nominal = nominal
 
     @classmethod
@@ -112,10 +130,10 @@ class SavableModel(Model):
         self.action_space = saved.data["action_space"]
         self.run = saved.run
         self.run.settings = self.arguments.plain
-        self.record.equal_weighting = self.settings.batch_weighting == "equal"
+        self._weigh_batches_as_set()
         self._setup_model()
         try:
-            self.set_parameters(saved.parameters, device=self.device)
+            self._set_own_parameters(saved.parameters, True, self.device)
         except (RuntimeError, ValueError) as error:
             raise ValueError(
                 f"The networks in {saved.name} do not fit. Either it is damaged, or a keyword of load() changed their "
@@ -127,7 +145,23 @@ class SavableModel(Model):
                 self.rollout_buffer.add(Rollouts(**saved.buffer))
             self.rng.bit_generator.state = saved.generator
         vars(self).update(saved.counters)
+        self.reset_seeds = saved.seeds
+        self._owed = saved.owed
         self._count_recorded()
+
+    def _weigh_batches_as_set(self) -> None:
+        """Another weighting of the same episodes may hide a fault that the first has shown."""
+        record = self.record
+        equal = self.settings.batch_weighting == "equal"
+        if equal != record.equal_weighting and record.batches:
+            shown = self.run.estimate().warnings
+            lasting = {doubt.warning: doubt for doubt in lasting_doubts(record)}
+            record.equal_weighting = equal
+            until = OVERRULING_GROWTH * record.n_episodes
+            for warning in shown:
+                if warning not in self.run.estimate().warnings:
+                    record.doubt(Doubt(warning, warning in lasting, until_episodes=until))
+        record.equal_weighting = equal
 
     def _restore_nominal(self, nominal: Any, overrides: dict[str, Any]) -> None:
         """For `predict`, where there is no environment."""
@@ -135,6 +169,12 @@ class SavableModel(Model):
             raise mixing_error("threshold")
         if nominal is not None:
             self.nominal = nominal
-            self.policy.nominal = parse_nominal(nominal, self.observation_space, self.action_space)
+            spaces = self.observation_space, self.action_space
+            self.policy.nominal = parse_nominal(nominal, *spaces, most_categories=self._most_categories)
             if "nominal" in overrides and not self.identity.has_nominal(self.policy.nominal):
                 raise mixing_error("nominal")
+
+
+def _proposal_doubts(run: Run) -> dict[str, float]:
+    """Each with the episodes that overrule it. No probability does, since the next problem may be another."""
+    return {doubt.warning: doubt.until_episodes for doubt in lasting_doubts(run.record) if doubt.of_proposal}

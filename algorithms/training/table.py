@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from algorithms.estimation.doubts import TABLE_GIVEN_UP, Doubt
 from algorithms.estimation.record import Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.table import Table
@@ -10,6 +11,7 @@ from algorithms.training.chain import Chain
 from algorithms.training.transitions import Transitions, find_clocks
 
 GIVEN_UP = "given_up"
+LEAST_MERGING = 0.1  # of the states, reached from several others; where paths only branch, a table adds nothing
 
 
 def fit_table(table: Table, kept: Rollouts, record: Record, level: float) -> None:
@@ -24,6 +26,9 @@ def fit_table(table: Table, kept: Rollouts, record: Record, level: float) -> Non
     if chain is None or chain.n_entries > tuning.max_table_entries or chain.work > tuning.max_table_work:
         table.fitted = {GIVEN_UP: np.array(True)}
         record.unfound_probability = 0.0
+        if counts.merging_share >= LEAST_MERGING:
+            too_large = f"over {tuning.max_table_states:,} states" if chain is None else "too many states and steps"
+            record.doubt(Doubt(TABLE_GIVEN_UP.format(too_large), of_proposal=False))
         return
     table.fitted = table.fitted | counts._asdict()
     if counts.n_steps < tuning.min_table_visits * len(counts.keys):

@@ -1,0 +1,26 @@
+"""From format version 2 to the current one."""
+
+from typing import Any
+
+import numpy as np
+
+from algorithms.estimation import doubts
+
+# Its reset seeds began below the first, and went up by one for each candidate start, of which there were by default:
+FIRST_SEEDS = 2**30
+START_CANDIDATES = 64
+
+
+def upgrade(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> None:
+    """In place. It read a warning about the method from the settings, and kept nothing of a batch that was cut off."""
+    arguments = header["arguments"]
+    found = []
+    as_published = arguments.get("level_rule") == "quantile" or arguments.get("preset") == "paper"
+    if as_published and header["algorithm"] != "MonteCarlo":
+        found.append(doubts.AS_PUBLISHED)
+    if header["stop_reason"] == "error":
+        found.append(doubts.NOT_KEPT)
+    groups["record"] |= doubts.to_arrays(tuple(found)) | {"n_owed": np.array(0), "notes": np.empty(0, dtype=str)}
+    seeds_each = max(START_CANDIDATES, arguments.get("start_candidates") or 1)
+    header["seeds"] = {"floor": FIRST_SEEDS + seeds_each * header["counters"]["episodes_started"]}
+    header["owed"] = {}
