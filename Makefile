@@ -16,9 +16,9 @@ demo: $(VENV)/with-plot
 test: $(VENV)/with-test
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "$(SELECTED)" $(PYTEST_FLAGS)
 
-# With the slow, further cases too.
+# With the slow, further cases too, and with full budgets and default training in the others.
 test-thorough:
-	$(MAKE) test SELECTED=
+	THOROUGH=1 $(MAKE) test SELECTED=
 
 # The lowest versions that pyproject.toml allows, in an environment of their own. They need Python 3.11 or 3.12.
 test-oldest:

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import os
 
 import gymnasium as gym
 import numpy as np
@@ -13,9 +14,20 @@ from algorithms import PGAIS, VBAIS, MonteCarlo
 from rare_gym import ActionNoise, AdversarialWrapper
 
 CONTINUOUS, DISCRETE, WALK = "AdversarialPendulumContinuous-v0", "AdversarialPendulumDiscrete-v0", "AdversarialWalk-v0"
+
+
+def sized(quick, full):
+    """The first under `make test`, and the second under `make test-thorough`."""
+    return full if os.environ.get("THOROUGH") else quick
+
+
+def lighter(**options):
+    return sized(options, {})
+
+
 # Where a test is not about how well the defaults learn; and where it needs only some learning, in small batches.
-LIGHT = {"batch_size": 256, "gradient_steps": 16, "episodes_per_batch": 250}
-QUICK = {"batch_size": 256, "gradient_steps": 8}
+LIGHT = lighter(batch_size=256, gradient_steps=16, episodes_per_batch=250)
+QUICK = lighter(batch_size=256, gradient_steps=8)
 
 
 def thorough(*values):
@@ -25,7 +37,7 @@ def thorough(*values):
 
 def light(algorithm):
     """VB-AIS needs more updates, for a value to reach the first step."""
-    return LIGHT | {"episodes_per_batch": 125} if algorithm is VBAIS else LIGHT
+    return LIGHT | lighter(episodes_per_batch=125) if algorithm is VBAIS else LIGHT
 
 
 def assert_agrees(result, truth, precision=0.1, truth_error=0.0):

@@ -15,12 +15,14 @@ from tests.problems import (
     Streak,
     assert_agrees,
     light,
+    lighter,
     normal_sum,
     short_walk,
+    sized,
     thorough,
 )
 
-N_FRESH = 80_000
+N_FRESH = sized(80_000, 100_000)
 RUIN = "AdversarialGamblersRuin-v0"
 
 
@@ -32,20 +34,20 @@ def test_pendulum(pendulum_run):
     assert pendulum_run.estimate() == result
 
 
-@pytest.mark.parametrize(
-    ("name", "episodes"),
-    [("discrete", 5_000), ("rp111", 5_000), ("decoy", 6_000), ("fault", 5_000), thorough("wide", 10_000)],
-)
-def test_defaults_solve_the_suite(name, episodes):
-    size = None if name == "wide" else 250  # as at 10,000 episodes
-    result = PGAIS(env=PROBLEMS[name].make, seed=0, episodes_per_batch=size).learn(total_episodes=episodes).estimate()
+@pytest.mark.parametrize("name", ["discrete", "rp111", "decoy", "fault", thorough("queue"), thorough("wide")])
+def test_defaults_solve_the_suite(name):
+    episodes = sized({"decoy": 6_000, "wide": 10_000}.get(name, 5_000), 10_000)
+    options = {} if name == "wide" else lighter(episodes_per_batch=250)  # as at 10,000 episodes
+    result = PGAIS(env=PROBLEMS[name].make, seed=0, **options).learn(total_episodes=episodes).estimate()
     assert_agrees(result, PROBLEMS[name].truth, precision=0.08)
 
 
 @pytest.mark.parametrize("name", ["discrete", thorough("continuous")])
 def test_value_based_on_the_pendulums(name):
     assert_agrees(
-        VBAIS(env=PROBLEMS[name].make, seed=0, episodes_per_batch=250).learn(total_episodes=7_000).estimate(),
+        VBAIS(env=PROBLEMS[name].make, seed=0, **lighter(episodes_per_batch=250))
+        .learn(total_episodes=sized(7_000, 10_000))
+        .estimate(),
         PROBLEMS[name].truth,
     )
 
@@ -53,9 +55,9 @@ def test_value_based_on_the_pendulums(name):
 @pytest.mark.parametrize(
     ("algorithm", "options"),
     [
-        (PGAIS, {"n_proposals": 2, "gradient_steps": 10, "batch_size": 512}),
-        (PGAIS, {"defensive": True, "gradient_steps": 10, "batch_size": 512}),
-        (PGAIS, {"baseline": True, "gradient_steps": 10, "batch_size": 512}),
+        (PGAIS, {"n_proposals": 2} | lighter(gradient_steps=10, batch_size=512)),
+        (PGAIS, {"defensive": True} | lighter(gradient_steps=10, batch_size=512)),
+        (PGAIS, {"baseline": True} | lighter(gradient_steps=10, batch_size=512)),
         (PGAIS, {"preset": "paper", "n_proposals": 2, "learning_rate": 3e-3, "gradient_steps": 20}),
         (PGAIS, {"preset": "paper", "baseline": True, "defensive": True, "pretrain": False, "gradient_steps": 10}),
         (VBAIS, {"n_proposals": 2, "gradient_steps": 15}),
@@ -69,7 +71,7 @@ def test_options(algorithm, options, discrete):
     # One Gaussian for all states cannot cover two sides.
     one_sided = algorithm is CEM and "n_proposals" not in options
     env = gym.make(RUIN, target=7) if discrete else short_walk(lower_threshold=30 if one_sided else None)
-    options = options if "preset" in options else options | {"episodes_per_batch": 250}
+    options = options if "preset" in options else options | lighter(episodes_per_batch=250)
     model = algorithm(env=env, seed=0, **options).learn(total_episodes=4_000)
     truth = env.unwrapped.exact_probability
     assert_learned(model, truth)

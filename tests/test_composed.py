@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, event, given, settings
 
 from algorithms import CEM, MonteCarlo
 from tests.composed import LOCKSTEP_FORMS, in_its_form, outer_names, plain_loop, recipes
+from tests.problems import sized
 
 N_EPISODES = 7
 
@@ -28,7 +29,9 @@ def refusal_allowed(recipe):
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=int(os.environ.get("COMPOSED_EXAMPLES", "40")), suppress_health_check=[HealthCheck.too_slow])
+@settings(
+    max_examples=int(os.environ.get("COMPOSED_EXAMPLES", sized(40, 200))), suppress_health_check=[HealthCheck.too_slow]
+)
 @given(recipes())
 def test_scores_are_those_of_a_plain_loop(recipe):
     env, n_envs = in_its_form(recipe)

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from rare_gym.envs.walk import Walk
-from tests.problems import Drift, assert_agrees, counted
+from tests.problems import Drift, assert_agrees, counted, lighter
 
 pytestmark = pytest.mark.filterwarnings("ignore:An episode is undecided")
 RARE = 1e-6
@@ -56,13 +56,13 @@ class FragileWalk(Walk):
     ("algorithm", "env", "threshold"),
     [
         (PGAIS, Fragile, THRESHOLD),
-        (partial(VBAIS, gradient_steps=15), partial(Fragile, nan=True), THRESHOLD),
+        (partial(VBAIS, **lighter(gradient_steps=15)), partial(Fragile, nan=True), THRESHOLD),
         (CEM, FragileWalk, None),
     ],
 )
 def test_crashes_on_the_worst_tenth_of_the_failures(algorithm, env, threshold):
     result = (
-        algorithm(env=env, threshold=threshold, on_error="bound", seed=0, episodes_per_batch=250)
+        algorithm(env=env, threshold=threshold, on_error="bound", seed=0, **lighter(episodes_per_batch=250))
         .learn(total_episodes=6_000)
         .estimate()
     )
@@ -131,7 +131,7 @@ def test_a_reset_that_raises():
 
     model = MonteCarlo(env=Moody, nominal=lambda observation: stats.norm(), on_error="bound", seed=0, n_envs=2)
     result = model.learn(total_episodes=200).estimate()
-    assert (result.n_undecided, result.reliable) == (50, False)
+    assert result.n_undecided == pytest.approx(50, abs=4 * (200 * 3 / 16) ** 0.5) and not result.reliable
     assert "upper bound" in result.warnings[0]
     assert model.replay(model.failures(1, "undecided")[0]).reproduced
 

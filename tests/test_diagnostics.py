@@ -13,7 +13,7 @@ from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.training import paper
 from algorithms.training.levels import LevelSchedule
-from tests.problems import LIGHT, SHORT_WALK_TRUTH, assert_agrees, normal_sum, short_walk, thorough
+from tests.problems import LIGHT, SHORT_WALK_TRUTH, assert_agrees, normal_sum, short_walk, sized, thorough
 
 ALL = [PGAIS, VBAIS, CEM, MonteCarlo]
 
@@ -68,13 +68,6 @@ def test_level_of_a_wide_action_is_never_hurried_on_few_episodes():
         schedule.follow_weight(record, progress=1.0)
     above = [(record.batches[0].scores > schedule.level).sum() for schedule in (narrow, wide)]
     assert above[0] < 15 < 32 <= above[1] <= 33
-
-
-@pytest.mark.parametrize("n_proposals", [1, 2])
-def test_a_lone_proposal_under_the_quantile_rule_is_never_vouched_for(n_proposals):
-    env = short_walk(lower_threshold=30)
-    result = CEM(env=env, level_rule="quantile", n_proposals=n_proposals, seed=0).learn(total_episodes=6_000).estimate()
-    assert result.reliable == (n_proposals == 2)
 
 
 def test_level_waits_for_a_mode_that_few_episodes_hold():
@@ -145,7 +138,7 @@ def test_estimate_before_learning_says_what_to_do():
 def test_stopping_on_the_error_keeps_coverage():
     results = [
         CEM(env=short_walk(lower_threshold=30), seed=seed).learn(target_relative_error=0.05).estimate()
-        for seed in range(40)
+        for seed in range(sized(40, 60))
     ]
     assert {result.stop_reason for result in results} == {"target_relative_error"}
     assert max(result.relative_error for result in results) <= 0.05

@@ -21,6 +21,7 @@ from tests.problems import (
     light,
     normal_sum,
     short_walk,
+    sized,
     thorough,
     unbounded,
 )
@@ -41,7 +42,7 @@ for mode in AutoresetMode:
 
 @pytest.fixture(scope="module")
 def reference():
-    return CEM(env=Streak, n_envs=4, seed=0).learn(total_episodes=500)
+    return CEM(env=Streak, n_envs=4, seed=0).learn(total_episodes=sized(500, 1_500))
 
 
 def test_four_side_by_side_are_right():
@@ -53,7 +54,7 @@ def test_four_side_by_side_are_right():
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_episodes(form, reference):
     env = FORMS[form]()
-    model = CEM(env=env, seed=0).learn(total_episodes=500)
+    model = CEM(env=env, seed=0).learn(total_episodes=sized(500, 1_500))
     env.close()
     assert model.estimate().to_dict() == reference.estimate().to_dict()
     assert np.array_equal(model.failures(1)[0].observations, reference.failures(1)[0].observations)
@@ -183,3 +184,32 @@ def test_nan_names_its_episode_and_step():
     env = normal_sum(value=lambda action: np.nan if env.steps_taken == 23 else 0.0)
     with pytest.raises(ValueError, match=r"score is NaN.* episode 7 .*step 2.*on_error"):
         PGAIS(env=env, probe=False).learn(total_episodes=50)
+
+
+class Doors(gym.Env):
+    """Only two of its three actions are open at a time, and which two depends on the seed and the step."""
+
+    observation_space, action_space, failure_threshold = spaces.Discrete(4), spaces.Discrete(3), 2.5
+
+    @staticmethod
+    def nominal(shut):
+        return np.roll([0.0, 0.5, 0.5], shut) if shut < 3 else None  # after the end there is none
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.shut = int(self.np_random.integers(3))
+        return self.shut, {}
+
+    def step(self, action):
+        if action == self.shut:
+            raise ValueError("that door is shut")
+        goes_on = action == (self.shut + 1) % 3
+        self.shut = int(self.np_random.integers(3)) if goes_on else 3
+        return self.shut, float(goes_on), not goes_on, False, {}
+
+
+@pytest.mark.parametrize("mode", [*AutoresetMode, None])
+def test_idle_slots_get_an_action_that_is_valid_in_their_own_state(mode):
+    doors = [Doors] * 7
+    env = VectorWrapper(SyncVectorEnv(doors, autoreset_mode=mode)) if mode else VecCheckNan(DummyVecEnv(doors))
+    assert_agrees(MonteCarlo(env=env, seed=0).learn(total_episodes=1_000).estimate(), 0.5**3)

@@ -19,7 +19,10 @@ from algorithms.cli import build_parser
 from algorithms.training.settings import Settings
 from examples.batched_pole import Pole
 from rare_gym import check_problem
+from tests.problems import sized
+from tests.test_audit import no_findings
 
+pytestmark = no_findings
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -104,7 +107,7 @@ def test_page_runs(page, tmp_path, monkeypatch):
     learn, results = RareEventAlgorithm.learn, []
 
     def learn_briefly(model, *args, **kwargs):
-        most = 3_000 if page.name == "failures.md" else 300  # that page needs failures to show
+        most = sized(3_000, 6_000) if page.name == "failures.md" else 300  # that page needs failures to show
         kwargs["total_episodes"] = min(most, kwargs.get("total_episodes", most))
         results.append(learn(model, *args, **kwargs).estimate())
         return model
@@ -115,6 +118,7 @@ def test_page_runs(page, tmp_path, monkeypatch):
     for block in python_blocks(page):
         exec(block, namespace)
     assert results
+    assert not any("table of transitions" in warning for result in results for warning in result.warnings)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,7 +9,7 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from rare_gym import ActionNoise, AdversarialWrapper, Disturbance, InitialState, ObservationNoise, check_problem
-from tests.problems import LIGHT, QUICK, Slider, assert_agrees, pushed, saved, thorough
+from tests.problems import LIGHT, QUICK, Slider, assert_agrees, pushed, saved, sized, thorough
 
 SHIFTS = np.array([0.0, 1.0, 4.0])
 SHIFT_PROBS = [0.9, 0.099, 0.001]
@@ -50,9 +50,10 @@ MIXED_TRUTH = stats.norm.sf((8.0 - SHIFTS) / np.sqrt(5)) @ SHIFT_PROBS
 @pytest.mark.parametrize(("algorithm", "options"), [(PGAIS, QUICK), thorough(VBAIS, QUICK), (CEM, {})])
 def test_later_steps_cost_no_accuracy(algorithm, options):
     short, long = (
-        algorithm(env=partial(steady, horizon), seed=0, **options).learn(total_episodes=2_000) for horizon in (1, 4)
+        algorithm(env=partial(steady, horizon), seed=0, **options).learn(total_episodes=2_000)
+        for horizon in (1, sized(4, 8))
     )
-    assert long.estimate().n_steps == 8_000 and long.rollout_buffer.data.n_steps == 2_000
+    assert long.estimate().n_steps == sized(8_000, 16_000) and long.rollout_buffer.data.n_steps == 2_000
     assert_agrees(long.estimate(n_episodes=3_000), STEADY_TRUTH, precision=0.2)
     assert np.allclose(short.record.batches[1].log_weights, long.record.batches[1].log_weights, atol=1e-3)
 

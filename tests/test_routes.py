@@ -15,10 +15,10 @@ from algorithms.training.clusters import find_clusters
 from algorithms.training.shrinkage import denoised
 from benchmarks.problems import PROBLEMS, Accumulator, Channels
 from benchmarks.truths import first_passage_probability
-from tests.problems import LIGHT, assert_agrees
+from tests.problems import LIGHT, assert_agrees, lighter
 
 SMALL = partial(Channels, width=5, horizon=4, turned=True, failure_threshold=2.5)
-mostly_routes = partial(PGAIS, gradient_steps=2, seed=0)  # the network is slow to train, and of little use here
+mostly_routes = partial(PGAIS, **lighter(gradient_steps=2), seed=0)  # the network is of little use here
 
 
 def test_the_recursion_agrees_with_counting():
@@ -111,7 +111,8 @@ def test_normals_that_play_no_part_keep_their_spread():
 
 def test_value_based_runs_get_routes_too():
     assert_agrees(
-        VBAIS(env=SMALL, seed=0, gradient_steps=8).learn(total_episodes=2_000).estimate(), SMALL().exact_probability
+        VBAIS(env=SMALL, seed=0, **lighter(gradient_steps=8)).learn(total_episodes=2_000).estimate(),
+        SMALL().exact_probability,
     )
 
 

@@ -3,6 +3,7 @@ import json
 import os
 import threading
 import tomllib
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -13,10 +14,12 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 from scipy import stats
 
-from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
+import algorithms
+from algorithms import CEM, PGAIS, VBAIS, MonteCarlo, Run
 from algorithms.run.archive import ARRAYS, FORMAT_VERSION
 from rare_gym import AdversarialWrapper, ObservationNoise
-from tests.problems import CONTINUOUS, WALK, normal_sum, short_walk
+from tests import version_2
+from tests.problems import CONTINUOUS, WALK, assert_agrees, normal_sum, short_walk
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -110,7 +113,7 @@ def test_finished_batches_survive(error, reason, tmp_path):
     resumed = PGAIS.load(tmp_path / "run", env=env)
     assert (resumed.estimate().n_episodes, resumed.estimate().stop_reason) == (200, reason)
     resumed.learn(total_episodes=100, reset_num_timesteps=False)
-    assert len(set(env.seeds)) == len(env.seeds)
+    assert env.seeds[200:234] == env.seeds[234:268] and len(set(env.seeds)) == 300
 
 
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
@@ -184,6 +187,44 @@ def test_released_files_open_whole(name, algorithm, env):
     )
     if "resumed" in expected:  # as the release went on; a network's steps would differ between machines
         assert model.estimate().probability == pytest.approx(expected["resumed"], rel=1e-5)
+
+
+@pytest.mark.parametrize("name", version_2.RUNS)
+def test_files_of_version_2_open_whole_replay_and_resume(name, tmp_path):
+    """Never regenerate these either."""
+    algorithm, make, truth, _ = version_2.RUNS[name]
+    algorithm = getattr(algorithms, algorithm)
+    path = FIXTURES / f"{name}_v2.zip"
+    read = json.loads(path.with_suffix(".json").read_text())
+    assert Run.load(path).format_version == 2
+    model = algorithm.load(path, env=make)
+    for run in (Run.load(path), model):
+        found = run.estimate().to_dict()
+        for field in read["estimate"].keys() - {"warnings", "reliable"}:
+            then = read["estimate"][field]
+            assert found[field] == (then if isinstance(then, str | None) else pytest.approx(then, rel=1e-9)), field
+        corrected = {"paper": "as in the paper", "crashed": "cannot be had again"}.get(name)
+        assert found["warnings"][: len(found["warnings"]) - bool(corrected)] == read["estimate"]["warnings"]
+        assert not corrected or corrected in found["warnings"][-1]
+        assert [failure.seed for failure in run.failures(3)] == read["seeds"]
+        with warnings.catch_warnings(action="ignore"):
+            assert [entry.spread for entry in run.sensitivity()] == pytest.approx(read["spreads"])
+    observation = np.array(read["observation"])
+    for opened in (model, algorithm.load(path)):
+        assert opened.predict(observation, deterministic=True)[0] == pytest.approx(read["action"], rel=1e-4)
+    assert all(model.replay(failure).reproduced for failure in model.failures(3))
+
+    if name == "crashed":
+        model.set_env(lambda: make(np.inf))
+    model.learn(total_episodes=2_000, reset_num_timesteps=False).save(tmp_path / "run")
+    result = algorithm.load(tmp_path / "run", env=None if name == "crashed" else make).estimate()
+    assert result == model.estimate() and result.n_episodes == read["estimate"]["n_episodes"] + 2_000
+    assert not corrected or corrected in result.warnings[-1]
+    if truth is None:
+        counted = MonteCarlo(env=make, seed=0).learn(total_episodes=1_000_000).estimate()
+        assert_agrees(result, counted.probability, precision=0.15, truth_error=counted.standard_error)
+    else:
+        assert_agrees(result, truth, precision=0.15)
 
 
 def test_a_version_1_file_written_under_an_old_numpy_opens(tmp_path):

@@ -20,7 +20,7 @@ from algorithms.training.chain import Chain
 from algorithms.training.transitions import Transitions
 from rare_gym.envs.batchable import BatchableEnv
 from rare_gym.envs.noise import seeded_uniforms
-from tests.problems import CONTINUOUS, QUICK, Drift, assert_agrees, saved, unbounded
+from tests.problems import CONTINUOUS, QUICK, Drift, assert_agrees, saved, sized, unbounded
 
 
 class Launch(gym.Env):
@@ -108,10 +108,11 @@ def test_it_is_suggested_where_it_would_help_and_a_saved_run_can_take_it_up():
     assert env.n_resets < 3_100 and "start_candidates=16" in str(before)
     assert "start_candidates" not in " ".join(before.warnings)
     model = PGAIS.load(saved(model), Launch(), start_candidates=16)
-    after = model.learn(total_episodes=1_000, reset_num_timesteps=False).estimate()
+    after = model.learn(total_episodes=sized(1_000, 1_500), reset_num_timesteps=False).estimate()
     assert not after.suggestions
     assert_agrees(after, Launch.TRUTH)
-    assert model.estimate(n_episodes=600).effective_sample_size > 150  # no proposal gets 106 without it
+    n_fresh = sized(600, 1_000)
+    assert model.estimate(n_episodes=n_fresh).effective_sample_size > 0.25 * n_fresh  # without it none gets 0.18
 
 
 @pytest.mark.parametrize("kind", ["ignores its seed", "does not matter", "was declined"])

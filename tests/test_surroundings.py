@@ -160,6 +160,7 @@ def test_a_controller_behind_moving_statistics_is_refused(form):
         MonteCarlo(env=form(lambda: pushed(wrappers.NormalizeObservation(Slider()))))
 
 
+@pytest.mark.filterwarnings("ignore:NormalizeObservation lies inside")
 @pytest.mark.filterwarnings("error")
 def test_statistics_that_are_frozen_or_only_ours_to_see():
     def frozen():

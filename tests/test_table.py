@@ -12,7 +12,7 @@ from algorithms.training.transitions import Transitions
 from benchmarks.problems import PROBLEMS
 from benchmarks.third_party import MAKERS, truths
 from rare_gym.envs.batchable import BatchableEnv
-from tests.problems import QUICK, Sum, assert_agrees, enumerate_sum, saved, unbounded
+from tests.problems import QUICK, Sum, assert_agrees, enumerate_sum, lighter, saved, sized, thorough, unbounded
 from tests.test_routes import SMALL
 from tests.test_weights import HORIZON, THRESHOLD, TRUTH, every_episode, path_probabilities, tiny_problem
 
@@ -47,12 +47,17 @@ class Ledge(BatchableEnv):
             fell | (column == self.LENGTH) | (step + 1 == self.HORIZON),
         )
 
+    def chances(self, states):
+        """Of a fall by luck."""
+        return np.zeros(len(states))
+
     def truth(self):
         states, masses, failed = self.start([0]), np.ones(1), 0.0
         while len(states):
             masses = np.outer(masses, self.PROBS).ravel()
-            states, fell, ended = self.advance(states.repeat(3, axis=0), np.tile(np.arange(3), len(states)))
-            failed += masses @ fell
+            states, fell, ended = Ledge.advance(self, states.repeat(3, axis=0), np.tile(np.arange(3), len(states)))
+            failed += masses @ (fell + self.chances(states))
+            masses = masses * (1 - self.chances(states))
             states, places = np.unique(states[~ended], axis=0, return_inverse=True)
             masses = np.bincount(places.ravel(), masses[~ended])
         return failed
@@ -80,8 +85,8 @@ def test_every_route_is_found_though_the_score_gives_no_hint(algorithm):
 
 def test_episodes_without_a_time_limit_are_not_kept_going():
     model = PGAIS(
-        env=PROBLEMS["queue"].make, seed=0, max_episode_steps=1_500, gradient_steps=5, episodes_per_batch=250
-    ).learn(total_episodes=5_000)
+        env=PROBLEMS["queue"].make, seed=0, max_episode_steps=1_500, **lighter(gradient_steps=5, episodes_per_batch=250)
+    ).learn(total_episodes=6_000)
     assert_agrees(model.estimate(), PROBLEMS["queue"].truth, precision=0.02)
 
 
@@ -95,7 +100,7 @@ def test_several_choices_at_once():
 def test_states_that_never_recur_get_no_table():
     model = PGAIS(env=PROBLEMS["discrete"].make, seed=0).learn(total_episodes=750)
     without = PGAIS(env=PROBLEMS["discrete"].make, seed=0, specialist=False).learn(total_episodes=750)
-    assert GIVEN_UP in model.policy.specialist.fitted
+    assert GIVEN_UP in model.policy.specialist.fitted and not model.record.doubts
     assert np.array_equal(model.record.batches[-1].log_weights, without.record.batches[-1].log_weights)
 
 
@@ -120,10 +125,65 @@ def test_a_saved_specialist_goes_on_alike(make, episodes):
 
 def test_three_falls_warn_until_their_routes_are_found(tmp_path):
     name = "CliffWalking, three falls"
-    model = PGAIS(env=MAKERS[name], seed=0, batch_size=256).learn(total_episodes=2_000)
+    model = PGAIS(env=MAKERS[name], seed=0, **lighter(batch_size=256)).learn(total_episodes=2_000)
     model.save(tmp_path / "run")
     assert any("New routes" in warning for warning in Run.load(tmp_path / "run").estimate().warnings)
-    model = PGAIS.load(tmp_path / "run", MAKERS[name], gradient_steps=4)
-    result = model.learn(total_episodes=4_000, reset_num_timesteps=False).estimate()
+    model = PGAIS.load(tmp_path / "run", MAKERS[name], **lighter(gradient_steps=4))
+    result = model.learn(total_episodes=sized(4_000, 5_000), reset_num_timesteps=False).estimate()
     assert result.reliable
     assert_agrees(result, truths()[name], precision=0.01)
+
+
+class Stones(Ledge):
+    """An episode that steps on one place of row 2 may fall by luck, which makes most of the failures."""
+
+    def __init__(self, luck):
+        self.luck = luck
+
+    def advance(self, states, actions):
+        states, fell, ended = super().advance(states, actions)
+        unlucky = self.episode_random.uniform() < self.chances(states)
+        return states, np.maximum(fell, unlucky), ended | unlucky
+
+    def chances(self, states):
+        return self.luck * (states[:, 1] == 2) * (states[:, 2] == 5)
+
+
+@pytest.mark.parametrize("luck", [0.03, thorough(0.1), thorough(0.3)])
+def test_moves_that_were_lucky_are_tried_again(luck):
+    env = Stones(luck)
+    for seed in range(sized(4, 12)):
+        model = PGAIS(env=env, seed=seed, gradient_steps=5).learn(total_episodes=8_000)
+        result = model.estimate()
+        assert not result.reliable or abs(result.probability - env.truth()) < 4 * result.standard_error, seed
+        assert chain_of(model).probability(0.5) > 1.2 * Ledge().truth(), seed
+
+
+class Field(BatchableEnv):
+    """Wanders over a square of cells from a random one, and scores the row in which it ends."""
+
+    observation_space = unbounded(3)
+    action_space = spaces.Discrete(4)
+    nominal, failure_threshold = (0.25,) * 4, 19.5
+    MOVES = np.array([[0, 1], [0, -1], [1, 0], [-1, 0]])
+
+    def __init__(self, side):
+        self.side = side
+
+    def start(self, seeds):
+        return np.column_stack([0 * seeds, seeds % self.side, seeds // self.side % self.side]).astype(float)
+
+    def advance(self, states, actions):
+        places = (states[:, 1:] + self.MOVES[actions]) % self.side
+        return (
+            np.column_stack([states[:, 0] + 1, places]),
+            1.0 * (states[:, 0] == 39) * places[:, 0],
+            states[:, 0] == 39,
+        )
+
+
+@pytest.mark.parametrize(("side", "given_up"), [(21, False), (120, True), (400, True)])
+def test_a_table_that_is_given_up_says_so(side, given_up):
+    model = PGAIS(env=Field(side), threshold=side - 1.5, seed=0, **QUICK).learn(total_episodes=750)
+    results = Run.load(saved(model)).estimate(), model.estimate(n_episodes=10)
+    assert [any("8,192 states" in warning for warning in one.warnings) for one in results] == [given_up] * 2

@@ -10,14 +10,20 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import ray
+from scipy import stats
 
 from algorithms import PGAIS
 from algorithms.run.witnesses import MAX_TRIED
 from algorithms.simulation.cluster import connect
 from algorithms.simulation.probes import FIRST_SEED
-from tests.problems import Drift, counted, normal_sum
+from algorithms.simulation.seeds import ResetSeeds
+from rare_gym import InitialState
+from tests.problems import Drift, counted, normal_sum, pushed, saved, sized, thorough
+from tests.test_audit import place
 from tests.test_crashes import Fragile
+from tests.test_routes import SMALL
 from tests.test_selection import latched
+from tests.test_table import Ledge
 
 pytestmark = pytest.mark.xdist_group("ray")
 
@@ -46,7 +52,7 @@ class Fatal(gym.Wrapper):
 
 
 def run(env, n_workers):
-    model = PGAIS(env=env, seed=0, n_workers=n_workers).learn(total_episodes=500)
+    model = PGAIS(env=env, seed=0, n_workers=n_workers).learn(total_episodes=sized(500, 750))
     model.close()
     return model
 
@@ -57,7 +63,7 @@ def local():
 
 
 def seed_of_episode(model, episode):
-    return min(model.problem.source.plain_env.seeds) + episode
+    return int(ResetSeeds().scattered(model.seed, episode + 1)[-1])
 
 
 def test_starting_ray_leaves_the_termination_handler():
@@ -82,9 +88,11 @@ def test_a_dead_workers_episodes_run_again_and_the_result_is_the_local_one(local
 def test_repeated_deaths_stop_the_run_with_its_batches_intact(local):
     model = PGAIS(env=partial(Fatal, seed_of_episode(local, 300)), seed=0, n_workers=1)
     with pytest.raises(RuntimeError, match="died 3 times"):
-        model.learn(total_episodes=500)
+        model.learn(total_episodes=sized(500, 750))
     assert model.estimate().n_episodes == 250
     assert (model.record.batches[1].log_weights == local.record.batches[1].log_weights).all()
+    mended = PGAIS.load(saved(model), normal_sum).learn(total_episodes=1, reset_num_timesteps=False)
+    assert (mended.record.batches[2].scores == local.record.batches[2].scores).all()
 
 
 def test_a_simulators_exception_arrives_as_itself(local):
@@ -144,3 +152,36 @@ def test_a_tilted_control_and_routes_are_drawn_alike_on_a_worker():
     assert there.plan._selections
     assert there.plan._specialists
     assert np.array_equal(here.record.batches[-1].log_weights, there.record.batches[-1].log_weights)
+
+
+@pytest.mark.parametrize("env", [thorough(SMALL), thorough(Ledge)], ids=["routes", "table"])
+def test_a_specialist_draws_alike_on_a_worker(env):
+    here, there = (PGAIS(env=env, seed=0, n_envs=50, n_workers=n, episodes_per_batch=100) for n in (0, 1))
+    for model in (here, there):
+        model.learn(total_episodes=300).close()
+    assert there.plan._specialists
+    assert np.array_equal(here.record.batches[-1].log_weights, there.record.batches[-1].log_weights)
+
+
+class Leaving(gym.Wrapper):
+    """Leaves a file for its process when it is closed, and exits where its start lies far below."""
+
+    def __init__(self, folder):
+        super().__init__(pushed(None, lambda obs: -obs / 2, InitialState(stats.norm(), place), reduce="max"))
+        self.folder = folder
+
+    def step(self, action):
+        return sys.exit() if action[0] < -2 else self.env.step(action)
+
+    def close(self):
+        (self.folder / str(os.getpid())).touch()
+
+
+@pytest.mark.filterwarnings("ignore:An episode is undecided")
+def test_a_worker_survives_an_exit_tells_what_it_noticed_and_closes_its_environments(tmp_path):
+    with PGAIS(env=partial(Leaving, tmp_path), seed=0, n_workers=1, probe=False, on_error="bound") as model:
+        with pytest.warns(UserWarning, match="include_start"):
+            assert model.learn(total_episodes=500).estimate().n_undecided
+        for path in tmp_path.iterdir():
+            path.unlink()
+    assert len(list(tmp_path.iterdir())) == 2

@@ -15,7 +15,7 @@ from algorithms import PGAIS, VBAIS, MonteCarlo
 from benchmarks.truths import slip_probability
 from examples import cartpole, cliff_walking
 from rare_gym import ActionNoise, ActionSlip, AdversarialWrapper, Disturbance, ObservationNoise, check_problem
-from tests.problems import LIGHT, QUICK, Sum, assert_agrees, normal_sum, unbounded
+from tests.problems import LIGHT, Sum, assert_agrees, normal_sum, unbounded
 
 
 class Cart(gym.Env):
@@ -89,14 +89,15 @@ def test_closed_forms(make, truth):
 
 
 @pytest.mark.thorough
-def test_slips_agree_with_the_transition_table():
+@pytest.mark.parametrize("algorithm", [PGAIS, VBAIS])
+def test_slips_agree_with_the_transition_table(algorithm):
     walk = cliff_walking
     truth = slip_probability(
         walk.ENV_ID, walk.keep_to_the_top, walk.rows_towards_the_cliff, max, walk.SLIP, 1.5, walk.HORIZON
     )
     assert truth < 1e-6
     assert_agrees(
-        VBAIS(env=walk.make_problem, seed=0, n_envs=125, **QUICK).learn(total_episodes=4_000).estimate(),
+        algorithm(env=walk.make_problem, seed=0).learn(total_episodes=5_000).estimate(),
         truth,
         precision=0.0125,
     )
