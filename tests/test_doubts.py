@@ -62,6 +62,8 @@ def test_a_lost_mode_follows_the_proposal():
         *(one._replace(log_weights=one.log_weights + (i < 28) * np.log(2)) for i, one in enumerate(batches))
     )
     lost = [warning for warning in model.estimate().warnings if "disagree" in warning]
+    longer = CEM.load(saved(model), one_sided()).learn(total_episodes=60_000, reset_num_timesteps=False)
+    assert set(lost) <= set(longer.estimate().warnings)
     assert lost and all("disagree" in " ".join(result.warnings) for result in later_results(model))
 
 

@@ -11,6 +11,8 @@ from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Record
 from algorithms.estimation.weights import Mean
 
+KIND_LETTERS = 24  # at the start of a warning, which tell its kind
+
 
 def binomial_interval(n_failures: int, n_episodes: int, confidence: float) -> tuple[float, float]:
     """Clopper and Pearson's exact interval."""
@@ -60,6 +62,13 @@ def lasting_doubts(record: Record) -> list[Doubt]:
     if not record.batches or record.is_nominal.all():
         return list(record.doubts)
     return [found for found in _examined(record, record.mean())[2] if isinstance(found, Doubt)]
+
+
+def hold_losses(record: Record) -> None:
+    """Before it grows. More episodes of a proposal that has lost a mode would outweigh those that showed it."""
+    held = {doubt.warning[:KIND_LETTERS] for doubt in record.doubts}
+    losses = (doubt for doubt in lasting_doubts(record) if doubt.until_episodes == math.inf)
+    record.doubt(*(doubt for doubt in losses if doubt.warning[:KIND_LETTERS] not in held))
 
 
 def inherit(record: Record, earlier: Record, probed: bool) -> None:

@@ -13,7 +13,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from algorithms.analysis.failures import Failure
 from algorithms.analysis.replay import Replay, replay
-from algorithms.estimation.estimator import inherit
+from algorithms.estimation.estimator import hold_losses, inherit
 from algorithms.estimation.record import Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.policies import TiltedPolicy
@@ -280,7 +280,9 @@ class Model(HoldsRun, BaseAlgorithm):
         self._adopt(runner, continues)
         self._attach(runner)
         runner.prepare()  # which may refuse, and must not cost the last run
-        if not continues and self.record.batches:
+        if continues:
+            hold_losses(self.record)
+        elif self.record.batches:
             run = self._new_run(self.identity)
             inherit(run.record, self.record, self.settings.probe)
             self.run = run
