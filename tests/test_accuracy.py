@@ -77,7 +77,7 @@ def test_options(algorithm, options, discrete):
     assert_learned(model, truth)
     episodes, rollouts, _ = model._draw_batch(2_000)
     if options.get("defensive"):
-        nominal_share = model.plan.counts[model.settings.n_proposals] / 2_000
+        nominal_share = model.plan.counts[-len(model.plan._scouts)] / 2_000
         assert 0.3 < nominal_share <= 0.5 and rollouts.log_weights.max() <= -np.log(nominal_share)
     if options.get("n_proposals"):
         assert np.abs(np.diff(model.policy.log_ratios(episodes, 0.0), axis=0)).mean() > 0.01

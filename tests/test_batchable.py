@@ -10,7 +10,7 @@ from algorithms.simulation.batched import BatchedSimulator
 from rare_gym import BatchableEnv, check_problem
 from rare_gym.envs.noise import EpisodeRandom
 from rare_gym.envs.vector import BatchedVectorEnv
-from tests.problems import LIGHT, assert_agrees, counted, saved, unbounded
+from tests.problems import LIGHT, assert_agrees, counted, saved, sized, unbounded
 
 
 class Tank(BatchableEnv):
@@ -45,7 +45,7 @@ class Tank(BatchableEnv):
 def test_hidden_state_and_own_noise_give_the_truth_and_can_be_replayed():
     env = Tank(7.0)
     assert check_problem(env, verbose=False).ok
-    model = PGAIS(env=env, seed=0, **LIGHT).learn(total_episodes=5_000)
+    model = PGAIS(env=env, seed=0, **LIGHT).learn(total_episodes=sized(5_000, 10_000))
     assert isinstance(model.problem.source.simulator, BatchedSimulator)
     assert_agrees(model.estimate(), env.truth)
     for failure in model.failures(5):

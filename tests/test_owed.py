@@ -239,10 +239,10 @@ class Life(RuleBasedStateMachine):
             self.begun_apart |= self.world.begun
             return
         assert self.begun_apart <= self.world.begun and len(self.world.begun) == result.n_episodes
-        self.begun_apart = set()
+        is_all_new, self.begun_apart = not self.begun_apart, set()
         self.begun_in_runs |= self.world.begun  # so that no later episode may have their seeds
         self.counted_before |= self.world.begun
-        self.check(result, self.model.policy.adapted)
+        self.check(result, is_all_new and self.model.policy.adapted)  # owed episodes may be the nominal's
 
     @rule(options=OPTIONS)
     def save_and_load(self, options):
