@@ -22,6 +22,11 @@ def layers(env: Any) -> list[Any]:
     return found
 
 
+def is_stock_layer(layer: Any) -> bool:
+    """Whether Gymnasium or SB3 defines its class."""
+    return type(layer).__module__.startswith(("gymnasium.", "stable_baselines3."))
+
+
 def find_attribute(env: Any, name: str) -> Any:
     """The outermost value of the attribute, or None."""
     return next((getattr(layer, name) for layer in layers(env) if hasattr(layer, name)), None)

@@ -138,7 +138,7 @@ class Tuning:
     max_table_work: int = 30_000_000  # bounds a fit to about the network's time
     min_table_visits: float = 4.0  # steps for each state, or the states do not recur
     table_patience: float = 20.0  # mean lengths of an episode, which few exceed unless they are kept going
-    explorer_share: float = 0.2  # it never stops trying moves again, so more would cost effective episodes
+    explorer_share: float = 0.2  # while it tries moves again, more would cost effective episodes
     untried_share: float = 0.01  # of the known probability; a hundred untried moves get half the explorer's episodes
     recent_share: float = 0.3  # of the steps: what they added to the known probability may be missing once more
 

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from algorithms.simulation.probes import FIRST_SEED
 from algorithms.simulation.simulators import Simulator
 
 BITS = 31  # seeds fit an int32 until those run out
 MASK = 2**BITS - 1
 # Each span of 2**BITS seeds has a region for scattered seeds, one for consecutive ones, and one for the probes.
 SCATTERED_END = 1_750_000_000
-CONSECUTIVE_END = 2_000_000_000
+CONSECUTIVE_END = FIRST_SEED
 FIRST_GAP = 2**24
 GAP_IN_WIDTHS = 16  # between two waves of consecutive seeds, at most
 N_ROUNDS = 4

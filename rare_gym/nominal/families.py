@@ -37,6 +37,12 @@ def is_table(candidate: Any) -> bool:
     return isinstance(candidate, stats.rv_discrete) and hasattr(candidate, "xk")
 
 
+def table_in(distribution: Any) -> Any:
+    """The table that it is, frozen or not; else None."""
+    table = getattr(distribution, "dist", distribution)
+    return table if is_table(table) else None
+
+
 def is_constant(candidate: Any) -> bool:
     return isinstance(candidate, Real) and not isinstance(candidate, bool)
 
@@ -149,8 +155,8 @@ def category_tables(distribution: Any) -> list[Table] | None:
 
 def suits_quantiles(distribution: Any, most_categories: float) -> bool:
     """Whether it is a long table of ordered values. A rare one among common ones would be lost as a thin quantile."""
-    table = getattr(distribution, "dist", distribution)
-    if not is_table(table) or len(table.pk) <= most_categories or parameter_shape(distribution):
+    table = table_in(distribution)
+    if table is None or len(table.pk) <= most_categories or parameter_shape(distribution):
         return False
     probs = table.pk[table.pk > 0]
     tails = np.minimum(probs.cumsum(), probs[::-1].cumsum()[::-1])

@@ -191,7 +191,7 @@ def _gives_integers(tables: dict[int, Table], groups: list[tuple[Any, list[int]]
     if not all(families.is_discrete(part) for part, _ in groups):
         return False
     values = [values for values, _ in tables.values()] + [families.on_integers(part)[1] for part, _ in groups]
-    values += [table.xk for part, _ in groups if families.is_table(table := getattr(part, "dist", part))]
+    values += [table.xk for part, _ in groups if (table := families.table_in(part)) is not None]
     return all(np.all(np.mod(part, 1) == 0) for part in values)
 
 

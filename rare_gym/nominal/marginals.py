@@ -192,7 +192,7 @@ def transform_for(distribution: Any) -> Transform:
         return Normal(distribution.mean, covariance_root(np.asarray(distribution.cov, dtype=np.float64)))
     if families.is_constant(distribution):
         return _independent_normals(distribution, 0.0)
-    if families.is_table(getattr(distribution, "dist", distribution)):
+    if families.table_in(distribution) is not None:
         return Measured(distribution)
     if families.is_frozen(distribution) and distribution.dist.name == "vonmises":
         # Its density repeats along the whole line. One turn about its centre is all of the distribution.

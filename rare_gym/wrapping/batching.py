@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from rare_gym.attributes import layers
+from rare_gym.attributes import is_stock_layer, layers
 from rare_gym.crashes import CRASHES, as_crash
 from rare_gym.interface import ProblemError
 from rare_gym.wrapping.outside import KEEPS_REWARDS
@@ -37,8 +37,9 @@ def _wrapper_in(env: Any) -> Any:
 
 
 def _keeps_actions(layer: gym.Wrapper) -> bool:
-    stock = type(layer).__module__.startswith(("gymnasium.", "stable_baselines3."))
-    return type(layer).step in STEPS_THAT_KEEP_ACTIONS or (stock and type(layer).__name__ in KEEPS_ACTIONS)
+    return type(layer).step in STEPS_THAT_KEEP_ACTIONS or (
+        is_stock_layer(layer) and type(layer).__name__ in KEEPS_ACTIONS
+    )
 
 
 def decide_together(wrappers: Sequence[AdversarialWrapper], actions: Iterable[Any]) -> dict[int, Exception]:

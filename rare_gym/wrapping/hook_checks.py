@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rare_gym.attributes import layers
+from rare_gym.attributes import is_stock_layer, layers
 from rare_gym.wrapping.disturbances import Disturbance
 from rare_gym.wrapping.snapshots import (
     Snapshot,
@@ -44,18 +44,22 @@ class CompoundingCheck:
 
     def disturb(self, env: gym.Env, value: Any, step: int) -> None:
         first, self._first = self._first, None
-        key = np.asarray(value).tobytes()
-        is_new = key not in self._values_seen and len(self._values_seen) < WATCHED_VALUES
-        if self.finding or not ((step == 0 and is_new) or (step == 1 and first)):
+        if self.finding or not ((step == 0 and self._takes_on(value)) or (step == 1 and first)):
             self._disturbance.disturb_environment(env, value)
             return
-        self._values_seen.add(key)
         before = self._look(env)
         self._disturbance.disturb_environment(env, value)
         if not step or first is None:
             self._first = before, self._look(env)
         elif path := _compounded(*first, before, self._look(env)):
             self.finding = COMPOUNDS.format(name=type(self._disturbance).__name__, path=readable(path))
+
+    def _takes_on(self, value: Any) -> bool:
+        """Whether to watch an episode that holds this value, which it does once for each of the first few."""
+        n_seen = len(self._values_seen)
+        if n_seen < WATCHED_VALUES:
+            self._values_seen.add(np.asarray(value).tobytes())
+        return len(self._values_seen) > n_seen
 
     def _look(self, env: gym.Env) -> Snapshot:
         return snapshot(layers(env)[::-1], self._named)
@@ -105,5 +109,4 @@ class StrayCheck:
 
 
 def _own_names(wrapper: gym.Wrapper) -> frozenset[str]:
-    is_stock = type(wrapper).__module__.startswith(("gymnasium.", "stable_baselines3."))
-    return names_in_class_of(wrapper).union(() if is_stock else vars(wrapper))
+    return names_in_class_of(wrapper).union(() if is_stock_layer(wrapper) else vars(wrapper))
