@@ -9,12 +9,13 @@ import numpy as np
 
 from algorithms.estimation.tuning import Tuning
 from algorithms.proposals import scouts
-from benchmarks.regression import FALLS, maker_of, truth_of
+from benchmarks import hidden_modes, regression
+from benchmarks.regression import FALLS
 from benchmarks.runs import Job, Row, command_line, timed, trials
 from benchmarks.store import Store
 from benchmarks.tables import Summary, publish, table
 
-N_SEEDS = 12
+N_SEEDS = 8
 EPISODES = {FALLS: 5_000, "thermostat": 5_000, "dead band": 5_000, "running": 5_000, "held": 3_000}
 
 
@@ -43,11 +44,13 @@ def _summed_to_the_end(data: Any, values: Any) -> Any:
 
 MECHANISMS = {
     "defensive": Mechanism(("decoy", "fault"), {"scout_share": 0.0}),
-    "drift": Mechanism(("decoy",), patches=_scouts_without(scouts.SteadyScout)),
-    "bursts": Mechanism(("fault",), patches=_scouts_without(scouts.BurstScout)),
-    "stretch": Mechanism(("thermostat",), patches=_scouts_without(scouts.ShoveScout)),
-    "finds": Mechanism(("decoy", "fault"), tuning={"scouted_share": 0.0}),
-    "uniform choices": Mechanism(("fault", FALLS), tuning={"slips": 0.0, "stalled_slips": 0.0}),
+    "drift": Mechanism(("decoy", "three faults"), patches=_scouts_without(scouts.SteadyScout)),
+    "bursts": Mechanism(("fault", "spike", "three faults"), patches=_scouts_without(scouts.BurstScout)),
+    "stretch": Mechanism(("thermostat", "cartpole"), patches=_scouts_without(scouts.ShoveScout)),
+    "finds": Mechanism(("decoy", "fault", "spike", "three faults"), tuning={"scouted_share": 0.0}),
+    "uniform choices": Mechanism(
+        ("fault", FALLS, "three faults", "discrete"), tuning={"slips": 0.0, "stalled_slips": 0.0}
+    ),
     "edges": Mechanism(
         ("rp111",), patches={"algorithms.training.settings.Settings.edges": property(lambda _: False, lambda *_: None)}
     ),
@@ -56,7 +59,7 @@ MECHANISMS = {
         ("rp111",), patches={"algorithms.proposals.standardizer.Standardizer.sees_one_state": False}
     ),
     "variance": Mechanism(("continuous",), tuning={"max_log_emphasis": 0.0}),
-    "roughness": Mechanism(("decoy", "wide"), tuning={"roughness": 0.0}),
+    "roughness": Mechanism(("decoy", "wide", "four"), tuning={"roughness": 0.0}),
     "capped weights": Mechanism(("continuous", "wide"), tuning={"levelled_share": 0.0}),
     "weighted level": Mechanism(("unequal",), {"level_rule": "quantile"}),
     "small batches": Mechanism(("continuous",), tuning={"brisk_share": 2.0}),
@@ -64,13 +67,15 @@ MECHANISMS = {
     "starts": Mechanism(("continuous",), {"start_candidates": 1}),
     "held": Mechanism(("held",), patches={"algorithms.simulation.holding.Holding.of": _nothing}),
     "controls": Mechanism(("thermostat",), {"tilt_controls": False}),
-    "tempering": Mechanism(("thermostat",), tuning={"tempers": (1.0,), "temper_shares": (1.0,)}),
+    "tempering": Mechanism(("thermostat", "cartpole"), tuning={"tempers": (1.0,), "temper_shares": (1.0,)}),
     "modes": Mechanism(("twelve", "rp63"), {"specialist": False}),
     "trial directions": Mechanism(
-        ("twelve",), patches={"algorithms.training.routes.trial_directions": lambda known, *_: known[:0]}
+        ("twelve", "sixteen", "many"),
+        patches={"algorithms.training.routes.trial_directions": lambda known, *_: known[:0]},
     ),
     "residual directions": Mechanism(
-        ("turned",), patches={"algorithms.training.trials._leftovers": lambda known, *_: known[:0]}
+        ("turned", "sixteen turned", "many"),
+        patches={"algorithms.training.trials._leftovers": lambda known, *_: known[:0]},
     ),
     "shrinkage": Mechanism(
         ("rp63",),
@@ -78,9 +83,9 @@ MECHANISMS = {
             f"algorithms.training.{name}.denoised": lambda values, errors: values for name in ("routes", "clusters")
         },
     ),
-    "earlier levels": Mechanism(("twelve",), tuning={"route_teachers": 0.0}),
+    "earlier levels": Mechanism(("twelve", "sixteen", "many"), tuning={"route_teachers": 0.0}),
     "traits": Mechanism(
-        ("twelve",),
+        ("twelve", "speeds"),
         patches={
             "algorithms.training.routes._traits": lambda data, grouping, *_: np.zeros(
                 (len(grouping.clusters.shares), 3)
@@ -93,8 +98,18 @@ MECHANISMS = {
     "explorer": Mechanism((FALLS,), tuning={"explorer_share": 0.0}),
     "features": Mechanism(("running",), patches={"algorithms.base.attend": _nothing}),
     "outcomes": Mechanism(("continuous",), tuning={"outcome_share": 1e-12}, algorithm="VBAIS"),
-    "near misses": Mechanism(("continuous",), tuning={"fall_off": 1e6, "max_log_fall": 20.0}, algorithm="VBAIS"),
+    "near misses": Mechanism(
+        ("continuous", "discrete", "sigma0.2"), tuning={"fall_off": 1e6, "max_log_fall": 20.0}, algorithm="VBAIS"
+    ),
 }
+
+
+def maker_of(problem: str) -> Any:
+    return hidden_modes.PROBLEMS[problem].make if problem in hidden_modes.PROBLEMS else regression.maker_of(problem)
+
+
+def truth_of(problem: str) -> float:
+    return hidden_modes.PROBLEMS[problem].truth if problem in hidden_modes.PROBLEMS else regression.truth_of(problem)
 
 
 def measure(job: Job) -> Row:
