@@ -14,32 +14,32 @@ from algorithms.estimation import doubts
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from, inherit
 from algorithms.estimation.record import Batch, Record
-from algorithms.proposals.openings import FrozenStarts
+from algorithms.proposals.controls.fit import fit_selection
+from algorithms.proposals.initial_state.fit import Openings, fit_openings, gain_from_starts
+from algorithms.proposals.initial_state.sampler import FrozenStarts
+from algorithms.proposals.modes.fit import fit_routes
+from algorithms.proposals.modes.sampler import Routes
 from algorithms.proposals.policies import ProposalPolicy, TiltedPolicy
-from algorithms.proposals.routes import Routes
-from algorithms.proposals.table import Table
+from algorithms.proposals.tabular.fit import fit_table
+from algorithms.proposals.tabular.sampler import Table
 from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes
+from algorithms.sb3.arguments import refuse_unknown
+from algorithms.sb3.callbacks import announce_steps
+from algorithms.sb3.progress import ProgressBar, log_last_batch, new_logger
+from algorithms.sb3.saving import SavableModel
+from algorithms.sb3.threads import one_torch_thread
 from algorithms.simulation import continuity
 from algorithms.simulation.starts import starts_follow_seeds
 from algorithms.training import paper
-from algorithms.training.arguments import refuse_unknown
-from algorithms.training.attention import attend
 from algorithms.training.budget import Budget
 from algorithms.training.buffers import Rollouts
-from algorithms.training.callbacks import announce_steps
-from algorithms.training.openings import Openings, fit_openings, gain_from_starts
+from algorithms.training.feature_selection import attend
 from algorithms.training.optimiser import Update
 from algorithms.training.orders import FRESH, RUN, Order
-from algorithms.training.progress import ProgressBar, log_last_batch, new_logger
-from algorithms.training.resting import may_rest
-from algorithms.training.routes import fit_routes
 from algorithms.training.sampling import BatchPlan, judge_forms, update_shares
-from algorithms.training.saving import SavableModel
-from algorithms.training.selection import fit_selection
-from algorithms.training.table import fit_table
-from algorithms.training.threads import one_torch_thread
-from rare_gym.crashes import exit_as_crash
-from rare_gym.validation import count, fraction, positive
+from algorithms.training.skipping import may_rest
+from rare_gym.common.crashes import exit_as_crash
+from rare_gym.common.validation import count, fraction, positive
 
 
 class RareEventAlgorithm(SavableModel):

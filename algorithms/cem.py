@@ -14,10 +14,10 @@ import torch as th
 
 from algorithms.base import RareEventAlgorithm
 from algorithms.proposals.constant import ConstantPolicy
-from algorithms.proposals.proposal import Proposal
+from algorithms.proposals.initial_state.fit import Openings
+from algorithms.proposals.tilt.proposal import Proposal
+from algorithms.sb3.arguments import AnyEnv, with_preset
 from algorithms.training import paper
-from algorithms.training.arguments import AnyEnv, with_preset
-from algorithms.training.openings import Openings
 from algorithms.training.settings import ONE_DISTRIBUTION
 
 

@@ -6,7 +6,7 @@ import torch as th
 
 from algorithms.base import RareEventAlgorithm
 from algorithms.proposals.constant import ConstantPolicy
-from algorithms.training.arguments import AnyEnv, with_preset
+from algorithms.sb3.arguments import AnyEnv, with_preset
 from algorithms.training.settings import ONE_DISTRIBUTION
 
 

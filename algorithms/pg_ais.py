@@ -18,11 +18,11 @@ from stable_baselines3.common.type_aliases import Schedule
 from algorithms.base import NeuralAlgorithm
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.policies import BaselinePolicy, ProposalPolicy
+from algorithms.proposals.tilt.restarts import reseat_component
+from algorithms.sb3.arguments import AnyEnv, with_preset
 from algorithms.training import paper
-from algorithms.training.arguments import AnyEnv, with_preset
 from algorithms.training.buffers import Steps
 from algorithms.training.optimiser import Update
-from algorithms.training.seats import reseat_component
 
 
 class PGAIS(NeuralAlgorithm):

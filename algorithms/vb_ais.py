@@ -18,8 +18,8 @@ from stable_baselines3.common.type_aliases import Schedule
 
 from algorithms.base import NeuralAlgorithm
 from algorithms.proposals.critics import ValuePolicy
+from algorithms.sb3.arguments import AnyEnv, with_preset
 from algorithms.training import paper
-from algorithms.training.arguments import AnyEnv, with_preset
 from algorithms.training.buffers import ReplayBuffer, Steps
 from algorithms.training.optimiser import Update
 

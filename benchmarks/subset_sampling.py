@@ -9,8 +9,8 @@ from scipy import special
 
 from benchmarks.problems import PROBLEMS
 from benchmarks.runs import Job, Row, peer_row
+from rare_gym.common.extras import require
 from rare_gym.envs.pendulum import MAX_START_ANGLE, MAX_START_SPEED
-from rare_gym.extras import require
 
 
 class Model:

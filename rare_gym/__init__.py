@@ -2,6 +2,7 @@
 
 from rare_gym import envs as _envs
 from rare_gym.checker import ProblemReport, check_problem
+from rare_gym.common import former_paths as _former_paths
 from rare_gym.envs.batchable import BatchableEnv
 from rare_gym.envs.limit_state import LimitState
 from rare_gym.nominal.correlated import Correlated
@@ -26,3 +27,4 @@ __all__ = [
 ]
 
 _envs.register()
+_former_paths.register()

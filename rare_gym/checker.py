@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rare_gym.attributes import MISSING_NOMINAL, MISSING_THRESHOLD, find_attribute, layers
-from rare_gym.crashes import CRASHES, as_crash, exit_as_crash
+from rare_gym.common.attributes import MISSING_NOMINAL, MISSING_THRESHOLD, find_attribute, layers
+from rare_gym.common.crashes import CRASHES, as_crash, exit_as_crash
+from rare_gym.common.flat import action_bounds, flatten_observations, observation_size, shape_actions
+from rare_gym.common.interface import ProblemError, checked_reset, refuse_old_gym
+from rare_gym.common.validation import count, finite
 from rare_gym.envs.batchable import batchable_core
 from rare_gym.envs.contract import batch_findings
-from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
-from rare_gym.interface import ProblemError, checked_reset, refuse_old_gym
 from rare_gym.nominal import Nominal, is_state_dependent, parse_nominal
 from rare_gym.nominal.base import clipping_notice
-from rare_gym.validation import count, finite
 from rare_gym.wrapping.audit import AUDIT, findings_of
 from rare_gym.wrapping.outside import refuse_changed_meaning, scored_step
 

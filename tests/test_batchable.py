@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from algorithms import PGAIS, MonteCarlo
-from algorithms.simulation.batched import BatchedSimulator
+from algorithms.simulation.simulators.batched import BatchedSimulator
 from rare_gym import BatchableEnv, check_problem
 from rare_gym.envs.noise import EpisodeRandom
 from rare_gym.envs.vector import BatchedVectorEnv

@@ -9,9 +9,9 @@ from scipy import integrate, stats
 
 from algorithms import PGAIS
 from algorithms.estimation.tuning import Tuning
-from algorithms.proposals.edges import edge_log_ratios, softness_of
-from algorithms.proposals.tilt import Tilt, TiltForm, TiltSampler
-from algorithms.training.seats import reseat_component
+from algorithms.proposals.tilt.density import Tilt, TiltForm, TiltSampler
+from algorithms.proposals.tilt.edges import edge_log_ratios, softness_of
+from algorithms.proposals.tilt.restarts import reseat_component
 from benchmarks.problems import RP111, HalfPlane
 from rare_gym import LimitState
 from rare_gym.nominal import Layout

@@ -9,7 +9,7 @@ from scipy import stats
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecCheckNan, VecMonitor, VecNormalize
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
-from algorithms.simulation.batched import BatchedSimulator
+from algorithms.simulation.simulators.batched import BatchedSimulator
 from tests.problems import (
     CONTINUOUS,
     LIGHT,

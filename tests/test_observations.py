@@ -9,7 +9,7 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from algorithms.estimation.tuning import Tuning
-from algorithms.proposals.standardizer import Standardizer
+from algorithms.training.standardizer import Standardizer
 from rare_gym import ObservationNoise, check_problem
 from tests.problems import LIGHT, Drift, assert_agrees, counted, pushed, unbounded
 

@@ -6,7 +6,7 @@ import pytest
 from algorithms import PGAIS
 from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
-from algorithms.training.resting import may_rest
+from algorithms.training.skipping import may_rest
 from benchmarks.problems import HalfPlane
 from tests.problems import assert_agrees
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 from algorithms import PGAIS, VBAIS
 from algorithms.estimation.tuning import Tuning
-from algorithms.training.clusters import find_clusters
-from algorithms.training.shrinkage import denoised
+from algorithms.proposals.modes.clusters import find_clusters
+from algorithms.proposals.modes.shrinkage import denoised
 from benchmarks.problems import PROBLEMS, Accumulator, Channels
 from benchmarks.truths import first_passage_probability
 from tests.problems import LIGHT, assert_agrees, lighter

@@ -14,8 +14,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan
 
 from algorithms import PGAIS, VBAIS
 from algorithms.estimation.tuning import Tuning
-from algorithms.proposals import candidates
-from algorithms.proposals.kinds import OTHER, UNREPORTED, Kinds
+from algorithms.proposals.controls import candidates
+from algorithms.proposals.controls.classes import OTHER, UNREPORTED, Kinds
 from algorithms.run.episodes import Episodes
 from rare_gym import ActionSlip, AdversarialWrapper, Disturbance, ObservationNoise
 from rare_gym.wrapping.memory import memory_of

@@ -15,9 +15,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan
 from algorithms import PGAIS, VBAIS, Run
 from algorithms.cli import main
 from algorithms.estimation.tuning import Tuning
-from algorithms.proposals.openings import FrozenStarts, StartPreference
-from algorithms.training.chain import Chain
-from algorithms.training.transitions import Transitions
+from algorithms.proposals.initial_state.sampler import FrozenStarts, StartPreference
+from algorithms.proposals.tabular.chain import Chain
+from algorithms.proposals.tabular.transitions import Transitions
 from rare_gym.envs.batchable import BatchableEnv
 from rare_gym.envs.noise import seeded_uniforms
 from tests.problems import CONTINUOUS, QUICK, Drift, assert_agrees, saved, sized, unbounded

@@ -5,10 +5,10 @@ import pytest
 from gymnasium import spaces
 
 from algorithms import PGAIS, VBAIS, Run
-from algorithms.training.chain import Chain
+from algorithms.proposals.tabular.chain import Chain
+from algorithms.proposals.tabular.fit import GIVEN_UP
+from algorithms.proposals.tabular.transitions import Transitions
 from algorithms.training.sampling import BatchPlan
-from algorithms.training.table import GIVEN_UP
-from algorithms.training.transitions import Transitions
 from benchmarks.problems import PROBLEMS
 from benchmarks.third_party import MAKERS, truths
 from rare_gym.envs.batchable import BatchableEnv

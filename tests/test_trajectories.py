@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from algorithms import PGAIS, MonteCarlo
 from algorithms.estimation.tuning import Tuning
-from algorithms.training.attention import telling_signals
+from algorithms.training.feature_selection import telling_signals
 from benchmarks.problems import running
 from benchmarks.truths import running_probability
 from rare_gym import ActionNoise, InitialState, ObservationNoise

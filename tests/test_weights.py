@@ -16,8 +16,8 @@ from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import capped_weights, mixture_log_weights, moments_above, pooled_mean
+from algorithms.proposals.defensive.samplers import BurstScout, ShoveScout, SteadyScout
 from algorithms.proposals.mixture import allocate
-from algorithms.proposals.scouts import BurstScout, ShoveScout, SteadyScout
 from algorithms.run.episodes import Episodes
 from algorithms.training.sampling import BatchPlan
 from rare_gym.nominal import Layout

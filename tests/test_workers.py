@@ -13,7 +13,7 @@ import ray
 from scipy import stats
 
 from algorithms import PGAIS
-from algorithms.run.witnesses import MAX_TRIED
+from algorithms.run.references import MAX_TRIED
 from algorithms.simulation.cluster import connect
 from algorithms.simulation.probes import FIRST_SEED
 from algorithms.simulation.seeds import ResetSeeds

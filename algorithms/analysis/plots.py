@@ -8,7 +8,7 @@ import numpy as np
 from algorithms.estimation.estimator import interval_of
 from algorithms.estimation.record import Record
 from algorithms.estimation.risk import Tail
-from rare_gym.extras import require
+from rare_gym.common.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

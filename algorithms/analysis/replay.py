@@ -11,10 +11,10 @@ import numpy as np
 
 from algorithms.analysis.failures import Failure
 from algorithms.analysis.files import refuse_replacing_a_run
-from rare_gym.crashes import exit_as_crash
-from rare_gym.extras import require
-from rare_gym.flat import flatten_observations
-from rare_gym.interface import checked_reset
+from rare_gym.common.crashes import exit_as_crash
+from rare_gym.common.extras import require
+from rare_gym.common.flat import flatten_observations
+from rare_gym.common.interface import checked_reset
 from rare_gym.wrapping.batching import batchable_wrappers, decide_together
 from rare_gym.wrapping.outside import scored_step
 

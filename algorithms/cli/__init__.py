@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # Only now, and only this one, since importing torch takes seconds.
         command = importlib.import_module(f"{__name__}.{args.command}")
-        from rare_gym.crashes import exit_as_crash
+        from rare_gym.common.crashes import exit_as_crash
 
         with warnings.catch_warnings(), exit_as_crash():
             warnings.showwarning = lambda message, *_, **__: print(f"rare-gym: warning: {message}", file=sys.stderr)

@@ -20,8 +20,8 @@ from algorithms.cli.saver import Saver
 from algorithms.cli.signals import stops_interrupt
 from algorithms.estimation.estimate import Estimate, excess_over
 from algorithms.run.run import Run
-from rare_gym.extras import require
-from rare_gym.validation import positive
+from rare_gym.common.extras import require
+from rare_gym.common.validation import positive
 
 CHECKPOINT_SECONDS = 60.0
 

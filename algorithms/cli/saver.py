@@ -8,7 +8,7 @@ from pathlib import Path
 
 from algorithms.analysis.files import atomic_file, move_aside
 from algorithms.base import RareEventAlgorithm
-from algorithms.training.callbacks import BatchCallback
+from algorithms.sb3.callbacks import BatchCallback
 
 
 class Saver(BatchCallback):

@@ -5,7 +5,7 @@ import textwrap
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from rare_gym.validation import fraction
+from rare_gym.common.validation import fraction
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from algorithms.estimation.estimator import weighted_interval
 from algorithms.estimation.record import Record
 from algorithms.estimation.weights import Mean
-from rare_gym.validation import count, fraction
+from rare_gym.common.validation import count, fraction
 
 
 @dataclass(frozen=True, eq=False)

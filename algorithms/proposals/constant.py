@@ -8,11 +8,11 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.proposals.openings import HeldProposal
+from algorithms.proposals.initial_state.sampler import HeldProposal
 from algorithms.proposals.policies import TiltedPolicy
-from algorithms.proposals.proposal import Proposal
-from algorithms.proposals.standardizer import Standardizer
-from algorithms.proposals.tilt import Tilt, TiltForm
+from algorithms.proposals.tilt.density import Tilt, TiltForm
+from algorithms.proposals.tilt.proposal import Proposal
+from algorithms.training.standardizer import Standardizer
 
 
 def _repeated(outputs: np.ndarray, features: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ from torch import nn
 
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.policies import ProposalPolicy
-from algorithms.proposals.proposal import Proposal
-from algorithms.proposals.tilt import Tilt, TiltSampler
+from algorithms.proposals.tilt.density import Tilt, TiltSampler
+from algorithms.proposals.tilt.proposal import Proposal
 
 
 class Nodes(NamedTuple):

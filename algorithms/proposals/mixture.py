@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from algorithms.proposals.openings import FrozenStarts
-from algorithms.proposals.proposal import FrozenProposal
-from algorithms.proposals.scouts import Scout
-from algorithms.proposals.selection import FrozenSelection
+from algorithms.proposals.controls.resampling import FrozenSelection
+from algorithms.proposals.defensive.samplers import Scout
+from algorithms.proposals.initial_state.sampler import FrozenStarts
 from algorithms.proposals.specialist import FrozenSpecialist
-from algorithms.proposals.tilt import TiltForm
+from algorithms.proposals.tilt.density import TiltForm
+from algorithms.proposals.tilt.proposal import FrozenProposal
 from algorithms.run.episodes import STEP_COLUMN, Draw, Drawn
 from rare_gym.nominal import ActionDistribution
 from rare_gym.nominal.parts import Part

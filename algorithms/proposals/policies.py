@@ -11,20 +11,20 @@ from gymnasium.vector.utils import batch_space, iterate
 from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 
-from algorithms.proposals.controller_model import DrawInputs
+from algorithms.proposals.controls.controller_model import DrawInputs
+from algorithms.proposals.controls.resampling import FrozenSelection, Selector
+from algorithms.proposals.initial_state.sampler import HeldNetwork, HeldProposal, StartPreference
+from algorithms.proposals.modes.sampler import Routes
 from algorithms.proposals.networks import Ensemble
-from algorithms.proposals.openings import HeldNetwork, HeldProposal, StartPreference
-from algorithms.proposals.proposal import FrozenProposal, Proposal, spread_components
-from algorithms.proposals.routes import Routes
-from algorithms.proposals.selection import FrozenSelection, Selector
 from algorithms.proposals.specialist import FrozenSpecialist, Specialist
-from algorithms.proposals.standardizer import Standardizer
-from algorithms.proposals.table import Table
-from algorithms.proposals.tilt import Tilt, TiltForm
+from algorithms.proposals.tabular.sampler import Table
+from algorithms.proposals.tilt.density import Tilt, TiltForm
+from algorithms.proposals.tilt.proposal import FrozenProposal, Proposal, spread_components
 from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
-from rare_gym.flat import action_bounds, flatten_observations, numeric_entries, observation_size, shape_actions
+from algorithms.training.standardizer import Standardizer
+from rare_gym.common.flat import action_bounds, flatten_observations, numeric_entries, observation_size, shape_actions
+from rare_gym.common.validation import count
 from rare_gym.nominal import Nominal
-from rare_gym.validation import count
 
 
 def _specialist_for(form: TiltForm, n_inputs: int, seed: int) -> Specialist | None:

@@ -7,9 +7,9 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.proposals.standardizer import FrozenStandardizer
-from algorithms.proposals.tilt import TiltForm
+from algorithms.proposals.tilt.density import TiltForm
 from algorithms.run.episodes import Episodes, MemberDraw
+from algorithms.training.standardizer import FrozenStandardizer
 
 
 class FrozenSpecialist(Protocol):

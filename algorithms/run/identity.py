@@ -7,8 +7,8 @@ import numpy as np
 
 from algorithms.run import keywords
 from algorithms.run.fingerprint import Fingerprint
+from rare_gym.common.validation import finite
 from rare_gym.nominal import Layout, Nominal
-from rare_gym.validation import finite
 
 N_OBSERVATIONS = 16
 OTHER_SIMULATOR = "simulator or controller"

@@ -25,9 +25,9 @@ from algorithms.estimation.risk import ExceedanceCurve, Tail
 from algorithms.estimation.tuning import Tuning
 from algorithms.run import archive
 from algorithms.run.identity import Identity
+from algorithms.run.references import Witnesses
 from algorithms.run.store import FailureStore
-from algorithms.run.witnesses import Witnesses
-from rare_gym.validation import count, fraction, one_of
+from rare_gym.common.validation import count, fraction, one_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

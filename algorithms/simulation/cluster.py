@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from unittest import mock
 
-from rare_gym.extras import require
+from rare_gym.common.extras import require
 
 # Ray reads the second to mean "no other machines": it then listens on loopback only.
 LOCAL_RAY = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}

@@ -7,10 +7,10 @@ import numpy as np
 from gymnasium import spaces
 
 from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Draw, Episodes
-from algorithms.simulation.simulators import Simulator
+from algorithms.simulation.simulators.plain import Simulator
+from algorithms.simulation.simulators.time_sharing import TimeSharedSimulator, fits
 from algorithms.simulation.starts import StartChooser, choose_starts
-from algorithms.simulation.time_sharing import TimeSharedSimulator, fits
-from rare_gym.flat import action_bounds, shape_actions
+from rare_gym.common.flat import action_bounds, shape_actions
 from rare_gym.nominal import ActionDistribution, Nominal
 
 MAX_ERROR_LENGTH = 200

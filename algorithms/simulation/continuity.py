@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from algorithms.run.identity import OTHER_SIMULATOR, mixing_error
+from algorithms.run.references import MAX_TRIED, mostly_contradict
 from algorithms.run.run import Run
-from algorithms.run.witnesses import MAX_TRIED, mostly_contradict
 from algorithms.simulation.runner import Runner
 
 

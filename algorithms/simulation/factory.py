@@ -9,8 +9,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from rare_gym.attributes import layers
-from rare_gym.crashes import CRASHES, as_crash
+from rare_gym.common.attributes import layers
+from rare_gym.common.crashes import CRASHES, as_crash
 
 
 class PinnedFactory:

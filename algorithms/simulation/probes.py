@@ -10,11 +10,11 @@ from scipy import special
 from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Draw, Drawn, Episodes
 from algorithms.run.fingerprint import NOISY_PLAYS, Fingerprint, outcomes_of
 from algorithms.simulation.collector import Collector, Wave
-from algorithms.simulation.simulators import Simulator
+from algorithms.simulation.simulators.plain import Simulator
+from rare_gym.common.flat import action_bounds, shape_actions
+from rare_gym.common.generators import global_generators_kept
+from rare_gym.common.interface import ProblemError
 from rare_gym.envs.noise import seeded_uniforms
-from rare_gym.flat import action_bounds, shape_actions
-from rare_gym.generators import global_generators_kept
-from rare_gym.interface import ProblemError
 from rare_gym.nominal import ActionDistribution, Nominal
 
 # Saved fingerprints depend on all of these but the two that set how many probes are played.

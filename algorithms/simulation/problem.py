@@ -8,16 +8,16 @@ import numpy as np
 from algorithms.run.episodes import STEP_COLUMN, Episodes
 from algorithms.run.identity import Identity, Labels
 from algorithms.simulation.holding import Holding
-from algorithms.simulation.sources import EnvSource
-from rare_gym.attributes import MISSING_NOMINAL, MISSING_THRESHOLD
-from rare_gym.flat import action_bounds, observation_size
-from rare_gym.labels import Account, names_given
+from algorithms.simulation.opening import EnvSource
+from rare_gym.common.attributes import MISSING_NOMINAL, MISSING_THRESHOLD
+from rare_gym.common.flat import action_bounds, observation_size
+from rare_gym.common.labels import Account, names_given
+from rare_gym.common.sb3 import is_sb3_policy
+from rare_gym.common.validation import finite
 from rare_gym.nominal import is_state_dependent, parse_nominal
 from rare_gym.nominal.base import clipping_notice
 from rare_gym.nominal.fixed import FixedNominal
 from rare_gym.nominal.words import nominal_in_words
-from rare_gym.sb3 import is_sb3_policy
-from rare_gym.validation import finite
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 from rare_gym.wrapping.history import Past
 

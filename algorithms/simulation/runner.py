@@ -9,15 +9,15 @@ import numpy as np
 
 from algorithms.run.episodes import Episodes
 from algorithms.run.fingerprint import Fingerprint
-from algorithms.simulation.batched import BatchedSimulator
 from algorithms.simulation.collector import Collector, Sampler, Wave
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
-from algorithms.simulation.simulators import PlainSimulator, Simulator
+from algorithms.simulation.simulators.batched import BatchedSimulator
+from algorithms.simulation.simulators.plain import PlainSimulator, Simulator
+from algorithms.simulation.simulators.time_sharing import fits
 from algorithms.simulation.ties import settle_ties
-from algorithms.simulation.time_sharing import fits
 from algorithms.simulation.workers import RayCollector
-from rare_gym.crashes import exit_as_crash
+from rare_gym.common.crashes import exit_as_crash
 from rare_gym.envs.batchable import ROWS_MIX
 from rare_gym.wrapping.audit import AUDIT, findings_of
 

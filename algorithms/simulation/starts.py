@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from algorithms.simulation.simulators import Simulator
-from rare_gym.generators import global_generators_kept
+from algorithms.simulation.simulators.plain import Simulator
+from rare_gym.common.generators import global_generators_kept
 from rare_gym.nominal.base import choose
 
 MOST_AT_ONCE = 8192  # bounds the memory of wide observations

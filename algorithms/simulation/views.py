@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from rare_gym.attributes import find_attribute, layers
-from rare_gym.flat import flatten_observations, observation_size
+from rare_gym.common.attributes import find_attribute, layers
+from rare_gym.common.flat import flatten_observations, observation_size
 
 
 def plain_view(envs: list[gym.Env]) -> DummyVecEnv:

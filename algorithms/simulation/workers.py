@@ -16,12 +16,12 @@ from algorithms.run.episodes import Episodes
 from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation.cluster import connect
 from algorithms.simulation.collector import Collector, Sampler, Wave
+from algorithms.simulation.opening import EnvSource, open_env
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
-from algorithms.simulation.simulators import PlainSimulator, Simulator, Step
-from algorithms.simulation.sources import EnvSource, open_env
-from rare_gym.crashes import exit_as_crash
-from rare_gym.extras import require
+from algorithms.simulation.simulators.plain import PlainSimulator, Simulator, Step
+from rare_gym.common.crashes import exit_as_crash
+from rare_gym.common.extras import require
 from rare_gym.wrapping.audit import Audit
 
 MAX_ATTEMPTS = 3

@@ -9,7 +9,7 @@ import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper, VecNormalize
 
-from rare_gym.attributes import find_attribute, layers
+from rare_gym.common.attributes import find_attribute, layers
 from rare_gym.wrapping.outside import refuse_changed_meaning, refuse_changed_meaning_by_names
 from rare_gym.wrapping.wrapper import AdversarialWrapper
 

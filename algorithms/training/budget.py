@@ -6,7 +6,7 @@ import warnings
 
 from algorithms.estimation.tuning import Tuning
 from algorithms.run.run import Run
-from rare_gym.validation import count, fraction, positive
+from rare_gym.common.validation import count, fraction, positive
 
 NEVER_RELIABLE = (
     "This run never counts as reliable, however long it goes on, so target_relative_error will not stop it before its "

@@ -15,8 +15,8 @@ from stable_baselines3.common.buffers import BaseBuffer
 
 from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import levelled_weights, log_sum, mixture_log_weights
-from algorithms.proposals.standardizer import Standardizer
 from algorithms.run.episodes import Episodes, Ragged, evenly_picked, running_sums
+from algorithms.training.standardizer import Standardizer
 from rare_gym.nominal import Layout
 
 

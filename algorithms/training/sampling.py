@@ -8,14 +8,14 @@ import numpy as np
 import torch as th
 
 from algorithms.estimation.weights import capped_weights, log_sum
+from algorithms.proposals.defensive.samplers import Scout, per_draw, scouts_for
+from algorithms.proposals.initial_state.sampler import FrozenStarts
 from algorithms.proposals.mixture import Member, Mixture, allocate
-from algorithms.proposals.openings import FrozenStarts
 from algorithms.proposals.policies import TiltedPolicy
-from algorithms.proposals.scouts import Scout, per_draw, scouts_for
+from algorithms.proposals.views import as_opened, as_stepped
 from algorithms.run.episodes import Episodes
 from algorithms.training.buffers import LogRatios, Rollouts, weigh
 from algorithms.training.settings import Settings
-from algorithms.training.views import as_opened, as_stepped
 
 
 class Contest(NamedTuple):

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 from algorithms.estimation.tuning import Tuning
-from algorithms.proposals.tilt import TiltForm
+from algorithms.proposals.tilt.density import TiltForm
+from rare_gym.common.validation import count, fraction, one_of, positive
 from rare_gym.nominal import Layout
 from rare_gym.nominal.parts import Part
-from rare_gym.validation import count, fraction, one_of, positive
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 FULL_RANK = 2**31 - 1  # any rank above the action's size tilts every direction

@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rare_gym.attributes import layers
+from rare_gym.common.attributes import layers
+from rare_gym.common.interface import ProblemError, unmasked
 from rare_gym.envs.noise import EpisodeRandom
-from rare_gym.interface import ProblemError, unmasked
 
 ROWS_MIX = (
     "An episode comes out otherwise alone than in a batch. Each row's result must depend on that row alone: give sums, "

@@ -5,8 +5,8 @@ from abc import abstractmethod
 import numpy as np
 from gymnasium import spaces
 
+from rare_gym.common.validation import count, fraction, positive
 from rare_gym.envs.built_in import BuiltInEnv
-from rare_gym.validation import count, fraction, positive
 
 
 class OverflowChain(BuiltInEnv):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from rare_gym.common.flat import action_bounds, flatten_observations, shape_actions
+from rare_gym.common.interface import ProblemError
 from rare_gym.envs.batchable import ONLY_BATCHES_RAISE, ROWS_MIX, BatchableEnv, advanced, observed, started
-from rare_gym.flat import action_bounds, flatten_observations, shape_actions
-from rare_gym.interface import ProblemError
 from rare_gym.nominal import Nominal
 
 ROUNDING = 1e-5  # relative; a product of float32 matrices rounds otherwise in a batch

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from rare_gym.common.interface import ProblemError, unmasked, without_tensor
+from rare_gym.common.labels import Account, checked_names
+from rare_gym.common.validation import one_of
 from rare_gym.envs.batchable import BatchableEnv
-from rare_gym.interface import ProblemError, unmasked, without_tensor
-from rare_gym.labels import Account, checked_names
 from rare_gym.nominal.fixed import FixedNominal, own_shape
 from rare_gym.nominal.words import called, in_words, parts_in_words
-from rare_gym.validation import one_of
 
 
 class LimitState(BatchableEnv):

@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium import spaces
 from scipy import special, stats
 
+from rare_gym.common.validation import count, finite, one_of, positive
 from rare_gym.envs.built_in import BuiltInEnv
 from rare_gym.envs.noise import seeded_uniforms
 from rare_gym.envs.pendulum_view import PendulumView
-from rare_gym.validation import count, finite, one_of, positive
 
 MAX_START_ANGLE = math.radians(10)
 MAX_START_SPEED = 0.1

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rare_gym.extras import require
+from rare_gym.common.extras import require
 
 SIZE = (400, 304)
 PIVOT = (200, 250)

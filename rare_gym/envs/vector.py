@@ -6,8 +6,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from rare_gym.common.validation import count, one_of
 from rare_gym.envs.batchable import BatchableEnv, advanced, observed, started
-from rare_gym.validation import count, one_of
 
 
 class BatchedVectorEnv(VectorEnv):

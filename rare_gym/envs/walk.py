@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium import spaces
 from scipy import stats
 
+from rare_gym.common.validation import count, positive
 from rare_gym.envs.built_in import BuiltInEnv
-from rare_gym.validation import count, positive
 
 
 class Walk(BuiltInEnv):

@@ -4,13 +4,13 @@ from typing import Any
 
 from gymnasium import spaces
 
+from rare_gym.common.sb3 import acts_as_its_policy, is_sb3_policy
 from rare_gym.nominal.base import ActionDistribution, Layout, Nominal
 from rare_gym.nominal.families import MAX_CATEGORIES, is_constant, is_distribution
 from rare_gym.nominal.fixed import FixedNominal
 from rare_gym.nominal.mistakes import NOTHING_RANDOM
 from rare_gym.nominal.sb3_policy import PolicyNominal
 from rare_gym.nominal.state_dependent import FunctionNominal, ObservationMap
-from rare_gym.sb3 import acts_as_its_policy, is_sb3_policy
 
 __all__ = ["ActionDistribution", "Layout", "Nominal", "is_state_dependent", "parse_nominal"]
 

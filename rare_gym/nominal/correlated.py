@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rare_gym.common.validation import count, one_of
 from rare_gym.nominal import families
 from rare_gym.nominal.marginals import transform_for
 from rare_gym.nominal.nataf import Profile
-from rare_gym.validation import count, one_of
 
 ROUNDING = 1e-8
 LEAST_EIGENVALUE = 1e-10

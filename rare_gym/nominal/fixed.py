@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.flat import action_bounds
+from rare_gym.common.flat import action_bounds
 from rare_gym.nominal import derivatives, families, marginals
 from rare_gym.nominal.base import NEGLIGIBLE_MASS, ActionDistribution, Layout, Nominal, chosen_log_probs
 from rare_gym.nominal.families import MAX_CATEGORIES, Table

@@ -8,12 +8,8 @@ import numpy as np
 from gymnasium import spaces
 from scipy import special
 
-from rare_gym.flat import action_bounds, unflatten_observation
-from rare_gym.nominal import derivatives
-from rare_gym.nominal.base import ActionDistribution, Layout, Nominal, chosen_log_probs
-from rare_gym.nominal.marginals import LOG_SQRT_2PI
-from rare_gym.nominal.state_dependent import ObservationMap
-from rare_gym.sb3 import (
+from rare_gym.common.flat import action_bounds, unflatten_observation
+from rare_gym.common.sb3 import (
     FrozenNormalizer,
     acts_as_its_policy,
     is_stock,
@@ -22,6 +18,10 @@ from rare_gym.sb3 import (
     training_normalizer,
     warn_of_lost_statistics,
 )
+from rare_gym.nominal import derivatives
+from rare_gym.nominal.base import ActionDistribution, Layout, Nominal, chosen_log_probs
+from rare_gym.nominal.marginals import LOG_SQRT_2PI
+from rare_gym.nominal.state_dependent import ObservationMap
 
 
 class PolicyNominal(Nominal):

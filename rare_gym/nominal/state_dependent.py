@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.flat import action_bounds, unflatten_observation
-from rare_gym.interface import ProblemError
+from rare_gym.common.flat import action_bounds, unflatten_observation
+from rare_gym.common.interface import ProblemError
 from rare_gym.nominal.base import ActionDistribution, Layout, Nominal
 from rare_gym.nominal.fixed import FixedNominal
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import gymnasium as gym
 
-from rare_gym.attributes import is_stock_layer, layers
-from rare_gym.crashes import CRASHES, as_crash
-from rare_gym.interface import ProblemError
+from rare_gym.common.attributes import is_stock_layer, layers
+from rare_gym.common.crashes import CRASHES, as_crash
+from rare_gym.common.interface import ProblemError
 from rare_gym.wrapping.outside import KEEPS_REWARDS
 from rare_gym.wrapping.wrapper import AdversarialWrapper
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.interface import NUMBERS, without_tensor
+from rare_gym.common.interface import NUMBERS, without_tensor
 from rare_gym.wrapping.disturbances import Disturbance, is_held, overrides
 from rare_gym.wrapping.memory import MEMORY_SIZE
 

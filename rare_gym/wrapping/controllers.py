@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.attributes import find_attribute
-from rare_gym.interface import copied
-from rare_gym.sb3 import (
+from rare_gym.common.attributes import find_attribute
+from rare_gym.common.interface import copied
+from rare_gym.common.sb3 import (
     acts_as_its_policy,
     is_a,
     is_sb3_policy,

@@ -8,11 +8,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.flat import action_bounds, flatten_observations, observation_size, shape_actions
-from rare_gym.interface import ProblemError, copied, without_tensor
-from rare_gym.labels import are_names
+from rare_gym.common.flat import action_bounds, flatten_observations, observation_size, shape_actions
+from rare_gym.common.interface import ProblemError, copied, without_tensor
+from rare_gym.common.labels import are_names
+from rare_gym.common.validation import fraction
 from rare_gym.nominal import families
-from rare_gym.validation import fraction
 
 Name = str | Sequence[str] | None
 

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rare_gym.attributes import is_stock_layer, layers
+from rare_gym.common.attributes import is_stock_layer, layers
 from rare_gym.wrapping.disturbances import Disturbance
 from rare_gym.wrapping.snapshots import (
     Snapshot,

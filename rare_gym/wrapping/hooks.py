@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from rare_gym.interface import copied
+from rare_gym.common.interface import copied
 from rare_gym.wrapping.disturbances import Disturbance, InitialState, is_held, overrides
 from rare_gym.wrapping.hook_checks import CompoundingCheck, StrayCheck
 

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from scipy import stats
 
-from rare_gym.labels import are_names, checked_names, indexed, told_apart
+from rare_gym.common.labels import are_names, checked_names, indexed, told_apart
 from rare_gym.nominal.families import INDICES
 from rare_gym.nominal.fixed import FixedNominal, box_parts, checked_probabilities, own_shape
 from rare_gym.nominal.mistakes import SAMPLES

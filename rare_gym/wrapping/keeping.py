@@ -8,8 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rare_gym.attributes import layers
-from rare_gym.interface import NUMBERS, copied, is_tensor
+from rare_gym.common.attributes import layers
+from rare_gym.common.interface import NUMBERS, copied, is_tensor
 from rare_gym.wrapping.snapshots import same_content
 
 

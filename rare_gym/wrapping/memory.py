@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rare_gym.interface import NUMBERS, without_tensor
+from rare_gym.common.interface import NUMBERS, without_tensor
 
 MEMORY_SIZE = 12
 MAX_DEPTH = 3  # of objects within objects

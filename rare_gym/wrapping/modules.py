@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.interface import ProblemError, copied, without_tensor
+from rare_gym.common.interface import ProblemError, copied, without_tensor
 
 INPUT_FORMS = ("tensor", "batch of one", "array")
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from rare_gym.attributes import layers
-from rare_gym.interface import ProblemError, as_number, checked_step
+from rare_gym.common.attributes import layers
+from rare_gym.common.interface import ProblemError, as_number, checked_step
 from rare_gym.wrapping.wrapper import NOT_YET_PAID, UNKNOWN_SCORE, UNPAID_SCORE, AdversarialWrapper
 
 KEEPS_REWARDS = {

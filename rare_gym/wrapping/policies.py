@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.sb3 import is_sb3_policy, is_stock, policy_of
+from rare_gym.common.sb3 import is_sb3_policy, is_stock, policy_of
 
 STATELESS_PREDICTS = ("BasePolicy.predict", "MaskableActorCriticPolicy.predict")
 PLAIN_PATH = {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.sb3 import FrozenNormalizer, is_a, shapes, sizes, training_normalizer
+from rare_gym.common.sb3 import FrozenNormalizer, is_a, shapes, sizes, training_normalizer
 
 CHANGE_OBSERVATIONS = ("VecNormalize", "VecFrameStack", "VecExtractDictObs", "VecTransposeImage")
 KEEP_OBSERVATIONS = ("VecMonitor", "VecCheckNan", "VecVideoRecorder")

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rare_gym.attributes import layers
-from rare_gym.crashes import CRASHES, as_crash
-from rare_gym.flat import flatten_observations, unflatten_observation
-from rare_gym.interface import as_number, checked_step, copied
+from rare_gym.common.attributes import layers
+from rare_gym.common.crashes import CRASHES, as_crash
+from rare_gym.common.flat import flatten_observations, unflatten_observation
+from rare_gym.common.interface import as_number, checked_step, copied
 from rare_gym.wrapping.snapshots import changed_paths, snapshot
 
 WATCHED_CALLS = 4  # of a risk, to see whether it keeps a state

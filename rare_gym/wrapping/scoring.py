@@ -8,10 +8,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rare_gym.flat import flatten_observations, observation_size
-from rare_gym.interface import ProblemError, as_number
+from rare_gym.common.flat import flatten_observations, observation_size
+from rare_gym.common.interface import ProblemError, as_number
+from rare_gym.common.validation import one_of
 from rare_gym.nominal.words import called
-from rare_gym.validation import one_of
 from rare_gym.wrapping.channel import CONTROL_SPACES, ControlChannel
 from rare_gym.wrapping.history import MAX_SIZE, History
 from rare_gym.wrapping.keeping import KeptInfo, kept

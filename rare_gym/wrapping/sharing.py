@@ -4,7 +4,7 @@ import copy
 import weakref
 from typing import Any, TypeVar
 
-from rare_gym.sb3 import is_a
+from rare_gym.common.sb3 import is_a
 
 T = TypeVar("T")
 TRAINING_PARTS = ("env", "_vec_normalize_env", "rollout_buffer", "replay_buffer", "_logger")

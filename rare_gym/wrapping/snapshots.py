@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from rare_gym.interface import NUMBERS, without_tensor
+from rare_gym.common.interface import NUMBERS, without_tensor
 
 MAX_DEPTH = 5
 MAX_ENTRIES = 64  # of a container

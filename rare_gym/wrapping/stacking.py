@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.interface import ProblemError, without_tensor
+from rare_gym.common.interface import ProblemError, without_tensor
 
 
 def stack(observations: Sequence[Any]) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rare_gym.interface import is_tensor, unmasked, without_tensor
+from rare_gym.common.interface import is_tensor, unmasked, without_tensor
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from rare_gym.attributes import find_attribute
-from rare_gym.flat import flatten_observations, observation_size
-from rare_gym.interface import as_number, checked_reset, copied, refuse_old_gym
-from rare_gym.labels import Account, names_given
+from rare_gym.common.attributes import find_attribute
+from rare_gym.common.flat import flatten_observations, observation_size
+from rare_gym.common.interface import as_number, checked_reset, copied, refuse_old_gym
+from rare_gym.common.labels import Account, names_given
+from rare_gym.common.validation import count, finite, one_of
 from rare_gym.nominal.words import in_words
-from rare_gym.validation import count, finite, one_of
 from rare_gym.wrapping.audit import Audit
 from rare_gym.wrapping.channel import REPORT, channel_of
 from rare_gym.wrapping.controllers import Controller

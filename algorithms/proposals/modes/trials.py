@@ -1,0 +1,59 @@
+"""Directions worth a trial as routes. The routes share their network, so a trial needs no episode to learn from.
+
+With many ways to fail, some have too few elites to be seen at low levels, and would never be met at high ones.
+"""
+
+import numpy as np
+
+from algorithms.estimation.tuning import Tuning
+from algorithms.proposals.modes.clusters import covered
+
+
+def trial_directions(
+    known: np.ndarray,
+    levers: np.ndarray,
+    vectors: np.ndarray,
+    weights: np.ndarray,
+    tuning: Tuning,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Some that the `known` directions do not cover: from the `levers`, either way, and from the elites' pushes."""
+    levers = np.vstack([levers, -levers])
+    levers = levers[~covered(levers, known, 1.0, tuning).any(axis=1)]
+    leftovers = _leftovers(known, vectors, weights, tuning, rng)
+    return np.vstack([rng.permutation(levers)[: tuning.trial_routes - len(leftovers)], leftovers])
+
+
+def levers_of(features: np.ndarray, normals: np.ndarray, following: np.ndarray, tuning: Tuning) -> np.ndarray:
+    """For each column of the states that the normals move, the direction that moves it; else the normals' own axes.
+
+    The arrays have a column for each step, and `following` holds the next step's features.
+    """
+    n_normals, n_steps = normals.shape
+    if n_steps > 2 * (len(features) + n_normals):
+        causes = np.vstack([normals, features, np.ones(n_steps)])
+        effects = np.linalg.solve(causes @ causes.T + np.eye(len(causes)), causes @ following.T).T
+        unexplained = (following - effects @ causes).var(axis=1)
+        strengths = (effects[:, :n_normals] ** 2).sum(axis=1)
+        moved = strengths > np.maximum(tuning.least_leverage * unexplained, 1e-6)
+        if moved.any():
+            return effects[moved, :n_normals] / np.sqrt(strengths[moved, None])
+    return np.eye(n_normals)
+
+
+def _leftovers(
+    known: np.ndarray, vectors: np.ndarray, weights: np.ndarray, tuning: Tuning, rng: np.random.Generator
+) -> np.ndarray:
+    """What is left of pushes once all that lies along known routes is taken out; most of their noise goes with it."""
+    _, spreads, axes = np.linalg.svd(known, full_matrices=False)
+    axes = axes[spreads > tuning.least_spanned]
+    left = vectors - vectors @ axes.T @ axes
+    squares = (left**2).sum(axis=1)
+    n_free = known.shape[1] - len(axes)
+    claims = (
+        weights * np.maximum(squares - n_free - 2 * np.sqrt(2 * n_free), 0.0) ** 2
+    )  # beyond two deviations of noise
+    if not n_free or not claims.any():
+        return known[:0]
+    picked = np.unique(rng.choice(len(left), tuning.trial_routes // 2, p=claims / claims.sum()))
+    return left[picked] / np.sqrt(squares[picked, None])

@@ -1,0 +1,5 @@
+"""A family."""
+
+from algorithms.proposals.tilt.density import TiltForm
+
+__all__ = ["TiltForm"]

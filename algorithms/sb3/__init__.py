@@ -1,0 +1,1 @@
+"""What makes an estimator a Stable-Baselines3 model: its arguments, saving, callbacks and progress."""

@@ -1,0 +1,1 @@
+"""One small interface over plain, batched and vector environments."""

@@ -1,0 +1,1 @@
+"""Helpers that the problems and the estimators share."""
