@@ -11,6 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import MaybeCallback
 
 from algorithms.estimation import doubts
+from algorithms.estimation.diagnostics import SUGGESTED_GAIN
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from, inherit
 from algorithms.estimation.record import Batch, Record
@@ -31,15 +32,19 @@ from algorithms.sb3.threads import one_torch_thread
 from algorithms.simulation import continuity
 from algorithms.simulation.starts import starts_follow_seeds
 from algorithms.training import paper
-from algorithms.training.budget import Budget
+from algorithms.training.budget import BATCH_SIZES, Budget
 from algorithms.training.buffers import Rollouts
 from algorithms.training.feature_selection import attend
 from algorithms.training.optimiser import Update
 from algorithms.training.orders import FRESH, RUN, Order
 from algorithms.training.sampling import BatchPlan, judge_forms, update_shares
+from algorithms.training.settings import is_wide
 from algorithms.training.skipping import may_rest
 from rare_gym.common.crashes import exit_as_crash
 from rare_gym.common.validation import count, fraction, positive
+
+COMMON_EVENT = 0.5  # when the nominal fails this often, counting needs no help and has an exact interval
+FROZEN_BATCH = 2_000  # with nothing to learn, only memory limits a batch
 
 
 class RareEventAlgorithm(SavableModel):
@@ -71,7 +76,7 @@ class RareEventAlgorithm(SavableModel):
         With `reset_num_timesteps=False` the new episodes join `model.run`. Otherwise they start a new run,
         from the proposal learned so far. Either way, a batch that a crash or Ctrl-C cut off comes first, and whole.
         """
-        budget = Budget(total_timesteps, total_episodes, target_relative_error, max_seconds, self.run.tuning)
+        budget = Budget(total_timesteps, total_episodes, target_relative_error, max_seconds)
         log_interval = None if log_interval is None else count("log_interval", log_interval)
         runner = self._require_runner()
         if not self._custom_logger:
@@ -128,14 +133,13 @@ class RareEventAlgorithm(SavableModel):
 
     def _batch_size(self) -> int | None:
         """None sizes it to the budget. A wide action loses modes unseen on small batches, so it never gets them."""
-        tuning = self.run.tuning
-        largest = tuning.batch_sizes[-1] if tuning.is_wide(self.identity.layout.n_normals) else None
+        largest = BATCH_SIZES[-1] if is_wide(self.identity.layout.n_normals) else None
         return self.settings.episodes_per_batch or largest
 
     def _is_common(self) -> bool:
         """Also true before the first batch, which is therefore the nominal's alone."""
         record = self.record
-        return bool(record.is_nominal.all()) and record.n_failures >= record.tuning.common_event * record.n_episodes
+        return bool(record.is_nominal.all()) and record.n_failures >= COMMON_EVENT * record.n_episodes
 
     def _draw_batch(self, n_episodes: int, debtor: str = FRESH) -> tuple[Episodes, Rollouts, Batch]:
         """Sample episodes from the proposals, and weigh them (equations 10 and 16); any that are owed, if there are."""
@@ -200,7 +204,7 @@ class RareEventAlgorithm(SavableModel):
         if self.settings.level_rule == "quantile" or self.preset == "paper":
             self.record.doubt(doubts.AS_PUBLISHED)
         if (columns := self._require_runner().problem.past_columns) is not None:
-            attend(self.policy.standardizer, columns, episodes, self.run.tuning)
+            attend(self.policy.standardizer, columns, episodes)
         self.policy.standardizer.update(rollouts.states, self.rng)
         if self.settings.level_rule == "quantile":
             paper.follow_quantile(self.schedule, self.record, rollouts.owners)
@@ -239,7 +243,7 @@ class RareEventAlgorithm(SavableModel):
             continuity.prepare_apart(self.run, runner)
             fresh = Record(runner.problem.identity.threshold, True, self.run.tuning)
             while (left := n_episodes - fresh.n_episodes) > 0:
-                _, _, batch = self._draw_batch(min(left, self.run.tuning.frozen_batch), FRESH)
+                _, _, batch = self._draw_batch(min(left, FROZEN_BATCH), FRESH)
                 fresh.add(batch)
             fresh.problem_changed = runner.changed()
             inherit(fresh, self.record, self.settings.probe)
@@ -293,7 +297,7 @@ class NeuralAlgorithm(RareEventAlgorithm):
         self.record.gain_from_starts = 1.0
         if self.settings.start_candidates is None and runner.rules.n_starts == 1 and self.rollout_buffer.size():
             gain = gain_from_starts(self._update(np.random.default_rng(self.seed)))
-            if gain >= self.run.tuning.suggested_gain and starts_follow_seeds(runner.problem.source.simulator):
+            if gain >= SUGGESTED_GAIN and starts_follow_seeds(runner.problem.source.simulator):
                 self.record.gain_from_starts = gain
 
     def _setup_model(self) -> None:

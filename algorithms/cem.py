@@ -20,6 +20,8 @@ from algorithms.sb3.arguments import AnyEnv, with_preset
 from algorithms.training import paper
 from algorithms.training.settings import ONE_DISTRIBUTION
 
+MIN_CATEGORY_RATIO = 1e-3  # CEM may make no possible category impossible, which would be a bias
+
 
 class CEM(RareEventAlgorithm):
     """Estimates a rare failure probability with one distribution for every step. It has all else that PG-AIS has.
@@ -129,5 +131,5 @@ class CEM(RareEventAlgorithm):
             expected = weights @ np.exp(log_probs[:, index].astype(np.float64))
             observed = np.bincount(made, weights, len(expected))
             ratios = np.divide(observed, expected, out=np.ones_like(expected), where=expected > 0)
-            tilts.append(np.log(np.maximum(ratios, self.run.tuning.min_category_ratio)))
+            tilts.append(np.log(np.maximum(ratios, MIN_CATEGORY_RATIO)))
         return tilts

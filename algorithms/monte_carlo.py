@@ -7,7 +7,12 @@ import torch as th
 from algorithms.base import RareEventAlgorithm
 from algorithms.proposals.constant import ConstantPolicy
 from algorithms.sb3.arguments import AnyEnv, with_preset
+from algorithms.training.budget import BATCH_SIZES
 from algorithms.training.settings import ONE_DISTRIBUTION
+
+COUNTING_AFTER = 10_000  # episodes after which Monte Carlo's batches grow, to spread their overhead
+COUNTING_SHARE = 10  # such a batch is this many times smaller than the run, so that a stop comes in time
+COUNTING_STEPS = 200_000  # and holds at most this many steps, for memory
 
 
 class MonteCarlo(RareEventAlgorithm):
@@ -62,9 +67,8 @@ class MonteCarlo(RareEventAlgorithm):
 
     def _batch_size(self) -> int | None:
         """With nothing to learn between batches, a long run can take large ones."""
-        tuning = self.run.tuning
-        if self.settings.episodes_per_batch or self.record.n_episodes < tuning.counting_after:
+        if self.settings.episodes_per_batch or self.record.n_episodes < COUNTING_AFTER:
             return self.settings.episodes_per_batch
-        by_share = self.record.n_episodes // tuning.counting_share
-        by_memory = int(tuning.counting_steps / self.mean_length)
-        return max(tuning.batch_sizes[-1], min(by_share, by_memory))
+        by_share = self.record.n_episodes // COUNTING_SHARE
+        by_memory = int(COUNTING_STEPS / self.mean_length)
+        return max(BATCH_SIZES[-1], min(by_share, by_memory))

@@ -24,6 +24,10 @@ from algorithms.training import paper
 from algorithms.training.buffers import Steps
 from algorithms.training.optimiser import Update
 
+LONE_RATE = 0.07  # where all draws are made at one state, so that only the output's bias learns
+LONE_ROWS = 0.5  # of `batch_size` there, since so few numbers need no more
+MAX_LOG_CORRECTION = 2.0  # caps the off-policy ratio of the baseline's term, against outliers
+
 
 class PGAIS(NeuralAlgorithm):
     """Estimates a rare failure probability with a proposal fitted to the worst episodes by a policy gradient.
@@ -132,7 +136,7 @@ class PGAIS(NeuralAlgorithm):
             paper.fit_whole_batch(update, self._losses)
         elif self.settings.baseline:
             self._fit_all_episodes(update)
-        elif self.policy.is_selecting or not update.tuning.max_log_emphasis:
+        elif self.policy.is_selecting:
             self._fit_elites(update)
         elif self.settings.tilt and self.policy.standardizer.sees_one_state:
             self._fit_one_state(update)
@@ -142,8 +146,8 @@ class PGAIS(NeuralAlgorithm):
     def _fit_one_state(self, update: Update) -> None:
         """As in a limit state. Only the last bias learns: the layers would add a gain that grows until it swings."""
         if self.learning_rate is None:
-            self._set_rate(update.tuning.lone_rate * update.decay())
-        update.n_rows = math.ceil(update.tuning.lone_rows * update.n_rows)
+            self._set_rate(LONE_RATE * update.decay())
+        update.n_rows = math.ceil(LONE_ROWS * update.n_rows)
         reseat_component(update)
         actor = self.policy.actor
         bias = cast(Ensemble, actor.network).output_parameter
@@ -194,7 +198,7 @@ class PGAIS(NeuralAlgorithm):
             log_ratios = self.policy.actor.log_ratio(*steps.at(index))
             # Replayed draws are off-policy; without this ratio the baseline's term would not average to zero.
             log_correction = log_ratios.detach() - log_ratios_when_drawn[index]
-            correction = log_correction.clamp(max=update.tuning.max_log_correction).exp()
+            correction = log_correction.clamp(max=MAX_LOG_CORRECTION).exp()
             update.descend(self._losses(steps.at(index), log_ratios, weights[index], correction).mean())
 
     def _losses(

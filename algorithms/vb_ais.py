@@ -23,6 +23,13 @@ from algorithms.training import paper
 from algorithms.training.buffers import ReplayBuffer, Steps
 from algorithms.training.optimiser import Update
 
+MAX_LOG_ERROR = 2.0  # caps the scale-free loss's gradient, which grows exponentially
+FALL_OFF = 3.0  # near misses teach too, yet all together must weigh less than the elites
+MAX_LOG_FALL = 5.0  # below the elites' log-probability; lower values would teach nothing
+LOG_VALUE_WITHOUT_LEVELS = -20.0  # stands for zero until a level has been passed
+OUTCOME_SHARE = 0.2  # of a target from the episode's own outcome, which carries news back in one update
+ACTOR_EVERY = 2  # gradient steps; the actor's is the costly one, and follows a slow critic
+
 
 class VBAIS(NeuralAlgorithm):
     """Estimates a rare failure probability by learning Q(s, a), the nominal chance of ending above the level.
@@ -141,7 +148,7 @@ class VBAIS(NeuralAlgorithm):
     def _fit_scale_free(self, update: Update) -> None:
         policy = self.policy
         buffer = self.rollout_buffer
-        actor_every = update.tuning.actor_every
+        actor_every = ACTOR_EVERY
         n_rows = max(1, update.n_rows // 2)
         on_path = buffer.steps(buffer.elite_rows(update.elites, update.n_steps, n_rows, update.rng))
         replayed = buffer.transitions(
@@ -162,25 +169,24 @@ class VBAIS(NeuralAlgorithm):
 
     def _next_log_values(self, following: Steps, outcomes: th.Tensor) -> th.Tensor:
         """V(s'), with a share of the episode's own weighted outcome, so that the critic's errors do not feed on it."""
-        share = self.run.tuning.outcome_share
+        share = OUTCOME_SHARE
         log_v = self.policy.target_log_v(following.features, following.nominal_log_probs)
         return th.logaddexp(log_v + math.log1p(-share), outcomes + math.log(share))
 
     def _critic_loss(self, steps: Steps, log_targets: th.Tensor) -> th.Tensor:
         """In place of equation 33: y / Q + log Q is least at the mean of y too, but sees 1e-9 as well as 0.1."""
         log_q = self.policy.log_q(steps.features, steps.draws)
-        log_errors = (log_targets - log_q.detach()).clamp(max=self.run.tuning.max_log_error)
+        log_errors = (log_targets - log_q.detach()).clamp(max=MAX_LOG_ERROR)
         slopes = 1 - log_errors.exp()  # of that loss, with respect to log Q
         return (log_q * slopes).mean()
 
     def _final_log_values(self, scores: np.ndarray) -> np.ndarray:
         """1 above the level. Below it the value falls with the probability of reaching the score."""
-        tuning = self.run.tuning
         is_elite = scores > self.schedule.levels[:, None]
         if not len(self.schedule.ladder):
-            return np.where(is_elite, 0.0, tuning.log_value_without_levels)
+            return np.where(is_elite, 0.0, LOG_VALUE_WITHOUT_LEVELS)
         levels, log_reaching, log_exceeding = self.schedule.ladder.T
         log_elite = log_exceeding[-1]
         log_shortfall = np.minimum(log_elite - np.interp(scores, levels, log_reaching, left=0.0), 0.0)
-        below = np.maximum(tuning.fall_off * log_shortfall, log_elite - tuning.max_log_fall)
+        below = np.maximum(FALL_OFF * log_shortfall, log_elite - MAX_LOG_FALL)
         return np.where(is_elite, 0.0, below)

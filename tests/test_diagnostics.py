@@ -61,8 +61,8 @@ def test_level_of_a_wide_action_is_never_hurried_on_few_episodes():
     record = Record(9.0, False, Tuning())
     record.add(Batch(np.arange(125.0) / 100, np.zeros(125), 125, -np.inf, False))
     narrow, wide = (
-        LevelSchedule(9.0, 1, 0.2, n_normals=1, tuning=Tuning()),
-        LevelSchedule(9.0, 1, 0.2, n_normals=32, tuning=Tuning()),
+        LevelSchedule(9.0, 1, 0.2, n_normals=1),
+        LevelSchedule(9.0, 1, 0.2, n_normals=32),
     )
     for schedule in (narrow, wide):
         schedule.follow_weight(record, progress=1.0)
@@ -74,7 +74,7 @@ def test_level_waits_for_a_mode_that_few_episodes_hold():
     rng, record, schedule = (
         np.random.default_rng(0),
         Record(9.0, False, Tuning()),
-        LevelSchedule(9.0, 1, 0.2, 1, Tuning()),
+        LevelSchedule(9.0, 1, 0.2, 1),
     )
     scores = np.concatenate([rng.uniform(1, 2, 100), rng.uniform(5, 6, 400)])
     record.add(Batch(scores, np.where(scores < 3, 0.0, -6.0), 500, -np.inf, False))

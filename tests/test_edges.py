@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from algorithms import PGAIS
-from algorithms.estimation.tuning import Tuning
-from algorithms.proposals.tilt.density import Tilt, TiltForm, TiltSampler
+from algorithms.proposals.tilt.density import WIDE_SHARE, Tilt, TiltForm, TiltSampler
 from algorithms.proposals.tilt.edges import edge_log_ratios, softness_of
 from algorithms.proposals.tilt.restarts import reseat_component
 from benchmarks.problems import RP111, HalfPlane
@@ -36,12 +35,12 @@ def test_an_edge_is_a_density_whose_twin_bounds_the_weight(mean, log_excess, sha
     found = np.exp(log_ratios + stats.norm.logpdf(GRID))
     assert integrate.trapezoid(found, GRID) == pytest.approx(1, rel=1e-6)
     twin = stats.norm.pdf(GRID, mean, 0.6 + 0.4 * np.exp(log_excess))
-    assert (found >= form.tuning.wide_share * twin * (1 - 1e-9)).all()
+    assert (found >= WIDE_SHARE * twin * (1 - 1e-9)).all()
 
 
 def test_softness_always_has_a_gradient():
     outputs = th.tensor([-50.0, -2.0, -1e-9, 0.0, 3.0], requires_grad=True)
-    softness_of(outputs, 4.0, Tuning()).sum().backward()
+    softness_of(outputs, 4.0).sum().backward()
     assert (outputs.grad < 0).all()
 
 

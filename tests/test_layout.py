@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 
 import algorithms
-from algorithms.estimation.tuning import Tuning
 from algorithms.training.settings import Settings
 
 ROOT = Path(__file__).parent.parent
@@ -101,9 +100,7 @@ def test_help_shows_every_option_with_its_type_default_and_meaning(algorithm):
     assert [getattr(model.settings, name) for name in options] == [parameters[name].default for name in options]
 
 
-def test_every_tuned_number_has_a_reason_and_is_read():
-    home = SOURCES["algorithms.estimation.tuning"]
+def test_every_constant_is_read():
     code = "\n".join(SOURCES.values())
-    for field in fields(Tuning):
-        assert re.search(rf"^    {field.name}: .*  # \w", home, re.MULTILINE), field.name
-        assert re.search(rf"(tuning|self)\.{field.name}\b", code), field.name
+    for name in re.findall(r"^([A-Z][A-Z_\d]+) = ", code, re.MULTILINE):
+        assert len(re.findall(rf"\b{name}\b", code)) > 1, name

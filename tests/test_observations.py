@@ -8,7 +8,6 @@ from gymnasium import spaces
 from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
-from algorithms.estimation.tuning import Tuning
 from algorithms.training.standardizer import Standardizer
 from rare_gym import ObservationNoise, check_problem
 from tests.problems import LIGHT, Drift, assert_agrees, counted, pushed, unbounded
@@ -45,7 +44,7 @@ def test_nan_in_an_observation_is_mentioned_once_and_can_be_reported(tmp_path):
 
 @pytest.mark.parametrize("noise", [stats.t(3), stats.cauchy(), stats.lognorm(3)])
 def test_heavy_tails_do_not_flatten_the_standardiser(noise):
-    rng, standardizer = np.random.default_rng(0), Standardizer(3, enabled=True, tuning=Tuning())
+    rng, standardizer = np.random.default_rng(0), Standardizer(3, enabled=True)
     for _ in range(40):
         standardizer.update(np.column_stack([noise.rvs((2_000, 1), rng), np.zeros((2_000, 2))]), rng)
     low, high, far = standardizer.frozen()(np.column_stack([noise.ppf([0.25, 0.75, 1 - 1e-9]), np.zeros((3, 2))]))[0]

@@ -10,7 +10,6 @@ import torch as th
 from scipy import stats
 
 from algorithms import PGAIS, VBAIS
-from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.modes.clusters import find_clusters
 from algorithms.proposals.modes.shrinkage import denoised
 from benchmarks.problems import PROBLEMS, Accumulator, Channels
@@ -151,7 +150,7 @@ def test_every_cluster_is_found_without_being_told_their_number(n_clusters):
     rng = np.random.default_rng(0)
     centres = 4.5 * stats.ortho_group.rvs(16, random_state=0)[:n_clusters]
     points = centres.repeat(100, axis=0) + rng.standard_normal((100 * n_clusters, 16))
-    found = find_clusters(points, np.full(len(points), 1 / len(points)), np.empty((0, 16)), Tuning(), rng)
+    found = find_clusters(points, np.full(len(points), 1 / len(points)), np.empty((0, 16)), rng)
     # A spare centre costs a few episodes and a lost one a part of the estimate, so the rule errs towards spares.
     assert len(found.shares) <= 2 * n_clusters
     nearest = np.linalg.norm(found.centres[:, None] - centres, axis=2).argmin(axis=1)

@@ -6,7 +6,6 @@ import pickle
 import subprocess
 import sys
 import zipfile
-from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -106,14 +105,14 @@ def test_version_1_reads_with_the_tuning_that_it_had(name):
     expected = json.loads((FIXTURES / f"{name}.json").read_text())
     assert run.estimate().probability == pytest.approx(expected["probability"], rel=1e-9)
     tuning = json.loads((FIXTURES / "tuning_v1.json").read_text())
-    assert json.loads(json.dumps({name: asdict(run.tuning)[name] for name in tuning})) == tuning
+    assert run.tuning.settling_share == run.tuning.least_settling_share == tuning["settling_share"]
 
 
-def test_a_resumed_run_keeps_the_tuning_that_it_began_with(small):
-    file = with_header(small, lambda header: header["tuning"].update(batch_sizes=[7], min_failures=10**6))
-    model = CEM.load(file, env=short_walk()).learn(total_episodes=21, reset_num_timesteps=False)
-    assert model.record.sizes[-4:].tolist() == [125, 7, 7, 7]
-    assert any("Too few failures" in warning for warning in Run.load(saved(model)).estimate().warnings)
+def test_a_resumed_run_counts_its_episodes_as_it_began_to(small):
+    file = with_header(small, lambda header: header["tuning"].update(settling_share=0.9, least_settling_share=0.9))
+    model = CEM.load(file, env=short_walk()).learn(total_episodes=5_000, reset_num_timesteps=False)
+    record = Run.load(saved(model)).record
+    assert 0 < record.sizes[record.coefficients() > 0].sum() < 0.12 * record.n_episodes
 
 
 class Trap:
@@ -144,7 +143,7 @@ DAMAGE = {
     "nan": lambda content: with_array(content, "record.log_weights", npy(np.full(375, np.nan))),
     "lengths": lambda content: with_array(content, "likeliest.lengths", npy(np.array([10**9]))),
     "threshold": lambda content: with_header(content, lambda header: header["identity"].update(threshold="high")),
-    "tuning": lambda content: with_header(content, lambda header: header["tuning"].update(min_failures=None)),
+    "tuning": lambda content: with_header(content, lambda header: header["tuning"].update(settling_share=None)),
     "version": lambda content: with_header(content, lambda header: header.update(format_version="2")),
     "nesting": lambda content: rewritten(content, **{archive.HEADER: lambda _: "[" * 10**5}),
 }

@@ -1,7 +1,6 @@
 """Tilting the control: exact weights whatever is learned, and accuracy against recursions."""
 
 import itertools
-from dataclasses import replace
 from functools import partial
 
 import gymnasium as gym
@@ -13,8 +12,7 @@ from scipy import stats
 from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan
 
 from algorithms import PGAIS, VBAIS
-from algorithms.estimation.tuning import Tuning
-from algorithms.proposals.controls import candidates
+from algorithms.proposals.controls import candidates, resampling
 from algorithms.proposals.controls.classes import OTHER, UNREPORTED, Kinds
 from algorithms.run.episodes import Episodes
 from rare_gym import ActionSlip, AdversarialWrapper, Disturbance, ObservationNoise
@@ -100,7 +98,7 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
     first, second = np.array([0.7, 0.0, 0.3]), np.array([0.9, 0.08, 0.02])
     model = PGAIS(env=tally(lambda obs: 0, [Disturbance(first), Disturbance(second)], 0.5, 1), seed=0)
     selection = with_random_networks(model, 1.6).policy.frozen_selections(scramble_rate=0.1)[0]
-    selection._form = replace(selection._form, tuning=Tuning(candidates=3))
+    monkeypatch.setattr(resampling, "CANDIDATES", 3)
     log_probs = model.problem.nominal.log_probs
     values = np.array(list(itertools.product([0, 2], [0, 1, 2])))
     sets = np.array(list(itertools.product(range(len(values)), repeat=3)))
@@ -138,7 +136,7 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
             )
             tempered = np.exp(selection._step(states, log_probs, np.zeros(len(sets), int), Sweep(low + 1e-9))[1])
             assert selection.log_ratios(others, None) == pytest.approx(
-                np.log(Tuning.temper_shares @ tempered), abs=1e-6
+                np.log(resampling.TEMPER_SHARES @ tempered), abs=1e-6
             )
     assert chances.std() > 0.1
     assert weighed == pytest.approx(np.outer(first, second), rel=1e-5, abs=0)
@@ -273,7 +271,7 @@ def test_the_model_sees_a_disturbance_in_its_own_units():
 
 def test_kinds_are_the_values_that_recur():
     free = np.random.default_rng(0).normal(size=(400, 2))
-    kinds = Kinds(2, Tuning())
+    kinds = Kinds(2)
     kinds.discover(free)
     assert len(kinds) == 1
     kinds.discover(free.clip(max=0.0))

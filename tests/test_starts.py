@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan
 
 from algorithms import PGAIS, VBAIS, Run
 from algorithms.cli import main
-from algorithms.estimation.tuning import Tuning
+from algorithms.proposals.initial_state.fit import LEAST_TRIAL_ELITES
 from algorithms.proposals.initial_state.sampler import FrozenStarts, StartPreference
 from algorithms.proposals.tabular.chain import Chain
 from algorithms.proposals.tabular.transitions import Transitions
@@ -79,7 +79,7 @@ class Stakes(BatchableEnv):
 
 @pytest.mark.parametrize("uniform_share", [0.02, 0.5])
 def test_chances_are_bounded_and_follow_the_preference(uniform_share):
-    preference = StartPreference(3, Tuning(), seed=0)
+    preference = StartPreference(3, seed=0)
     preference.uniform_share.fill_(uniform_share)
     probs, log_preferences = np.array([0.6, 0.3, 0.09, 0.01]), np.array([-900.0, 0.0, 3.0, np.nan])
     sets = np.array(list(itertools.product(range(4), repeat=3)))
@@ -124,7 +124,7 @@ def test_it_is_not_suggested_where_the_start(kind):
     env = {"ignores its seed": Unseeded, "does not matter": Idle}.get(kind, Launch)
     model = PGAIS(env=env, probe=False, start_candidates=1 if env is Launch else None, seed=0, **QUICK)
     assert not model.learn(total_episodes=3_000).estimate().suggestions
-    assert model._update(model.rng).elite_size > model.run.tuning.least_trial_elites
+    assert model._update(model.rng).elite_size > LEAST_TRIAL_ELITES
 
 
 def test_a_reset_that_ignores_its_seed_is_refused():
@@ -184,7 +184,7 @@ def test_the_table_counts_preferred_starts_as_the_nominal_would():
     assert (model.rollout_buffer.data.last(250).states[::4, 1] > 0).mean() > 0.6
     assert_agrees(model.estimate(), Stakes.TRUTH)
     counts = Transitions(*(model.policy.specialist.fitted[name] for name in Transitions._fields))
-    assert Chain(counts, model.run.tuning).probability(3.5) == pytest.approx(Stakes.TRUTH, rel=0.3)
+    assert Chain(counts).probability(3.5) == pytest.approx(Stakes.TRUTH, rel=0.3)
 
 
 def test_the_command_passes_it_on(tmp_path, capsys):

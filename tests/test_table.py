@@ -18,7 +18,7 @@ from tests.test_weights import HORIZON, THRESHOLD, TRUTH, every_episode, path_pr
 
 
 def chain_of(model):
-    return Chain(Transitions(*(model.policy.specialist.fitted[name] for name in Transitions._fields)), model.run.tuning)
+    return Chain(Transitions(*(model.policy.specialist.fitted[name] for name in Transitions._fields)))
 
 
 class Ledge(BatchableEnv):

@@ -8,7 +8,6 @@ from scipy import stats
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from algorithms import PGAIS, MonteCarlo
-from algorithms.estimation.tuning import Tuning
 from algorithms.training.feature_selection import telling_signals
 from benchmarks.problems import running
 from benchmarks.truths import running_probability
@@ -104,7 +103,7 @@ def test_the_summary_of_the_past_is_that_of_plain_windows():
 )
 def test_only_the_signals_that_explain_the_scores_are_attended_to(score, expected):
     summaries = np.random.default_rng(0).standard_normal((250, 6, 13))
-    assert np.flatnonzero(telling_signals(summaries, score(summaries[..., 4]), Tuning())).tolist() == expected
+    assert np.flatnonzero(telling_signals(summaries, score(summaries[..., 4]))).tolist() == expected
 
 
 def cut_short(score=lambda trajectory: trajectory.observations[-1, 0]):

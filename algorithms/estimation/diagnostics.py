@@ -8,6 +8,18 @@ from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.record import Record, Terms
 from algorithms.estimation.weights import Mean, log_sum, pooled_mean
 
+SUGGESTED_GAIN = 1.3  # that gain is a lower bound; on the pendulum 1.7 stands for about 4
+MIN_FAILURES = 30  # below this no standard error means much
+MIN_EFFECTIVE_SIZE = 200.0  # below this the standard error of skewed weights is a guess
+MAX_PARETO_K = 0.7  # beyond this a mean converges too slowly to trust
+SMALL_SIZE = 400.0  # with fewer effective episodes, merely infinite variance is too much already
+MAX_PARETO_K_WHEN_SMALL = 0.5  # where the variance becomes infinite
+HARMLESS_SHARE = 0.005  # a fitted tail is harmless while its largest weight is a sliver of the estimate
+MAX_UNFOUND = 2.0  # standard errors; the interval reaches no further
+MAX_DISAGREEMENT = 4.0  # standard errors; chance gives this once in 15,000 comparisons
+MIN_KEPT_WEIGHT = 0.7  # a smaller loss between levels is within what early batches get wrong
+BATCHES_COMPARED = 3  # before a level, as many as chose it
+MAX_UNDECIDED_SHARE = 0.5  # beyond this the number says more of crashes than of failures
 PROBLEM_CHANGED = (
     "The problem changed during the run: the same seeds and disturbances gave other episodes at its end than at its "
     "start. Freeze whatever keeps learning or adapting (a controller, running statistics, the nominal), and run again."
@@ -32,7 +44,7 @@ def diagnose(record: Record, mean: Mean, terms: Terms, pareto_k: float, undecide
     used_proposal = not record.is_nominal.all()
     if used_proposal:
         found.append(_level_short(record))
-        if mean.n_failures >= record.tuning.min_failures:
+        if mean.n_failures >= MIN_FAILURES:
             found += [
                 _low_effective_size(record, mean),
                 _heavy_tail(record, mean, terms, pareto_k),
@@ -46,7 +58,7 @@ def diagnose(record: Record, mean: Mean, terms: Terms, pareto_k: float, undecide
 
 
 def suggest(record: Record) -> tuple[str, ...]:
-    if record.gain_from_starts < record.tuning.suggested_gain:
+    if record.gain_from_starts < SUGGESTED_GAIN:
         return record.notes
     return (
         *record.notes,
@@ -61,13 +73,13 @@ def _too_few_failures(record: Record, mean: Mean) -> str | None:
             "No failure was seen, which does not make the probability 0: only the interval's upper end holds. "
             "Run more episodes, and give a score that rises as failure comes nearer, not one that is only 0 or 1."
         )
-    if mean.n_failures < record.tuning.min_failures:
+    if mean.n_failures < MIN_FAILURES:
         return f"Too few failures count towards the estimate ({mean.n_failures}). Run more episodes."
     return None
 
 
 def _mostly_undecided(record: Record, share: float) -> str | None:
-    if share <= record.tuning.max_undecided_share:
+    if share <= MAX_UNDECIDED_SHARE:
         return None
     return (
         f"Undecided episodes make up {share:.0%} of the estimate, so it says more of the simulator's crashes than of "
@@ -87,7 +99,7 @@ def _level_short(record: Record) -> str | None:
 
 
 def _low_effective_size(record: Record, mean: Mean) -> str | None:
-    if mean.effective_size >= record.tuning.min_effective_size:
+    if mean.effective_size >= MIN_EFFECTIVE_SIZE:
         return None
     return (
         f"The effective sample size is only {mean.effective_size:.0f}: a few episodes carry the estimate, and its "
@@ -96,10 +108,9 @@ def _low_effective_size(record: Record, mean: Mean) -> str | None:
 
 
 def _heavy_tail(record: Record, mean: Mean, terms: Terms, pareto_k: float) -> Doubt | None:
-    tuning = record.tuning
-    limit = tuning.max_pareto_k if mean.effective_size >= tuning.small_size else tuning.max_pareto_k_when_small
+    limit = MAX_PARETO_K if mean.effective_size >= SMALL_SIZE else MAX_PARETO_K_WHEN_SMALL
     log_masses = terms.log_weights + terms.log_coefficients
-    if not pareto_k > limit or math.exp(log_masses.max() - log_sum(log_masses)) < tuning.harmless_share:
+    if not pareto_k > limit or math.exp(log_masses.max() - log_sum(log_masses)) < HARMLESS_SHARE:
         return None
     return Doubt(
         f"The weights have a heavy tail (Pareto k {pareto_k:.2f}, above {limit}): some way to fail is drawn "
@@ -109,7 +120,7 @@ def _heavy_tail(record: Record, mean: Mean, terms: Terms, pareto_k: float) -> Do
 
 
 def _routes_unfound(record: Record, mean: Mean) -> str | None:
-    if record.unfound_probability <= record.tuning.max_unfound * mean.standard_error:
+    if record.unfound_probability <= MAX_UNFOUND * mean.standard_error:
         return None
     return (
         f"New routes to failure were still being found, and some {record.unfound_probability:.2g} of probability may "
@@ -135,7 +146,7 @@ def _halves_disagree(record: Record) -> Doubt | None:
         return None
     is_early = np.arange(len(coefficients)) < counted[len(counted) // 2]
     early, late = (pooled_mean(record.moments, coefficients * part) for part in (is_early, ~is_early))
-    if abs(_gap(early, late)) <= record.tuning.max_disagreement:
+    if abs(_gap(early, late)) <= MAX_DISAGREEMENT:
         return None
     return Doubt(
         f"Early and late batches disagree ({early.value:.3g} against {late.value:.3g}): a failure mode was found or "
@@ -151,14 +162,11 @@ def _weight_lost(record: Record) -> Doubt | None:
     index = np.arange(len(record.levels))
     for first in np.flatnonzero(levels[1:] > np.maximum.accumulate(levels)[:-1]) + 1:
         level = levels[first]
-        before = (index < first) & (index >= first - record.tuning.batches_compared)
+        before = (index < first) & (index >= first - BATCHES_COMPARED)
         after = record.coefficients() * (index >= first) if level >= record.threshold else (levels == level) * 1.0
         earlier = record.mean_above(level, before * 1.0)
         later = record.mean_above(level, after)
-        if (
-            later.value < record.tuning.min_kept_weight * earlier.value
-            and _gap(earlier, later) > record.tuning.max_disagreement
-        ):
+        if later.value < MIN_KEPT_WEIGHT * earlier.value and _gap(earlier, later) > MAX_DISAGREEMENT:
             return Doubt(
                 f"Weight was lost between levels: above {level:.4g}, earlier proposals found probability "
                 f"{earlier.value:.3g} and later ones only {later.value:.3g}. A failure mode may have been dropped, "

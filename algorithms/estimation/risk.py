@@ -10,6 +10,11 @@ from algorithms.estimation.record import Record
 from algorithms.estimation.weights import Mean
 from rare_gym.common.validation import count, fraction
 
+MIN_TAIL_SIZE = 30.0  # effective episodes above a score, for a band that means something
+BATCHES_NEAR_A_LEVEL = 4  # the fewest that tell of a score below the threshold
+TAIL_BATCH_DIVISOR = 3  # otherwise the last third, whose levels lie nearest
+LEVEL_RATIO = 0.3  # of the probability above one level, what training leaves above the next
+
 
 @dataclass(frozen=True, eq=False)
 class ExceedanceCurve:
@@ -38,18 +43,18 @@ class Tail:
             return record.coefficients()
         eligible = np.flatnonzero(np.maximum.accumulate(record.levels) <= score)
         coefficients = np.zeros(len(record.batches))
-        n_used = max(record.tuning.batches_near_a_level, len(eligible) // record.tuning.tail_batch_divisor)
+        n_used = max(BATCHES_NEAR_A_LEVEL, len(eligible) // TAIL_BATCH_DIVISOR)
         used = eligible[-n_used:]
         coefficients[used] = 1.0
-        if len(used) and record.mean_above(score, coefficients).effective_size < record.tuning.min_tail_size:
+        if len(used) and record.mean_above(score, coefficients).effective_size < MIN_TAIL_SIZE:
             # The heavy weights of the lower levels drown the rest. Each level is that much rarer than the one before.
             rungs = np.unique(record.levels[used], return_inverse=True)[1]
-            coefficients[used] = record.tuning.kept_weight[0] ** (rungs.max() - rungs)
+            coefficients[used] = LEVEL_RATIO ** (rungs.max() - rungs)
         return coefficients
 
     def above(self, score: float) -> Mean | None:
         mean = self._record.mean_above(score, self._coefficients(score))
-        return mean if mean.effective_size >= self._record.tuning.min_tail_size else None
+        return mean if mean.effective_size >= MIN_TAIL_SIZE else None
 
     def _supported_range(self) -> tuple[float, float]:
         scores = self._scores[np.isfinite(self._scores)]

@@ -45,9 +45,7 @@ class ConstantPolicy(TiltedPolicy):
         self.sampler = _constant_proposal(self.form, self.n_proposals)
         self.held = None
         if (form := self.form.held_form) is not None:
-            self.held = HeldProposal(
-                _constant_proposal(form, 1), Standardizer(self.n_opening_inputs, False, form.tuning)
-            )
+            self.held = HeldProposal(_constant_proposal(form, 1), Standardizer(self.n_opening_inputs, False))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Format version 1 kept the tilt as the bias of a network without weights, and that network twice."""

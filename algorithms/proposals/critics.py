@@ -13,6 +13,9 @@ from algorithms.proposals.policies import ProposalPolicy
 from algorithms.proposals.tilt.density import Tilt, TiltSampler
 from algorithms.proposals.tilt.proposal import Proposal
 
+QUADRATURE_NODES = 8  # for V in one dimension; they reach 4.1 deviations
+SAMPLED_NODES = 12  # in more, where an affordable grid is too coarse to find where Q is large
+
 
 class Nodes(NamedTuple):
     """Draws that stand for the nominal at each of n states: E[f] is the sum over nodes of exp(log_weight) f(draw)."""
@@ -49,7 +52,7 @@ class ValuePolicy(ProposalPolicy):
         self.critic_target = copy.deepcopy(self.critic)
         self.averaged.append((self.critic, self.critic_target))
         # Already in two dimensions, an affordable grid is too coarse to find where Q is large.
-        self._grid = _quadrature(self.form.tuning.quadrature_nodes) if layout[:2] == (1, 0) else None
+        self._grid = _quadrature(QUADRATURE_NODES) if layout[:2] == (1, 0) else None
 
     def log_q(self, features: th.Tensor, draws: th.Tensor) -> th.Tensor:
         if not self.exact:
@@ -97,7 +100,7 @@ class ValuePolicy(ProposalPolicy):
             draws = points.repeat_interleave(features.shape[-1], dim=1).expand(self.n_proposals, -1, -1)
             return Nodes(draws, log_weights[None, :, None])
         # Importance sampling from the proposal, which knows where Q is large.
-        n_nodes = self.form.tuning.sampled_nodes
+        n_nodes = SAMPLED_NODES
         outputs = self.sampler.forward(features).tile(n_nodes)
         log_probs = log_probs.tile(n_nodes)
         drawn = [

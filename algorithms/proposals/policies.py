@@ -26,14 +26,18 @@ from rare_gym.common.flat import action_bounds, flatten_observations, numeric_en
 from rare_gym.common.validation import count
 from rare_gym.nominal import Nominal
 
+MIN_ROUTE_NORMALS = 5  # with fewer, the network has a component for each side of each
+MAX_ROUTE_SIZE = 1_024  # of a draw or a state; beyond it their fit costs more than the network's
+MAX_TABLE_MOVES = 64  # combinations of the choices; each must be tried at each state
+
 
 def _specialist_for(form: TiltForm, n_inputs: int, seed: int) -> Specialist | None:
     n_normals, n_choices, n_categories = form.layout
     if not form.specialist:
         return None
-    if n_normals >= form.tuning.min_route_normals:
-        return Routes(form, seed) if max(n_normals, n_inputs) <= form.tuning.max_route_size else None
-    return Table(form) if not n_normals and n_categories**n_choices <= form.tuning.max_table_moves else None
+    if n_normals >= MIN_ROUTE_NORMALS:
+        return Routes(form, seed) if max(n_normals, n_inputs) <= MAX_ROUTE_SIZE else None
+    return Table(form) if not n_normals and n_categories**n_choices <= MAX_TABLE_MOVES else None
 
 
 class TiltedPolicy(BasePolicy):
@@ -66,7 +70,7 @@ class TiltedPolicy(BasePolicy):
         self._standardize = standardize
         self._seed = seed
         self._rng = np.random.default_rng(seed)  # for predict() alone
-        self.standardizer = Standardizer(self.n_inputs, standardize, form.tuning)
+        self.standardizer = Standardizer(self.n_inputs, standardize)
         self.register_buffer("shares", th.full((n_proposals,), 1 / n_proposals, dtype=th.float64))
         self.register_buffer("adapted", th.tensor(False))
         # So that saved parameters tell what they were made for. A buffer of None is not saved.
@@ -227,7 +231,7 @@ class ProposalPolicy(TiltedPolicy):
         self.optimizer_class = optimizer_class
         self.optimizer_kwargs = dict(optimizer_kwargs or {})
         self.averaged: list[tuple[nn.Module, nn.Module]] = []
-        self.starts = StartPreference(self.n_opening_inputs, form.tuning, seed + 3)
+        self.starts = StartPreference(self.n_opening_inputs, seed + 3)
         self.held = None if form.held_form is None else HeldNetwork(form.held_form, self.n_opening_inputs, seed + 4)
         self._build(th.Generator().manual_seed(seed))
         for _, average in self.averaged:

@@ -9,14 +9,7 @@ from algorithms.analysis.sensitivity import SensitivitySums
 from algorithms.run import keywords
 from algorithms.run.identity import Labels
 
-# Where version 1's tuning differs from today's defaults. tests/fixtures/tuning_v1.json holds all of it.
-TUNING: dict[str, Any] = {
-    "shared_controller_width": 32,
-    "least_settling_share": 0.1,
-    "brisk_share": 2.0,
-    "max_log_emphasis": 0.0,
-    "resting_growth": 1.0,
-}
+TUNING = {"least_settling_share": 0.1}  # where version 1 differs from the defaults
 PICKLED_NOMINAL = "saved only as a pickle; a report from the loaded model shows it"
 
 

@@ -40,6 +40,8 @@ from rare_gym.nominal.families import MAX_CATEGORIES
 from rare_gym.nominal.parts import Part
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
+START_CANDIDATES = 64  # where resets are batched; they leave a 64th of the start's variance
+
 
 class Model(HoldsRun, BaseAlgorithm):
     """Holds the arguments, the run, the proposal and the simulator.
@@ -85,11 +87,10 @@ class Model(HoldsRun, BaseAlgorithm):
         self._reopen: Callable[[], Runner] | None = None  # once the environments are closed
         self._notices = Notices()
         if values["_init_setup_model"]:
-            tuning = Tuning()
-            runner = self._open(values["env"], values["n_envs"], tuning)
+            runner = self._open(values["env"], values["n_envs"])
             self.observation_space = runner.problem.source.observation_space
             self.action_space = runner.problem.source.action_space
-            self.run = Run(self.algorithm_name, runner.problem.identity, self.arguments.plain, tuning)
+            self.run = Run(self.algorithm_name, runner.problem.identity, self.arguments.plain, Tuning())
             with _closed_on_error(runner.problem.source):
                 self._setup_for(runner)
             self._attach(runner)
@@ -104,18 +105,15 @@ class Model(HoldsRun, BaseAlgorithm):
         settings = self.settings
         n_normals = self.identity.layout.n_normals
         self.rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
-        form = settings.tilt_form(self.identity.layout, self.run.tuning, self._offered_channel, self._offered_hold)
+        form = settings.tilt_form(self.identity.layout, self._offered_channel, self._offered_hold)
         self._setup_policy(form)
-        self.schedule = LevelSchedule(
-            self.identity.threshold, settings.n_proposals, settings.elite_fraction, n_normals, self.run.tuning
-        )
+        self.schedule = LevelSchedule(self.identity.threshold, settings.n_proposals, settings.elite_fraction, n_normals)
 
     def _setup_policy(self, form: TiltForm) -> None:
         settings = self.settings
-        tuning = self.run.tuning
         self.policy = self._new_policy(form, settings, int(self.rng.integers(2**63)))
         self.rollout_buffer = self.buffer_class(
-            settings.buffer_size, settings.replay_episodes, form.layout, self.policy.standardizer, tuning, self.device
+            settings.buffer_size, settings.replay_episodes, form.layout, self.policy.standardizer, self.device
         )
 
     def _new_policy(self, form: TiltForm, settings: Settings, seed: int) -> TiltedPolicy:
@@ -130,7 +128,7 @@ class Model(HoldsRun, BaseAlgorithm):
         """A proposal has the parts of the one that it starts from. One of format version 1 has the network alone."""
         channel = ControlChannel(*state["selector.channel"].tolist()) if "selector.channel" in state else NO_CHANNEL
         held = Part(self.identity.layout, tuple(state["held_columns"].tolist())) if "held_columns" in state else None
-        form = settings.tilt_form(self.identity.layout, self.run.tuning, NO_CHANNEL, held)
+        form = settings.tilt_form(self.identity.layout, NO_CHANNEL, held)
         return replace(form, channel=channel, specialist="specialist.share" in state, edges="has_edges" in state)
 
     @property
@@ -178,7 +176,7 @@ class Model(HoldsRun, BaseAlgorithm):
         # Only these can run the n_envs episodes side by side that the model was made with.
         widens = isinstance(env, str) or callable(env) or batchable_core(env) is not None
         n_envs = self.arguments.n_envs if widens else None
-        runner = self._open(env, n_envs, self.run.tuning)
+        runner = self._open(env, n_envs)
         with one_torch_thread(), _closed_on_error(runner.problem.source):
             runner.problem.source.require_spaces(self.observation_space, self.action_space)
             self._adopt(runner, continues=True)
@@ -206,7 +204,7 @@ class Model(HoldsRun, BaseAlgorithm):
             return
         source = self._runner.problem.source
         if source.maker is not None and source.maker.open:
-            self._reopen = partial(self._open, source.maker, self.arguments.n_envs, self.run.tuning)
+            self._reopen = partial(self._open, source.maker, self.arguments.n_envs)
             vars(self).pop("env", None)
         self._runner.close()
 
@@ -222,16 +220,16 @@ class Model(HoldsRun, BaseAlgorithm):
         return max(MAX_CATEGORIES, self.identity.layout.n_categories if hasattr(self, "run") else 0)
 
     @exit_as_crash()
-    def _open(self, env: Any, n_envs: int | None, tuning: Tuning) -> Runner:
-        source = open_env(env, n_envs, tuning)
+    def _open(self, env: Any, n_envs: int | None) -> Runner:
+        source = open_env(env, n_envs)
         with _closed_on_error(source):
-            return self._runner_for(source, tuning)
+            return self._runner_for(source)
 
-    def _runner_for(self, source: EnvSource, tuning: Tuning) -> Runner:
+    def _runner_for(self, source: EnvSource) -> Runner:
         problem = Problem(source, self.arguments.nominal, self.arguments.threshold, self._most_categories)
         problem.warn_of_clipping()
         settings = self.settings
-        by_default = tuning.start_candidates if problem.source.simulator.resets_are_batched else 1
+        by_default = START_CANDIDATES if problem.source.simulator.resets_are_batched else 1
         n_starts = settings.start_candidates or by_default
         if n_starts > 1 and not starts_follow_seeds(problem.source.simulator):
             if settings.start_candidates:

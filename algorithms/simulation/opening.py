@@ -9,7 +9,6 @@ import gymnasium as gym
 from gymnasium.vector import SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper, VecMonitor, VecNormalize
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.run.keywords import is_storable
 from algorithms.simulation.factory import EnvMaker
 from algorithms.simulation.simulators.batched import BatchedSimulator, RowByRowSimulator
@@ -28,6 +27,10 @@ from rare_gym.envs.limit_state import LimitState
 from rare_gym.nominal.state_dependent import ObservationMap
 from rare_gym.wrapping.audit import AUDIT, Audit
 from rare_gym.wrapping.batching import batchable_wrappers
+
+PLAIN_WIDTH = 32  # enough to spread a forward pass, and few enough for heavy simulators to fit in memory
+SHARED_CONTROLLER_WIDTH = 64  # where they share a controller's call too, which costs as much as their steps
+BATCHED_WIDTH = 10_000  # more than any batch that learns
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class EnvSource:
         return {"env": spec.id, "kwargs": kwargs} if is_storable(kwargs) else None
 
 
-def open_env(env: Any, n_envs: int | None, tuning: Tuning) -> EnvSource:
+def open_env(env: Any, n_envs: int | None) -> EnvSource:
     n_envs = None if n_envs is None else count("n_envs", n_envs)
     if isinstance(env, VectorEnvView):
         env = env.vector_env
@@ -102,7 +105,7 @@ def open_env(env: Any, n_envs: int | None, tuning: Tuning) -> EnvSource:
             raise ValueError(f"n_envs={n_envs}, but the vector environment has {env.num_envs}. Leave n_envs out.")
         return _open_sb3(env) if isinstance(env, VecEnv) else _open_vector(env)
     if isinstance(env, gym.Env):
-        return _open_plain(env, None, n_envs, tuning)
+        return _open_plain(env, None, n_envs)
     maker = env if isinstance(env, EnvMaker) else None
     if isinstance(env, str):
         first = gym.make(env)
@@ -125,20 +128,20 @@ def open_env(env: Any, n_envs: int | None, tuning: Tuning) -> EnvSource:
         raise TypeError(f"The function given as env must return a gymnasium.Env, but it returned {first!r}.")
     try:
         if isinstance(first, gym.Env):
-            return _open_plain(first, maker, n_envs, tuning)
-        return replace(open_env(first, n_envs, tuning), maker=maker)
+            return _open_plain(first, maker, n_envs)
+        return replace(open_env(first, n_envs), maker=maker)
     except BaseException:
         maker.close()
         raise
 
 
-def _open_plain(first: gym.Env, make_env: EnvMaker | None, n_envs: int | None, tuning: Tuning) -> EnvSource:
+def _open_plain(first: gym.Env, make_env: EnvMaker | None, n_envs: int | None) -> EnvSource:
     refuse_old_gym(first)
     observation_size(first.observation_space)  # its error is clearer than the view's
     core = batchable_core(first)
     envs = [first]
     # All now: a function made in a loop would make another problem later.
-    width = tuning.shared_controller_width if batchable_wrappers(envs) else tuning.plain_width
+    width = SHARED_CONTROLLER_WIDTH if batchable_wrappers(envs) else PLAIN_WIDTH
     n_made = (n_envs or width) if core is None else min(n_envs or 1, 2)  # a second shows if it is new
     while make_env is not None and len(envs) < n_made:
         envs.append(make_env())
@@ -153,9 +156,9 @@ def _open_plain(first: gym.Env, make_env: EnvMaker | None, n_envs: int | None, t
         )
     n_viewed = (n_envs or 1) if make_env else 1
     if isinstance(core, LimitState) and not core.vectorized:
-        simulator: Simulator = RowByRowSimulator(core, n_envs or tuning.plain_width)
+        simulator: Simulator = RowByRowSimulator(core, n_envs or PLAIN_WIDTH)
     elif core is not None:
-        simulator = BatchedSimulator(core, n_envs or tuning.batched_width)
+        simulator = BatchedSimulator(core, n_envs or BATCHED_WIDTH)
     else:
         simulator = PlainSimulator(envs, make_env, n_envs is not None)
 

@@ -11,7 +11,6 @@ import gymnasium as gym
 import numpy as np
 import torch as th
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.run.episodes import Episodes
 from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation.cluster import connect
@@ -53,8 +52,8 @@ class Worker:
     def _parts(self) -> tuple[Simulator, Collector, Prober, Fingerprint | None]:
         """Not made in the constructor, where a user's exception would look like a dead worker."""
         nominal, n_envs, step_limit, bound_errors, fingerprint = cloudpickle.loads(self._setup)
-        with exit_as_crash():  # the waves set the width, not the tuning
-            self._source = source = open_env(cloudpickle.loads(self._env), n_envs, Tuning())
+        with exit_as_crash():
+            self._source = source = open_env(cloudpickle.loads(self._env), n_envs)
         parts = source.simulator, nominal, source.action_space, step_limit
         return source.simulator, Collector(*parts, bound_errors), Prober(*parts), fingerprint
 

@@ -4,10 +4,15 @@ import math
 import time
 import warnings
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.run.run import Run
 from rare_gym.common.validation import count, fraction, positive
 
+BATCH_SIZES = (125, 250, 500)  # each splits evenly into waves, and so among workers
+MIN_BATCHES = 40  # a climb needs about this many, so the largest size that leaves them is used
+FIRST_TIMED_BATCH = 16  # under a time limit, until an episode's cost is known
+GUESSED_LENGTH = 200  # under a limit on steps, until an episode's length is known
+MAX_EPISODES = 1_000_000  # with only an error target, a problem that never meets it must still end
+CONFIRMATION = 1.25  # an error looks smallest just when the large weights have been missed
 NEVER_RELIABLE = (
     "This run never counts as reliable, however long it goes on, so target_relative_error will not stop it before its "
     "other limit. {}"
@@ -23,7 +28,6 @@ class Budget:
         total_episodes: int | None,
         target_relative_error: float | None,
         max_seconds: float | None,
-        tuning: Tuning,
     ) -> None:
         if (total_timesteps, total_episodes, target_relative_error, max_seconds) == (None,) * 4:
             raise ValueError(
@@ -31,8 +35,7 @@ class Budget:
             )
         self._has_only_target = (total_timesteps, total_episodes, max_seconds) == (None,) * 3
         if self._has_only_target:
-            total_episodes = tuning.max_episodes
-        self._tuning = tuning
+            total_episodes = MAX_EPISODES
         self.steps = math.inf if total_timesteps is None else count("total_timesteps", total_timesteps)
         self.episodes = math.inf if total_episodes is None else count("total_episodes", total_episodes)
         self.seconds = math.inf if max_seconds is None else positive("max_seconds", max_seconds)
@@ -72,8 +75,8 @@ class Budget:
         left = self.episodes - self.episodes_done
         if not done:
             # Nothing is known yet of an episode's length or cost.
-            by_time = self._tuning.first_timed_batch if self.seconds < math.inf else left
-            by_steps = max(1, self.steps / self._tuning.guessed_length)
+            by_time = FIRST_TIMED_BATCH if self.seconds < math.inf else left
+            by_steps = max(1, self.steps / GUESSED_LENGTH)
             return min(left, by_time, by_steps)
         shares = self.share_used()
         paced = max(shares["total_timesteps"], shares["max_seconds"])
@@ -89,8 +92,8 @@ class Budget:
         left = self._episodes_left()
         if size is None:
             expected = self._record.n_episodes + left
-            sizes = self._tuning.batch_sizes
-            size = max((fit for fit in sizes if fit * self._tuning.min_batches <= expected), default=sizes[0])
+            sizes = BATCH_SIZES
+            size = max((fit for fit in sizes if fit * MIN_BATCHES <= expected), default=sizes[0])
             size = sizes[max(sizes.index(size) - brisk, 0)]
         return math.ceil(min(size, left))
 
@@ -114,7 +117,7 @@ class Budget:
             self._confirm_at = None
             return False
         if self._confirm_at is None:
-            self._confirm_at = self._tuning.confirmation * n_episodes
+            self._confirm_at = CONFIRMATION * n_episodes
             return False
         return True
 

@@ -13,11 +13,17 @@ import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.buffers import BaseBuffer
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import levelled_weights, log_sum, mixture_log_weights
 from algorithms.run.episodes import Episodes, Ragged, evenly_picked, running_sums
 from algorithms.training.standardizer import Standardizer
 from rare_gym.nominal import Layout
+
+BUFFER_BYTES = 64 * 2**20  # bounds memory, and a saved file
+LEVELLED_SHARE = 0.3  # training weights are capped to this effective share, or the heavy are memorised
+LEVELLED_SIZE = 1_000.0  # or to this effective size, which is enough by itself
+SCOUTED_SHARE = 0.1  # of the training weight for such finds, whose own weights are tiny
+SCOUTED_FOR_FULL_SHARE = 30  # fewer get less, since one stray episode would teach noise
+LEAST_WHOLE_EPISODES = 4  # in a gradient step, whose weights are compared with each other
 
 
 @dataclass(frozen=True)
@@ -78,13 +84,13 @@ def weigh(
     )
 
 
-def training_weights(log_weights: np.ndarray, scouted: np.ndarray, tuning: Tuning) -> np.ndarray:
-    level_out = functools.partial(levelled_weights, share=tuning.levelled_share, enough=tuning.levelled_size)
+def training_weights(log_weights: np.ndarray, scouted: np.ndarray) -> np.ndarray:
+    level_out = functools.partial(levelled_weights, share=LEVELLED_SHARE, enough=LEVELLED_SIZE)
     weights = level_out(log_weights)
     if scouted.any():
         # A scout's find comes with stray disturbances that make its weight tiny, however much its mode
         # matters. Teaching it anyway lets the proposal draw that mode cleanly, and so weigh it.
-        share = tuning.scouted_share * min(1.0, scouted.sum() / tuning.scouted_for_full_share)
+        share = SCOUTED_SHARE * min(1.0, scouted.sum() / SCOUTED_FOR_FULL_SHARE)
         weights *= 1 - share
         weights[scouted] += share * level_out(log_weights[scouted])
     return weights
@@ -115,7 +121,7 @@ class WholeEpisodes(NamedTuple):
 
 
 class RolloutBuffer(BaseBuffer):
-    """The latest whole episodes: at most `max_episodes`, `buffer_size` steps and the tuning's bytes."""
+    """The latest whole episodes: at most `max_episodes`, `buffer_size` steps and `BUFFER_BYTES`."""
 
     data: Rollouts
 
@@ -125,7 +131,6 @@ class RolloutBuffer(BaseBuffer):
         max_episodes: int,
         layout: Layout,
         standardizer: Standardizer,
-        tuning: Tuning,
         device: th.device,
     ) -> None:
         states = spaces.Box(-np.inf, np.inf, standardizer.transform.shape[1:])
@@ -133,12 +138,11 @@ class RolloutBuffer(BaseBuffer):
         super().__init__(buffer_size, states, draws, device)
         self._max_episodes = max_episodes
         self._standardizer = standardizer
-        self._tuning = tuning
 
     def add(self, rollouts: Rollouts) -> None:
         step_bytes = sum(getattr(rollouts, name)[0].nbytes for name in Rollouts.PER_STEP)
         lengths = np.concatenate([self.data.lengths, rollouts.lengths]) if self.pos else rollouts.lengths
-        max_steps = min(self.buffer_size, self._tuning.buffer_bytes // step_bytes)
+        max_steps = min(self.buffer_size, BUFFER_BYTES // step_bytes)
         fitting = lengths[::-1].cumsum().searchsorted(max_steps, side="right")
         n_old = min(int(fitting), self._max_episodes) - len(rollouts)
         self.data = Rollouts.join([self.data.last(n_old), rollouts]) if self.pos and n_old > 0 else rollouts
@@ -157,7 +161,7 @@ class RolloutBuffer(BaseBuffer):
             episodes = self.owned_by(member, above if above.any() else self.data.scores == self.data.scores.max())
             log_weights = self.data.log_weights[episodes]
             if levelled:
-                weights = training_weights(log_weights, self.data.scouted[episodes], self._tuning)
+                weights = training_weights(log_weights, self.data.scouted[episodes])
             else:
                 weights = np.exp(log_weights - log_sum(log_weights))
             found.append(Elites(episodes, weights))
@@ -174,7 +178,7 @@ class RolloutBuffer(BaseBuffer):
         lengths = self.data.lengths
         starts = self.data.starts
         mean_length = np.mean([part.weights @ lengths[part.episodes] for part in elites])
-        n_each = max(self._tuning.least_whole_episodes, round(n_rows / mean_length))
+        n_each = max(LEAST_WHOLE_EPISODES, round(n_rows / mean_length))
         picked = [rng.permutation(part.episodes[evenly_picked(part.weights, n_steps * n_each, rng)]) for part in elites]
         for episodes in np.reshape(picked, (len(elites), n_steps, n_each)).swapaxes(0, 1):
             ends = lengths[episodes].cumsum(axis=1)

@@ -3,20 +3,27 @@
 import numpy as np
 
 from algorithms.estimation.record import Record
-from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import capped_weights, effective_size, log_sum
+from algorithms.training.settings import is_wide
+
+BRISK_SHARE = 0.12  # of a batch, as effective episodes above the new level; then a smaller one climbs as far
+LEVEL_WINDOW = 3  # batches; one alone is too noisy, and older ones come from poorer proposals
+MAX_LEVEL_WINDOW = 40  # the window grows while the level is stalled, to gather the scouts' few finds
+KEPT_WEIGHT = (0.3, 0.1)  # of the probability above the old level, so every mode keeps up
+SIZE_TO_RISE = (30.0, 8.0)  # effective episodes above the new level, enough to learn from
+ELITE_FRACTION_FACTOR = (1.0, 0.1)  # a hurried level may pass more of the batch
+HURRY_BETWEEN = (0.2, 0.6)  # shares of the budget; a late arrival leaves nothing to count
+PATIENCE = 8  # batches without a rise before the level is fully hurried
+MAX_LEAST_SIZE = 100.0  # a wide action needs an effective episode a dimension, up to what a batch can give
 
 
 class LevelSchedule:
-    def __init__(
-        self, threshold: float, n_proposals: int, elite_fraction: float, n_normals: int, tuning: Tuning
-    ) -> None:
+    def __init__(self, threshold: float, n_proposals: int, elite_fraction: float, n_normals: int) -> None:
         self.threshold = threshold
         self.elite_fraction = elite_fraction
-        self._tuning = tuning
         # A subspace has an entry to learn for each normal. On too few episodes it settles on one mode and drops
         # the rest unseen, so no hurry lowers this demand: better a level that falls short, and says so.
-        self._least_size = min(n_normals, tuning.max_least_size) if tuning.is_wide(n_normals) else 0.0
+        self._least_size = min(n_normals, MAX_LEAST_SIZE) if is_wide(n_normals) else 0.0
         self.levels = np.full(n_proposals, -np.inf)
         self.stalled = 0
         # Each level passed, with the log-probabilities of reaching it and of exceeding it.
@@ -30,18 +37,17 @@ class LevelSchedule:
         """Rise to the highest level that keeps a set share of the probability, so that every mode sets the pace."""
         if self.level >= self.threshold:
             return
-        tuning = self._tuning
-        window = record.batches[-min(tuning.level_window + self.stalled, tuning.max_level_window) :]
+        window = record.batches[-min(LEVEL_WINDOW + self.stalled, MAX_LEVEL_WINDOW) :]
         scores = np.concatenate([batch.scores for batch in window])
         log_weights = np.concatenate([batch.log_weights for batch in window])
-        hurry = max(np.interp(progress, tuning.hurry_between, (0, 1)), min(1.0, self.stalled / tuning.patience))
+        hurry = max(np.interp(progress, HURRY_BETWEEN, (0, 1)), min(1.0, self.stalled / PATIENCE))
 
         def eased(ends: tuple[float, float]) -> float:
             return float(np.interp(hurry, (0, 1), ends))
 
-        kept = eased(tuning.kept_weight)
-        min_size = max(eased(tuning.size_to_rise), self._least_size)
-        top_share = eased(tuning.elite_fraction_factor) * self.elite_fraction
+        kept = eased(KEPT_WEIGHT)
+        min_size = max(eased(SIZE_TO_RISE), self._least_size)
+        top_share = eased(ELITE_FRACTION_FACTOR) * self.elite_fraction
         ceiling = np.quantile(window[-1].scores, 1 - top_share, method="lower")
         elite = scores > self.level
         rung = _highest_rung(scores[elite], log_weights[elite], self.threshold, ceiling, kept, min_size)
@@ -61,7 +67,7 @@ class LevelSchedule:
             return False
         batch = record.batches[-1]
         n_effective = effective_size(batch.log_weights[batch.scores > self.level])
-        return n_effective >= self._tuning.brisk_share * len(batch.scores)
+        return n_effective >= BRISK_SHARE * len(batch.scores)
 
     def add_rung(self, level: float, scores: np.ndarray, log_weights: np.ndarray) -> None:
         tails = [log_sum(log_weights[part]) - np.log(len(scores)) for part in (scores >= level, scores > level)]

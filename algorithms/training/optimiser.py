@@ -12,6 +12,12 @@ from algorithms.proposals.policies import ProposalPolicy
 from algorithms.training.buffers import RolloutBuffer
 from algorithms.training.settings import Settings
 
+MAX_LOG_EMPHASIS = 2.0  # on an elite that the proposal draws too seldom; 0 fits by likelihood alone
+FIRST_RATE = 2e-2  # a short run must climb in a few dozen updates
+RATE_DECAY = 0.1  # a long one needs a quiet proposal
+DECAY_EPISODES = 50_000  # by episodes, not by the budget, since a run may stop early
+FULL_RATE_SIZE = 2_000.0  # effective elites; fewer get a lower rate, or they would be memorised
+
 
 class Update:
     """What an algorithm's `fit` works with, after each batch.
@@ -38,7 +44,6 @@ class Update:
         self.levels = levels
         self.record = record
         self.settings = settings
-        self.tuning = record.tuning
         self.rng = rng
         self.elites = buffer.elites(levels)
         self.elite_size = float(np.mean([1 / (part.weights @ part.weights) for part in self.elites]))
@@ -56,12 +61,11 @@ class Update:
         return self.buffer.pooled_weights(self.elites)
 
     def automatic_rate(self) -> float:
-        tuning = self.tuning
-        confidence = min(1.0, self.elite_size / tuning.full_rate_size) ** 0.5
-        return tuning.first_rate * self.decay() * confidence
+        confidence = min(1.0, self.elite_size / FULL_RATE_SIZE) ** 0.5
+        return FIRST_RATE * self.decay() * confidence
 
     def decay(self) -> float:
-        return self.tuning.rate_decay ** min(1.0, self.record.n_episodes / self.tuning.decay_episodes)
+        return RATE_DECAY ** min(1.0, self.record.n_episodes / DECAY_EPISODES)
 
     def emphasis(self, log_weights: th.Tensor) -> th.Tensor:
         """Shares, along the last axis, that count each elite once more by the weight that it would have now.
@@ -69,7 +73,7 @@ class Update:
         They turn the likelihood's gradient into that of the estimate's variance.
         """
         excess = log_weights - log_weights.median(dim=-1, keepdim=True).values
-        return excess.clamp(max=self.tuning.max_log_emphasis).softmax(dim=-1)
+        return excess.clamp(max=MAX_LOG_EMPHASIS).softmax(dim=-1)
 
     def descend(self, loss: th.Tensor, tau: float | None = None) -> None:
         """One step of the optimiser, and of the moving averages that are drawn from and bootstrapped on."""

@@ -17,6 +17,11 @@ from algorithms.training.optimiser import Update
 from algorithms.training.settings import FULL_RANK
 from rare_gym.nominal import ActionDistribution
 
+PRETRAINING_STEPS = 1_000  # with the next, the paper's 100 epochs of 10,000 points
+PRETRAINING_ROWS = 1_024  # the paper's minibatch
+PRETRAINED_VALUE = 0.1  # the paper's
+MAX_LOG_REPLAY_WEIGHT = 30.0  # keeps the squared loss finite in float32
+
 _ADAPTIVE: dict[str, Any] = {
     "episodes_per_batch": 200,
     "replay_episodes": 1,  # the buffer always holds the whole last batch
@@ -81,10 +86,10 @@ def use_action_units(policy: ProposalPolicy, nominal: ActionDistribution) -> Non
 def pretrain(update: Update) -> None:
     """On the first episodes, which the nominal has drawn: proposals towards the nominal, values to a constant."""
     n_proposals = update.settings.n_proposals
-    shape = n_proposals, update.tuning.pretraining_rows // n_proposals
-    for _ in range(update.tuning.pretraining_steps):
+    shape = n_proposals, PRETRAINING_ROWS // n_proposals
+    for _ in range(PRETRAINING_STEPS):
         steps = update.buffer.steps(update.rng.integers(update.buffer.pos, size=shape))
-        update.descend(_pretraining_loss(update.policy, steps, update.tuning.pretrained_value), tau=1.0)
+        update.descend(_pretraining_loss(update.policy, steps, PRETRAINED_VALUE), tau=1.0)
 
 
 def _pretraining_loss(policy: ProposalPolicy, steps: Steps, value: float) -> th.Tensor:
@@ -126,7 +131,7 @@ def fit_squared_error(update: Update, policy: ValuePolicy, buffer: ReplayBuffer)
     rows = buffer.uniform_rows(update.settings.n_proposals, update.n_steps, update.n_rows, update.rng)
     batch = buffer.transitions(rows)
     at_end = buffer.tensor(np.where(batch.scores > update.levels[:, None], 0.0, -np.inf))
-    cap = update.tuning.max_log_replay_weight
+    cap = MAX_LOG_REPLAY_WEIGHT
     weights = buffer.tensor(np.exp(batch.partial_log_weights.clip(max=cap)))
     before_the_step = batch.partial_log_weights - buffer.data.step_log_weights[rows]
     state_weights = buffer.tensor(np.exp(before_the_step.clip(max=cap)))

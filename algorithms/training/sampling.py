@@ -17,6 +17,15 @@ from algorithms.run.episodes import Episodes
 from algorithms.training.buffers import LogRatios, Rollouts, weigh
 from algorithms.training.settings import Settings
 
+FORM_FLOOR = 0.1  # for it and for the network, so that each can find what the other has lost
+FORM_STEP = 0.3  # towards one batch's verdict, which is noisy
+EXPLORER_SHARE = 0.2  # while it tries moves again, more would cost effective episodes
+STALLED_SCOUT_SHARE = 0.5  # while the score gives nothing to climb, scouts are the only way forward
+SLIPS = 0.1  # uniform choices an episode within the learned proposals, to find routes next to known ones
+STALLED_SLIPS = 1.0  # the same while the level is stalled
+MIN_DRAWS_A_SLIP = 3.0  # caps their rate in a short episode
+SCOUTED_GAP = 1.0  # log of how much likelier the mixture makes a scout's find than a learned proposal does
+
 
 class Contest(NamedTuple):
     """log q - log p of a batch's episodes, which neither form had been fitted to."""
@@ -41,7 +50,6 @@ class BatchPlan:
         stalled: bool = False,
         starts: FrozenStarts | None = None,
     ) -> None:
-        tuning = policy.form.tuning
         self._policy = policy
         self._layout = policy.form.layout
         self._starts = starts
@@ -53,14 +61,14 @@ class BatchPlan:
         self.scramble_rate = self._held_scramble_rate = 0.0
         shares = np.append(policy.shares.cpu().numpy() * settings.n_proposals, np.ones(len(self._scouts)))
         if scouting and settings.scout_share:
-            scouts = scouts_for(self._layout, mean_length, tuning, shoving=policy.is_selecting)
-            share = max(settings.scout_share, tuning.stalled_scout_share) if stalled else settings.scout_share
+            scouts = scouts_for(self._layout, mean_length, shoving=policy.is_selecting)
+            share = max(settings.scout_share, STALLED_SCOUT_SHARE) if stalled else settings.scout_share
             shares = np.append((1 - share) * shares / shares.sum(), np.full(len(scouts), share / len(scouts)))
             self._scouts += scouts
-            slips = tuning.stalled_slips if stalled else tuning.slips
-            self.scramble_rate = per_draw(slips, mean_length * self._layout.n_choices, slips / tuning.min_draws_a_slip)
+            slips = STALLED_SLIPS if stalled else SLIPS
+            self.scramble_rate = per_draw(slips, mean_length * self._layout.n_choices, slips / MIN_DRAWS_A_SLIP)
             if (held := policy.form.held_form) is not None:
-                self._held_scramble_rate = per_draw(slips, held.layout.n_choices, slips / tuning.min_draws_a_slip)
+                self._held_scramble_rate = per_draw(slips, held.layout.n_choices, slips / MIN_DRAWS_A_SLIP)
         self._specialists = policy.frozen_specialists(self.scramble_rate) if self._adapted or scouting else []
         self.counts = allocate(self._with_specialists(shares), n_episodes)
         self.contest: Contest | None = None
@@ -73,7 +81,7 @@ class BatchPlan:
         if policy.specialist is None or not self._specialists:
             return shares
         network, others = np.split(shares, [policy.n_proposals])
-        exploring = np.full(len(self._specialists) - 1, policy.form.tuning.explorer_share)
+        exploring = np.full(len(self._specialists) - 1, EXPLORER_SHARE)
         left = 1 - exploring.sum()
         share = float(policy.specialist.share)
         special = network.sum() * np.append(left * share, exploring)
@@ -116,7 +124,7 @@ class BatchPlan:
         if self._starts is not None:
             of_starts[: len(self.counts) - len(self._scouts)] = episodes.start_log_ratios
         log_ratios = LogRatios(np.vstack([learned, *others]), of_starts, of_held)
-        return weigh(episodes, log_ratios, self.counts, policy.n_proposals, n_learned, policy.form.tuning.scouted_gap)
+        return weigh(episodes, log_ratios, self.counts, policy.n_proposals, n_learned, SCOUTED_GAP)
 
     @cached_property
     def _openers(self) -> list[Member]:
@@ -126,7 +134,7 @@ class BatchPlan:
             return []
         nominal = Scout(form.layout)
         learned = self._policy.held.frozen(self._held_scramble_rate) if self._adapted else nominal
-        scouts = [*[nominal] * self._n_defensive, *scouts_for(form.layout, 1.0, form.tuning), nominal]
+        scouts = [*[nominal] * self._n_defensive, *scouts_for(form.layout, 1.0), nominal]
         return [*[learned] * (len(self.counts) - len(self._scouts)), *scouts[: len(self._scouts)]]
 
     def _held_log_ratios(self, episodes: Episodes) -> np.ndarray:
@@ -163,8 +171,7 @@ def judge_forms(policy: TiltedPolicy, contest: Contest | None, batch: Rollouts, 
     elite = batch.scores > level
     if policy.specialist is None or contest is None or not elite.any():
         return
-    tuning = policy.form.tuning
-    shares = np.linspace(tuning.form_floor, 1 - tuning.form_floor, 17)[:, None]
+    shares = np.linspace(FORM_FLOOR, 1 - FORM_FLOOR, 17)[:, None]
     mixed = np.logaddexp(np.log1p(-shares) + contest.network[elite], np.log(shares) + contest.specialist[elite])
     best = shares[log_sum(batch.log_weights[elite] - mixed, axis=1).argmin(), 0]
-    policy.specialist.share += tuning.form_step * (best - policy.specialist.share)
+    policy.specialist.share += FORM_STEP * (best - policy.specialist.share)

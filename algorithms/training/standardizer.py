@@ -6,8 +6,14 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN
+
+STANDARDIZER_ROWS = 2_048  # of each batch; enough for a mean and a spread
+INPUT_GAIN = 1.5  # the ideal proposal turns between modes within a fraction of the states' spread
+RANGE_IN_SPREADS = 8.0  # a floor under the spread, so that a rarely set flag is no huge input
+OUTLIER_RATIO = 8.0  # largest deviation over the 98th percentile's that marks heavy tails; a normal has 1.5
+TAIL_RATIO = 100.0  # the 98th percentile's deviation over the median's that does; a normal has 3.5
+NOT_FINITE_INPUT = 8.0  # for infinity, and negated for NaN: beyond all usual inputs, yet harmless
 
 # Far from overflow, in float32 and when squared.
 MAX_FEATURE = 1e6
@@ -26,10 +32,9 @@ class Standardizer(nn.Module):
     compression: th.Tensor  # centre and width of the asinh; a width of 0 leaves a column as it is
     attention: th.Tensor  # a factor on each gain
 
-    def __init__(self, n_columns: int, enabled: bool, tuning: Tuning) -> None:
+    def __init__(self, n_columns: int, enabled: bool) -> None:
         super().__init__()
         self._enabled = enabled
-        self._tuning = tuning
         self.register_buffer("count", th.zeros((), dtype=th.float64))
         self.register_buffer("statistics", th.zeros(4, n_columns, dtype=th.float64))
         self.register_buffer("transform", th.zeros(2, n_columns, dtype=th.float64))
@@ -52,7 +57,7 @@ class Standardizer(nn.Module):
     def update(self, states: np.ndarray, rng: np.random.Generator) -> None:
         if not self._enabled:
             return
-        n_rows = self._tuning.standardizer_rows
+        n_rows = STANDARDIZER_ROWS
         rows = _finite(states[rng.integers(len(states), size=n_rows)] if len(states) > n_rows else states)
         tells_time = _observation_tells_time(rows)
         restarted = self._find_heavy_tails(rows)
@@ -67,8 +72,8 @@ class Standardizer(nn.Module):
         mean = mean + share * shift
         low = np.minimum(low, own[2])
         high = np.maximum(high, own[3])
-        spread = np.maximum(np.sqrt(variance), (high - low) / self._tuning.range_in_spreads)
-        gain = np.divide(self._tuning.input_gain, spread, out=np.zeros_like(spread), where=high > low)
+        spread = np.maximum(np.sqrt(variance), (high - low) / RANGE_IN_SPREADS)
+        gain = np.divide(INPUT_GAIN, spread, out=np.zeros_like(spread), where=high > low)
         if tells_time:
             gain[STEP_COLUMN] = 0.0  # so that predict() needs no step count
         self.statistics.copy_(th.from_numpy(np.array([mean, variance, low, high])))
@@ -79,8 +84,8 @@ class Standardizer(nn.Module):
         compression = self.compression.cpu().numpy().copy()
         centre = np.median(rows, axis=0)
         usual, rare, largest = np.quantile(np.abs(rows - centre), (0.5, 0.98, 1.0), axis=0, method="higher")
-        heavy = largest > self._tuning.outlier_ratio * rare
-        heavy |= (usual > 0) & (rare > self._tuning.tail_ratio * usual)
+        heavy = largest > OUTLIER_RATIO * rare
+        heavy |= (usual > 0) & (rare > TAIL_RATIO * usual)
         heavy &= (rare > 0) & (compression[1] == 0)
         heavy[STEP_COLUMN] = False
         compression[:, heavy] = np.array([centre, np.where(usual > 0, 2 * usual, rare)])[:, heavy]
@@ -89,7 +94,7 @@ class Standardizer(nn.Module):
 
     def frozen(self) -> "FrozenStandardizer":
         return FrozenStandardizer(
-            self.transform.cpu().numpy().copy(), self.compression.cpu().numpy().copy(), self._tuning.not_finite_input
+            self.transform.cpu().numpy().copy(), self.compression.cpu().numpy().copy(), NOT_FINITE_INPUT
         )
 
 

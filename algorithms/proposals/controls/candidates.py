@@ -7,6 +7,8 @@ import numpy as np
 from algorithms.proposals.networks import log_sum_exp
 from algorithms.proposals.tilt.density import TiltSampler
 
+NOMINAL_CANDIDATES = 0.2  # their share from the nominal, for a control that the tilt neglects
+
 
 class Candidates:
     """A tilt mixed with a share of the nominal, in the normals and in each choice.
@@ -16,7 +18,7 @@ class Candidates:
 
     def __init__(self, sampler: TiltSampler, outputs: np.ndarray, log_probs: np.ndarray) -> None:
         self._form = form = sampler.form
-        self._share = form.tuning.nominal_candidates
+        self._share = NOMINAL_CANDIDATES
         self._n_states = outputs.shape[1]
         self._basis = None if sampler.basis is None else sampler.basis.astype(np.float32)
         if form.layout.n_normals:

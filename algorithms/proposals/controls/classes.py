@@ -4,8 +4,8 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.estimation.tuning import Tuning
-
+MAX_KINDS = 12  # of control; the rest count as one
+MIN_REPEATS = 10  # in a batch, which no value of a continuous control reaches by chance
 OTHER = 0  # the kind of a control that fits no pattern
 UNREPORTED = -1
 
@@ -16,10 +16,9 @@ class Kinds(nn.Module):
     patterns: th.Tensor
     count: th.Tensor
 
-    def __init__(self, control_size: int, tuning: Tuning) -> None:
+    def __init__(self, control_size: int) -> None:
         super().__init__()
-        self._tuning = tuning
-        self.register_buffer("patterns", th.full((tuning.max_kinds, control_size), th.nan, dtype=th.float64))
+        self.register_buffer("patterns", th.full((MAX_KINDS, control_size), th.nan, dtype=th.float64))
         self.register_buffer("count", th.tensor(1))
 
     def __len__(self) -> int:
@@ -27,7 +26,7 @@ class Kinds(nn.Module):
 
     def discover(self, controls: np.ndarray) -> None:
         """The commonest new patterns, while there is room."""
-        least = self._tuning.min_repeats
+        least = MIN_REPEATS
         patterns = np.full(controls.shape, np.inf)  # unlike NaN, it equals itself
         for column, values in enumerate(controls.T):
             _, groups, counts = np.unique(values, return_inverse=True, return_counts=True)

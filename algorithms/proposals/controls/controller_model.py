@@ -4,11 +4,13 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.estimation.tuning import Tuning
+from algorithms.proposals.controls.classes import MAX_KINDS
 from algorithms.proposals.networks import Ensemble, log_sum_exp
 from rare_gym.nominal import ActionDistribution, Layout, Nominal
 from rare_gym.nominal.parts import Part
 
+MODEL_WIDTH = 32  # the controller's model runs on every candidate, so it is small
+MODEL_GAIN = 4.0  # on its logits, since a controller's edges are sharp
 GRID = np.linspace(-8.0, 8.0, 2049)
 MAX_INPUT = 30.0  # for heavy tails
 CHOSEN = 3.0  # the input for a category, which must be able to outweigh any usual normal
@@ -59,14 +61,14 @@ def _values_on_the_grid(distribution: ActionDistribution) -> np.ndarray:
 class ControllerModel(nn.Module):
     """A perceptron on state and draw. Its first layer is in two parts, so that candidates share the state's."""
 
-    def __init__(self, n_features: int, layout: Layout, tuning: Tuning, generator: th.Generator) -> None:
+    def __init__(self, n_features: int, layout: Layout, generator: th.Generator) -> None:
         super().__init__()
-        width = tuning.model_width
-        self.gain = tuning.model_gain
+        width = MODEL_WIDTH
+        self.gain = MODEL_GAIN
         n_inputs = layout.n_normals + layout.n_choices * layout.n_categories
         self.of_state = Ensemble(1, [n_features, width], nn.ReLU, generator, zero=False)
         self.of_draw = Ensemble(1, [n_inputs, width], nn.ReLU, generator, zero=False)
-        self.rest = Ensemble(1, [width, width, tuning.max_kinds], nn.ReLU, generator, zero=True)
+        self.rest = Ensemble(1, [width, width, MAX_KINDS], nn.ReLU, generator, zero=True)
 
     def forward(self, features: th.Tensor, inputs: th.Tensor, n_kinds: int) -> th.Tensor:
         """Features (size, n) and inputs (size, n) to the logits of each kind."""

@@ -10,14 +10,23 @@ from algorithms.proposals.controls.classes import UNREPORTED
 from algorithms.proposals.controls.resampling import Field, Selector
 from algorithms.training.optimiser import Update
 
+TRAINING_CANDIDATES = 8  # a fit gains more from further steps than from further candidates
+MODEL_RATE = 1e-2  # every step teaches it, so it needs no caution
+MODEL_ROWS = 1_024  # only the few near an edge have a gradient
+MODEL_STEPS = 30  # after each batch; it then mistakes a few controls in a thousand
+FIRST_MODEL_STEPS = 200  # from scratch
+PREFERENCE_ROWS = 1_536  # a step tells little of a preference, so its gradient is noisy
+STEPS_A_ROW = 16  # of the last batch; with fewer, both fits would see each step more than twice
+MIN_SELECTION_ROWS = 256  # fewer would be no faster
+PREFERENCE_STEPS = 30  # after each batch; twice as many gain a tenth
+
 
 def fit_selection(update: Update, selector: Selector, scramble_rate: float) -> None:
     was_active = selector.active
     selector.kinds.discover(update.buffer.data.controls[-update.n_latest_steps :])
     if selector.active:
-        tuning = update.tuning
-        rate = tuning.model_rate * update.decay()
-        losses = _model_losses(update, selector, tuning.model_steps if was_active else tuning.first_model_steps)
+        rate = MODEL_RATE * update.decay()
+        losses = _model_losses(update, selector, MODEL_STEPS if was_active else FIRST_MODEL_STEPS)
         update.descend_apart(selector.optimizer, selector.model, selector.average_model, losses, rate)
         losses = _preference_losses(update, selector, scramble_rate)
         rate = update.automatic_rate()
@@ -26,14 +35,13 @@ def fit_selection(update: Update, selector: Selector, scramble_rate: float) -> N
 
 def _n_rows(update: Update, most: int) -> int:
     """Few steps need few rows, and a cheap problem should not wait for more."""
-    tuning = update.tuning
-    return min(most, max(tuning.min_selection_rows, update.n_latest_steps // tuning.steps_a_row))
+    return min(most, max(MIN_SELECTION_ROWS, update.n_latest_steps // STEPS_A_ROW))
 
 
 def _model_losses(update: Update, selector: Selector, n_steps: int) -> Iterable[th.Tensor]:
     """Cross-entropy with the kinds of control that really followed."""
     buffer = update.buffer
-    n_rows = _n_rows(update, update.tuning.model_rows)
+    n_rows = _n_rows(update, MODEL_ROWS)
     # More are from the newer episodes, which are where the proposal goes now.
     rows = buffer.pos - 1 - (buffer.pos * update.rng.random((n_steps, n_rows)) ** 2).astype(np.intp)
     kinds = selector.kinds.of(buffer.data.controls[rows.ravel()]).reshape(rows.shape)
@@ -46,16 +54,15 @@ def _model_losses(update: Update, selector: Selector, n_steps: int) -> Iterable[
 
 def _preference_losses(update: Update, selector: Selector, scramble_rate: float) -> Iterable[th.Tensor]:
     """The elites' own draws are to be the ones kept, from among fresh candidates."""
-    tuning = update.tuning
     buffer = update.buffer
     members = update.policy.frozen_selections(scramble_rate)
-    n_rows = max(1, _n_rows(update, tuning.preference_rows) // len(members))
-    for rows in buffer.elite_rows(update.elites, tuning.preference_steps, n_rows, update.rng):
+    n_rows = max(1, _n_rows(update, PREFERENCE_ROWS) // len(members))
+    for rows in buffer.elite_rows(update.elites, PREFERENCE_STEPS, n_rows, update.rng):
         features = members[0].proposal.standardize(buffer.data.states[rows])
         outputs = selector.preferences.forward(buffer.tensor(features))
         losses = []
         for index, (member, own) in enumerate(zip(members, rows, strict=True)):
-            given = features[index], buffer.data.nominal_log_probs[own], tuning.training_candidates
+            given = features[index], buffer.data.nominal_log_probs[own], TRAINING_CANDIDATES
             _, field = member.field(*given, update.rng, buffer.data.draws[own])
             merits = Field(*map(buffer.tensor, field)).log_merits(outputs[index])
             losses.append(merits.logsumexp(dim=1) - merits[:, 0])

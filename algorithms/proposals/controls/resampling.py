@@ -20,7 +20,7 @@ import torch as th
 from torch import nn
 
 from algorithms.proposals.controls.candidates import Candidates
-from algorithms.proposals.controls.classes import OTHER, Kinds
+from algorithms.proposals.controls.classes import MAX_KINDS, OTHER, Kinds
 from algorithms.proposals.controls.controller_model import ControllerModel, DrawInputs, FrozenModel
 from algorithms.proposals.networks import Ensemble, log_sum_exp
 from algorithms.proposals.tilt.density import TiltForm
@@ -28,6 +28,11 @@ from algorithms.proposals.tilt.proposal import FrozenProposal
 from algorithms.run.episodes import Drawn, Episodes, MemberDraw, mixed_over_episodes
 from rare_gym.nominal.base import choose
 
+CANDIDATES = 32  # at each step; half as many fatten the weights' tail, and four times as many gain nothing
+TEMPERS = (1.0, 1.4, 0.7)  # bolder and milder copies draw what the preferences misjudge
+TEMPER_SHARES = (0.6, 0.25, 0.15)  # more for the copies costs effective episodes
+FIRST_EXPONENT_LOGIT = -2.0  # a kind starts nearly nominal within; the other controls start nearly tilted
+PREFERENCE_WIDTH = 64  # a narrower network loses a fifth of the effective episodes
 CANDIDATES_AT_ONCE = 8192  # fits the cache
 
 
@@ -56,15 +61,14 @@ class Selector(nn.Module):
 
     def __init__(self, form: TiltForm, n_features: int, n_members: int, seed: int) -> None:
         super().__init__()
-        tuning = form.tuning
         generator = th.Generator().manual_seed(seed)
         self.register_buffer("channel", th.tensor(form.channel))
-        self.kinds = Kinds(form.channel.control_size, tuning)
-        self.model = ControllerModel(n_features, form.layout, tuning, generator)
-        sizes = [n_features, tuning.preference_width, tuning.preference_width, 2 * tuning.max_kinds]
+        self.kinds = Kinds(form.channel.control_size)
+        self.model = ControllerModel(n_features, form.layout, generator)
+        sizes = [n_features, PREFERENCE_WIDTH, PREFERENCE_WIDTH, 2 * MAX_KINDS]
         self.preferences = Ensemble(n_members, sizes, nn.SiLU, generator, zero=True)
-        self.preferences.output_bias[:, 1::2] = tuning.first_exponent_logit
-        self.preferences.output_bias[:, 2 * OTHER + 1] = -tuning.first_exponent_logit
+        self.preferences.output_bias[:, 1::2] = FIRST_EXPONENT_LOGIT
+        self.preferences.output_bias[:, 2 * OTHER + 1] = -FIRST_EXPONENT_LOGIT
         self.optimizer = th.optim.Adam(self.parameters(), fused=True)
         self.average_model = copy.deepcopy(self.model).requires_grad_(False)
         self.average_preferences = copy.deepcopy(self.preferences).requires_grad_(False)
@@ -83,8 +87,8 @@ class FrozenSelection:
         self._preferences = selector.average_preferences.frozen(member)
         self._inputs = inputs
         self._form = proposal.sampler.form
-        self._tempers = np.array(self._form.tuning.tempers)
-        self._shares = np.array(self._form.tuning.temper_shares)
+        self._tempers = np.array(TEMPERS)
+        self._shares = np.array(TEMPER_SHARES)
 
     def draw(self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> Drawn:
         """One step by itself, with the preferences as they were learned."""
@@ -107,7 +111,7 @@ class FrozenSelection:
 
     def log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
         """log q - log p of each step of episodes that came from elsewhere, given its episode's earlier steps."""
-        at_once = max(1, CANDIDATES_AT_ONCE // self._form.tuning.candidates)
+        at_once = max(1, CANDIDATES_AT_ONCE // CANDIDATES)
         parts = [np.empty((len(self._tempers), 0))]
         for first in range(0, episodes.n_steps, at_once):
             rows = slice(first, first + at_once)
@@ -131,7 +135,7 @@ class FrozenSelection:
     ) -> tuple[np.ndarray, Field, np.ndarray]:
         """Candidates, and the chance of each to be kept: (tempers, states, candidates)."""
         features = self.proposal.standardize(states)
-        draws, field = self.field(features, log_probs, self._form.tuning.candidates, rng, first)
+        draws, field = self.field(features, log_probs, CANDIDATES, rng, first)
         # Keeping a candidate in proportion to p / g gives the nominal, and so its share bounds the weight.
         log_wanted = field.log_merits(self._preferences(features)) + field.log_offered
         logits = np.append(self._tempers, 0.0)[:, None, None] * log_wanted - field.log_offered

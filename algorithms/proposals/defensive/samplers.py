@@ -10,10 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw, mixed_over_episodes, running_sums
 from rare_gym.nominal import Layout
 from rare_gym.nominal.base import choose, chosen_log_probs
+
+STEADY_VARIANCE = 12.0  # that the steady scout adds to an episode's summed draws
+STEADY_CHOICES = 8.0  # uniform choices an episode
+MAX_STEADY_RATE = 0.75  # so that a short episode keeps some nominal choices
+BURSTS = 1.5  # an episode; more would blur what caused a failure
+MAX_BURST_RATE = 0.5  # so that a short episode keeps some calm steps
+BURST_SCALE = 4.0  # puts rare single draws within reach
+BURST_PERSISTENCE = 0.6  # a controller forgets all but disturbances in a row
+SHOVE_STRETCHES = 4  # an episode; twice the steady push, which can hold a control
 
 ScoutDraw = Callable[[np.ndarray, np.ndarray], np.ndarray]  # slots, the nominal's log-probabilities -> draws
 
@@ -174,16 +182,16 @@ def per_draw(per_episode: float, n_draws: float, most: float) -> float:
     return min(most, per_episode / n_draws) if n_draws else 0.0
 
 
-def scouts_for(layout: Layout, mean_length: float, tuning: Tuning, shoving: bool = False) -> list[Scout]:
+def scouts_for(layout: Layout, mean_length: float, shoving: bool = False) -> list[Scout]:
     n_normals, n_choices, _ = layout
-    drift = math.sqrt(tuning.steady_variance / (mean_length * math.sqrt(n_normals))) if n_normals else 0.0
-    scramble_rate = per_draw(tuning.steady_choices, mean_length * n_choices, tuning.max_steady_rate)
-    onset_rate = per_draw(tuning.bursts, mean_length * (n_normals + n_choices), tuning.max_burst_rate)
+    drift = math.sqrt(STEADY_VARIANCE / (mean_length * math.sqrt(n_normals))) if n_normals else 0.0
+    scramble_rate = per_draw(STEADY_CHOICES, mean_length * n_choices, MAX_STEADY_RATE)
+    onset_rate = per_draw(BURSTS, mean_length * (n_normals + n_choices), MAX_BURST_RATE)
     scouts: list[Scout] = [
         SteadyScout(layout, drift, scramble_rate),
-        BurstScout(layout, onset_rate, tuning.burst_scale, tuning.burst_persistence),
+        BurstScout(layout, onset_rate, BURST_SCALE, BURST_PERSISTENCE),
     ]
     if shoving and n_normals:
-        stretch = math.ceil(mean_length / tuning.shove_stretches)
-        scouts.append(ShoveScout(layout, drift * math.sqrt(mean_length / stretch), stretch, tuning.shove_stretches))
+        stretch = math.ceil(mean_length / SHOVE_STRETCHES)
+        scouts.append(ShoveScout(layout, drift * math.sqrt(mean_length / stretch), stretch, SHOVE_STRETCHES))
     return scouts

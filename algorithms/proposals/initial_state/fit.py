@@ -12,6 +12,14 @@ from algorithms.run.episodes import N_EXTRA_COLUMNS
 from algorithms.training.buffers import Rollouts
 from algorithms.training.optimiser import Update
 
+UNIFORM_STARTS = 0.02  # the least share of a start's chance that ignores the preference, to bound its weight
+DOUBTED_ELITES = 30.0  # with this few effective elites that share is half, or one mode's starts take over
+OPENING_ROWS = 256  # more cost time, and gain nothing
+START_STEPS = 20  # after each batch, to keep up with the level
+HELD_STEPS = 40  # after each batch; a tilt has more to learn than a preference
+TRIAL_START_STEPS = 80  # from scratch, to see what choosing the start would gain
+LEAST_TRIAL_ELITES = 50.0  # effective ones; with fewer that gain is a guess
+
 
 class Openings(NamedTuple):
     """A row for each episode."""
@@ -38,7 +46,7 @@ def fit_openings(update: Update, choosing_starts: bool) -> np.ndarray:
     openings = Openings.of(update.buffer.data, policy)
     elite = np.flatnonzero(weights := update.episode_weights())
     if choosing_starts and openings.starts_differ:
-        _fit_starts(update, policy.starts, openings.states, weights, 1, update.tuning.start_steps)
+        _fit_starts(update, policy.starts, openings.states, weights, 1, START_STEPS)
         log_ratios[elite] = _log_preferences(policy.starts, openings.states[elite])
     if isinstance(policy.held, HeldNetwork):
         log_ratios[elite] += _fit_held(update, policy.held, openings, elite, weights[elite])
@@ -51,13 +59,12 @@ def gain_from_starts(update: Update) -> float:
     A preference is fitted to every other episode. The factor is the geometric mean of its ratio at the other elites.
     """
     policy = update.policy
-    tuning = update.tuning
     openings = Openings.of(update.buffer.data, policy)
     weights = update.episode_weights()
-    if not openings.starts_differ or update.elite_size < tuning.least_trial_elites:
+    if not openings.starts_differ or update.elite_size < LEAST_TRIAL_ELITES:
         return 1.0
-    trial = StartPreference(policy.n_opening_inputs, tuning, seed=0).to(policy.device)
-    _fit_starts(update, trial, openings.states, weights, 2, tuning.trial_start_steps)
+    trial = StartPreference(policy.n_opening_inputs, seed=0).to(policy.device)
+    _fit_starts(update, trial, openings.states, weights, 2, TRIAL_START_STEPS)
     log_preferences = _log_preferences(trial, openings.states[1::2])
     chances = FrozenStarts(trial, len(log_preferences)).chances(log_preferences[None])[0]
     judged = weights[1::2]
@@ -72,14 +79,13 @@ def _fit_starts(
     update: Update, preference: StartPreference, states: np.ndarray, weights: np.ndarray, stride: int, n_steps: int
 ) -> None:
     """The elites' starts are to be likely, against all those that the nominal gives."""
-    tuning = update.tuning
     buffer = update.buffer
     among = np.arange(0, len(weights), stride)
     weights = weights[among]
     if not weights.any():
         return
     preference.standardizer.update(states[among], update.rng)
-    elites = update.rng.choice(among, (n_steps, tuning.opening_rows), p=weights / weights.sum())
+    elites = update.rng.choice(among, (n_steps, OPENING_ROWS), p=weights / weights.sum())
     others = update.rng.choice(among, elites.shape)
     features = buffer.tensor(preference.standardizer.frozen()(states[np.hstack([elites, others])]))
 
@@ -91,15 +97,14 @@ def _fit_starts(
     update.descend_apart(
         preference.optimizer, preference.network, preference.average, losses(), update.automatic_rate()
     )
-    doubt = tuning.doubted_elites / (tuning.doubted_elites + update.elite_size)
-    preference.uniform_share.fill_(max(tuning.uniform_starts, doubt))
+    doubt = DOUBTED_ELITES / (DOUBTED_ELITES + update.elite_size)
+    preference.uniform_share.fill_(max(UNIFORM_STARTS, doubt))
 
 
 def _fit_held(
     update: Update, held: HeldNetwork, openings: Openings, elite: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Returns the log-ratios of the elites' held values, after the fit."""
-    tuning = update.tuning
     buffer = update.buffer
     features = buffer.tensor(held.standardizer.frozen()(openings.states[elite]))[None]
     draws = buffer.tensor(openings.held[elite].T)[None]
@@ -107,7 +112,7 @@ def _fit_held(
     later_log_weights = buffer.tensor((buffer.data.log_weights - buffer.data.opening_log_weights)[elite])
 
     def losses() -> Iterable[th.Tensor]:
-        for rows in update.rng.choice(len(elite), (tuning.held_steps, 2 * tuning.opening_rows), p=weights):
+        for rows in update.rng.choice(len(elite), (HELD_STEPS, 2 * OPENING_ROWS), p=weights):
             outputs = held.actor.forward(features[..., rows])
             log_ratios = held.actor.tilt.log_ratio(outputs, draws[..., rows], log_probs)
             emphasis = update.emphasis(later_log_weights[rows] - log_ratios.detach())

@@ -9,18 +9,18 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.tilt.density import Tilt, TiltForm
 from algorithms.proposals.tilt.proposal import FrozenProposal, Proposal, spread_components
 from algorithms.run.episodes import N_EXTRA_COLUMNS
 from algorithms.training.standardizer import Standardizer
 
+OPENING_WIDTH = 32  # the networks see one state an episode
 ROWS_AT_ONCE = 4096  # fits the cache
 
 
-def _network(n_inputs: int, n_outputs: int, tuning: Tuning, generator: th.Generator) -> Ensemble:
-    return Ensemble(1, [n_inputs, tuning.opening_width, tuning.opening_width, n_outputs], nn.SiLU, generator, zero=True)
+def _network(n_inputs: int, n_outputs: int, generator: th.Generator) -> Ensemble:
+    return Ensemble(1, [n_inputs, OPENING_WIDTH, OPENING_WIDTH, n_outputs], nn.SiLU, generator, zero=True)
 
 
 class StartPreference(nn.Module):
@@ -32,10 +32,10 @@ class StartPreference(nn.Module):
 
     uniform_share: th.Tensor  # of the chances; 1 until it has been fitted to starts that differ
 
-    def __init__(self, n_inputs: int, tuning: Tuning, seed: int) -> None:
+    def __init__(self, n_inputs: int, seed: int) -> None:
         super().__init__()
-        self.standardizer = Standardizer(n_inputs, True, tuning)
-        self.network = _network(n_inputs, 1, tuning, th.Generator().manual_seed(seed))
+        self.standardizer = Standardizer(n_inputs, True)
+        self.network = _network(n_inputs, 1, th.Generator().manual_seed(seed))
         self.optimizer = th.optim.Adam(self.parameters(), fused=True)
         self.average = copy.deepcopy(self.network).requires_grad_(False)
         self.register_buffer("uniform_share", th.tensor(1.0))
@@ -81,8 +81,8 @@ class HeldProposal(nn.Module):
 class HeldNetwork(HeldProposal):
     def __init__(self, form: TiltForm, n_inputs: int, seed: int) -> None:
         generator = th.Generator().manual_seed(seed)
-        actor = Proposal(_network(n_inputs, form.n_outputs, form.tuning, generator), Tilt(form, 1, generator))
+        actor = Proposal(_network(n_inputs, form.n_outputs, generator), Tilt(form, 1, generator))
         spread_components(actor, generator)
-        super().__init__(copy.deepcopy(actor).requires_grad_(False), Standardizer(n_inputs, True, form.tuning))
+        super().__init__(copy.deepcopy(actor).requires_grad_(False), Standardizer(n_inputs, True))
         self.actor = actor
         self.optimizer = th.optim.Adam(actor.parameters(), fused=True)

@@ -4,9 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.modes.shrinkage import denoised
 
+MAX_ROUTES = 48  # every step is weighed on each
+CLUSTER_ROUNDS = 3  # after each batch; with the next, enough to find a dozen ways to fail in the first
+CLUSTER_NEWCOMERS = 6  # in a round
+CLUSTER_ITERATIONS = 8  # in a round; the next batch goes on from there
+CLUSTER_GAP = 3.0  # the squared distance within which two unit normals make one hump
+CLUSTER_ERROR_FACTOR = 2.0  # on the centres' errors, since clusters move apart to fit noise
+COVERED_SHARE = 0.9  # of a centre's length; a mode's edge lies a little short of its mean
 TINY = 1e-9  # gives a centre at the origin a direction
 
 
@@ -33,16 +39,14 @@ class Clusters(NamedTuple):
         return chances / chances.sum(axis=0)
 
 
-def find_clusters(
-    points: np.ndarray, weights: np.ndarray, known: np.ndarray, tuning: Tuning, rng: np.random.Generator
-) -> Clusters:
+def find_clusters(points: np.ndarray, weights: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> Clusters:
     """From the `known` centres, add some where points lie far from all, and merge those that prove to be one."""
     centres = known if len(known) else (weights @ points)[None]
     clusters = _settled(points, weights, Clusters(centres, np.ones(len(centres)), np.ones(len(centres))), 2)
-    for _ in range(tuning.cluster_rounds):
-        clusters = _with_newcomers(points, weights, clusters, tuning, rng)
-        clusters = _merged(_settled(points, weights, clusters, tuning.cluster_iterations), tuning)
-        clusters = _pruned(points, weights, clusters, tuning)
+    for _ in range(CLUSTER_ROUNDS):
+        clusters = _with_newcomers(points, weights, clusters, rng)
+        clusters = _merged(_settled(points, weights, clusters, CLUSTER_ITERATIONS))
+        clusters = _pruned(points, weights, clusters)
     centres, shares, sizes = _settled(points, weights, clusters, 2)
     return Clusters(denoised(centres, sizes[:, None] ** -0.5), shares, sizes)
 
@@ -52,10 +56,10 @@ def reach_of(points: np.ndarray, weights: np.ndarray) -> float:
     return float(np.sqrt(max(weights @ (points**2).sum(axis=1) - points.shape[1], 0.0)))
 
 
-def covered(points: np.ndarray, centres: np.ndarray, reach: float, tuning: Tuning) -> np.ndarray:
+def covered(points: np.ndarray, centres: np.ndarray, reach: float) -> np.ndarray:
     """(points, centres): whether a point lies about as far out along a centre as that does, and as `reach`."""
     lengths = np.linalg.norm(centres, axis=1)
-    return points @ centres.T > tuning.covered_share * lengths * np.maximum(lengths, reach)
+    return points @ centres.T > COVERED_SHARE * lengths * np.maximum(lengths, reach)
 
 
 def _settled(points: np.ndarray, weights: np.ndarray, clusters: Clusters, n_iterations: int) -> Clusters:
@@ -68,9 +72,7 @@ def _settled(points: np.ndarray, weights: np.ndarray, clusters: Clusters, n_iter
     return clusters
 
 
-def _with_newcomers(
-    points: np.ndarray, weights: np.ndarray, clusters: Clusters, tuning: Tuning, rng: np.random.Generator
-) -> Clusters:
+def _with_newcomers(points: np.ndarray, weights: np.ndarray, clusters: Clusters, rng: np.random.Generator) -> Clusters:
     lengths = (points**2).sum(axis=1)
 
     def distances(centres: np.ndarray) -> np.ndarray:
@@ -78,7 +80,7 @@ def _with_newcomers(
 
     nearest = distances(clusters.centres)
     centres = clusters.centres
-    for _ in range(tuning.cluster_newcomers):
+    for _ in range(CLUSTER_NEWCOMERS):
         claims = weights * np.maximum(nearest - points.shape[1], 0.0) ** 2
         if not claims.any():
             break
@@ -89,17 +91,17 @@ def _with_newcomers(
     return Clusters(centres, np.append(clusters.shares, np.full(n_new, 1 / len(centres))), np.ones(len(centres)))
 
 
-def _merged(clusters: Clusters, tuning: Tuning) -> Clusters:
+def _merged(clusters: Clusters) -> Clusters:
     """Two are one if they lie hardly further apart than the errors of their centres explain."""
     centres, shares, sizes = (part.copy() for part in clusters)
     while len(centres) > 1:
         lengths = (centres**2).sum(axis=1)
         distances = lengths[:, None] + lengths - 2 * centres @ centres.T
         errors = centres.shape[1] * (1 / sizes[:, None] + 1 / sizes)
-        apart = distances / (tuning.cluster_gap + tuning.cluster_error_factor * errors)
+        apart = distances / (CLUSTER_GAP + CLUSTER_ERROR_FACTOR * errors)
         np.fill_diagonal(apart, np.inf)
         pair = list(np.unravel_index(apart.argmin(), apart.shape))
-        if apart.min() > 1 and len(centres) <= tuning.max_routes:
+        if apart.min() > 1 and len(centres) <= MAX_ROUTES:
             break
         kept, dropped = pair
         total = shares[pair].sum()
@@ -110,7 +112,7 @@ def _merged(clusters: Clusters, tuning: Tuning) -> Clusters:
     return Clusters(centres, shares, sizes)
 
 
-def _pruned(points: np.ndarray, weights: np.ndarray, clusters: Clusters, tuning: Tuning) -> Clusters:
+def _pruned(points: np.ndarray, weights: np.ndarray, clusters: Clusters) -> Clusters:
     """Without those that add less to the likelihood than fitting a centre to noise would (Akaike's rule)."""
     memberships = clusters.memberships(points)
     reach = reach_of(points, weights)
@@ -119,9 +121,7 @@ def _pruned(points: np.ndarray, weights: np.ndarray, clusters: Clusters, tuning:
         gains = np.log(np.maximum(1 - shares, 1e-12)) - np.log(np.maximum(1 - memberships, 1e-12)) @ weights
         merits = gains / (points.shape[1] * clusters.shares / clusters.sizes)
         # Who draws about a larger cluster's centre gives the points beyond it small weights already.
-        merits[
-            (covered(clusters.centres, clusters.centres, reach, tuning) & (shares[:, None] < shares)).any(axis=1)
-        ] = 0.0
+        merits[(covered(clusters.centres, clusters.centres, reach) & (shares[:, None] < shares)).any(axis=1)] = 0.0
         if merits.min() > 1:
             break
         clusters = clusters.without(merits.argmin())

@@ -16,11 +16,16 @@ from torch import nn
 from algorithms.proposals.defensive.samplers import Scout
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.specialist import FrozenSpecialist, Specialist
-from algorithms.proposals.tilt.density import TiltForm
+from algorithms.proposals.tilt.density import MAX_LOG_SCALE, TiltForm
 from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw, mixed_over_episodes
 from algorithms.training.standardizer import FrozenStandardizer
 from rare_gym.nominal.base import choose
 
+ROUTE_MEMORIES = (2.0, 8.0, 32.0)  # steps; two are needed to tell a place from a speed
+ROUTE_WIDTH = 24  # the network has few inputs, and runs once for each route
+ROUTE_COMPONENTS = 2  # with one, a fast channel among slow ones triples the error; a third gains little
+FIRST_JOLT = 0.6  # the last component's mean at first, as a share of a route's whole push
+FIRST_JOLT_LOGIT = -3.0  # which suits about one step of an episode
 N_COMMON_INPUTS = 3
 N_TRAITS = 3
 MAX_INPUT = 20.0  # a scout's states can be far outside all others
@@ -67,7 +72,7 @@ class Push(NamedTuple):
     def of(cls, outputs: th.Tensor, sizes: th.Tensor, form: TiltForm) -> "Push":
         logits, means, log_excess = outputs.unflatten(0, (3, -1))
         floor = form.min_scale**form.rank  # the network's directions share one floor; a route has one direction
-        limit = form.tuning.max_log_scale
+        limit = MAX_LOG_SCALE
         return cls(
             logits.log_softmax(dim=0), sizes * means, floor + (1 - floor) * log_excess.clamp(-4 * limit, limit).exp()
         )
@@ -80,18 +85,17 @@ class Push(NamedTuple):
 class Routes(Specialist):
     def __init__(self, form: TiltForm, seed: int) -> None:
         super().__init__(form)
-        tuning = form.tuning
         sizes = [
-            len(tuning.route_memories) + N_TRAITS + N_COMMON_INPUTS,
-            tuning.route_width,
-            tuning.route_width,
-            3 * tuning.route_components,
+            len(ROUTE_MEMORIES) + N_TRAITS + N_COMMON_INPUTS,
+            ROUTE_WIDTH,
+            ROUTE_WIDTH,
+            3 * ROUTE_COMPONENTS,
         ]
         self.network = Ensemble(1, sizes, nn.SiLU, th.Generator().manual_seed(seed), zero=True)
         # One component starts as a rare, hard push, which a fast system needs at just one of its steps.
         logits, means, _ = self.network.output_bias[0].unflatten(0, (3, -1))
-        logits.copy_(th.linspace(0, tuning.first_jolt_logit, tuning.route_components))
-        means.copy_(th.linspace(0, tuning.first_jolt, tuning.route_components))
+        logits.copy_(th.linspace(0, FIRST_JOLT_LOGIT, ROUTE_COMPONENTS))
+        means.copy_(th.linspace(0, FIRST_JOLT, ROUTE_COMPONENTS))
         self.optimizer = th.optim.Adam(self.parameters(), fused=True)
         self.average = copy.deepcopy(self.network).requires_grad_(False)
 

@@ -5,8 +5,11 @@ With many ways to fail, some have too few elites to be seen at low levels, and w
 
 import numpy as np
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.modes.clusters import covered
+
+TRIAL_ROUTES = 12  # at a time, so that each gets a few episodes of a batch
+LEAST_LEVERAGE = 0.5  # of a column's other variance in a step; with less, its direction is too blurred
+LEAST_SPANNED = 0.3  # a singular value of the routes' directions; a smaller one is their errors'
 
 
 def trial_directions(
@@ -14,17 +17,16 @@ def trial_directions(
     levers: np.ndarray,
     vectors: np.ndarray,
     weights: np.ndarray,
-    tuning: Tuning,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Some that the `known` directions do not cover: from the `levers`, either way, and from the elites' pushes."""
     levers = np.vstack([levers, -levers])
-    levers = levers[~covered(levers, known, 1.0, tuning).any(axis=1)]
-    leftovers = _leftovers(known, vectors, weights, tuning, rng)
-    return np.vstack([rng.permutation(levers)[: tuning.trial_routes - len(leftovers)], leftovers])
+    levers = levers[~covered(levers, known, 1.0).any(axis=1)]
+    leftovers = _leftovers(known, vectors, weights, rng)
+    return np.vstack([rng.permutation(levers)[: TRIAL_ROUTES - len(leftovers)], leftovers])
 
 
-def levers_of(features: np.ndarray, normals: np.ndarray, following: np.ndarray, tuning: Tuning) -> np.ndarray:
+def levers_of(features: np.ndarray, normals: np.ndarray, following: np.ndarray) -> np.ndarray:
     """For each column of the states that the normals move, the direction that moves it; else the normals' own axes.
 
     The arrays have a column for each step, and `following` holds the next step's features.
@@ -35,18 +37,16 @@ def levers_of(features: np.ndarray, normals: np.ndarray, following: np.ndarray, 
         effects = np.linalg.solve(causes @ causes.T + np.eye(len(causes)), causes @ following.T).T
         unexplained = (following - effects @ causes).var(axis=1)
         strengths = (effects[:, :n_normals] ** 2).sum(axis=1)
-        moved = strengths > np.maximum(tuning.least_leverage * unexplained, 1e-6)
+        moved = strengths > np.maximum(LEAST_LEVERAGE * unexplained, 1e-6)
         if moved.any():
             return effects[moved, :n_normals] / np.sqrt(strengths[moved, None])
     return np.eye(n_normals)
 
 
-def _leftovers(
-    known: np.ndarray, vectors: np.ndarray, weights: np.ndarray, tuning: Tuning, rng: np.random.Generator
-) -> np.ndarray:
+def _leftovers(known: np.ndarray, vectors: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """What is left of pushes once all that lies along known routes is taken out; most of their noise goes with it."""
     _, spreads, axes = np.linalg.svd(known, full_matrices=False)
-    axes = axes[spreads > tuning.least_spanned]
+    axes = axes[spreads > LEAST_SPANNED]
     left = vectors - vectors @ axes.T @ axes
     squares = (left**2).sum(axis=1)
     n_free = known.shape[1] - len(axes)
@@ -55,5 +55,5 @@ def _leftovers(
     )  # beyond two deviations of noise
     if not n_free or not claims.any():
         return known[:0]
-    picked = np.unique(rng.choice(len(left), tuning.trial_routes // 2, p=claims / claims.sum()))
+    picked = np.unique(rng.choice(len(left), TRIAL_ROUTES // 2, p=claims / claims.sum()))
     return left[picked] / np.sqrt(squares[picked, None])

@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.tabular.transitions import Transitions
 
+TABLE_PATIENCE = 20.0  # mean lengths of an episode, which few exceed unless they are kept going
+UNTRIED_SHARE = 0.01  # of the known probability; a hundred untried moves get half the explorer's episodes
 LEAST_PROBABILITY = 1e-30  # stands for a probability that is not known yet
 # As multiples of the known probability: what luck must be able to hide in a move for it to be tried again, and the
 # credit for all such moves together, which keeps two in three of the explorer's episodes at it.
@@ -26,9 +27,8 @@ class Chain:
     :ivar n_entries: what the table takes in memory, and `work` in time.
     """
 
-    def __init__(self, counts: Transitions, tuning: Tuning) -> None:
+    def __init__(self, counts: Transitions) -> None:
         self._counts = counts
-        self._tuning = tuning
         self._probs = counts.probs
         n_edges = counts.probs.size
         onward_edges = self._edges(counts.onward)
@@ -46,9 +46,7 @@ class Chain:
         starts = np.bincount(counts.keys.searchsorted(counts.starts[:, 0]), counts.starts[:, 1], len(counts.keys))
         self._first = starts / starts.sum()
         usual_length = counts.n_steps / counts.endings[:, -1].sum()
-        self.patience = (
-            counts.longest if self._timed else min(counts.longest, round(tuning.table_patience * usual_length))
-        )
+        self.patience = counts.longest if self._timed else min(counts.longest, round(TABLE_PATIENCE * usual_length))
         self.n_entries = n_edges * (counts.longest if self._timed else 1) + len(counts.onward) + len(counts.endings)
         self.n_tried = np.count_nonzero(self._tries)
         self.work = (n_edges + len(counts.onward)) * self.patience
@@ -72,7 +70,7 @@ class Chain:
         """
         known = max(known_probability, LEAST_PROBABILITY)
         luck = 1 / (1 + self._tries)
-        credits = np.minimum(self._tuning.untried_share * known * luck**2, self._traffic * luck)
+        credits = np.minimum(UNTRIED_SHARE * known * luck**2, self._traffic * luck)
         worth_it = (self._tries > 0) & (self._tries < ENOUGH_TRIES) & (self._traffic * luck >= WORTH_RETRYING * known)
         retries = luck**2 * worth_it
         spare = max(RETRY_CREDIT * known - UNTRIED_FIRST * credits[self._tries == 0].sum(), 0.0)

@@ -15,13 +15,18 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.estimation.tuning import Tuning
 from algorithms.proposals.defensive.samplers import scrambled
 from algorithms.proposals.tilt.edges import edge_log_ratios, edge_shifts, softness_of
 from rare_gym.nominal import Layout
 from rare_gym.nominal.base import choose
 from rare_gym.nominal.parts import Part
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
+
+MAX_LOG_SCALE = 3.0  # keeps a bad gradient step from overflowing a deviation
+ROUGHNESS = 10.0  # the penalty on components that change shape with the state, and so memorise
+SCALE_ROUGHNESS = 4.0  # deviations are the easier to overfit, so theirs counts this much more
+LEAST_EDGE_SCALE = 0.05  # where one draw decides, since its failures may lie in a sliver
+WIDE_SHARE = 0.12  # of an edge's draws for its twin; a weight is at most 8.3 times what a plain shift gives
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,6 @@ class TiltForm:
     min_scale: float
     nominal_share: float
     free_standing: bool
-    # The default serves a policy that was pickled without one.
-    tuning: Tuning = Tuning()  # noqa: RUF009
     channel: ControlChannel = NO_CHANNEL  # with one, the control is tilted too
     specialist: bool = False  # a second form of proposal may share the batch, if one suits the layout
     edges: bool = False  # each component may be cut off across its mean
@@ -69,7 +72,7 @@ class TiltForm:
             *outputs.shape[:-2], self.n_components, 1 + 2 * self.rank, -1
         )
         logits, means, log_excess = _split(per_component, (1, self.rank, self.rank))
-        limit = self.tuning.max_log_scale
+        limit = MAX_LOG_SCALE
         excess = library.exp(log_excess.clip(-4 * limit, limit))
         if self.free_standing:
             means = (means - units[0]) / units[1]
@@ -80,7 +83,7 @@ class TiltForm:
         """Where one draw decides, weights do not multiply, so the twin is guard enough and an edge may be `narrow`."""
         if not narrow:
             return scales
-        least = min(self.min_scale, self.tuning.least_edge_scale)
+        least = min(self.min_scale, LEAST_EDGE_SCALE)
         return least + (scales - self.min_scale) * ((1 - least) / (1 - self.min_scale))
 
     def choice_logits(self, outputs: Any, nominal_log_probs: Any) -> Any:
@@ -179,12 +182,12 @@ class Tilt(nn.Module):
         own_scales = form.edge_scales(scales, bool(self.narrow))
         points, centres = along / own_scales, means / own_scales
         squared_lengths = centres.square().sum(dim=2)
-        softness = softness_of(form.edge_outputs(outputs), squared_lengths, form.tuning)
+        softness = softness_of(form.edge_outputs(outputs), squared_lengths)
         cut = edge_log_ratios((centres * points).sum(dim=2), squared_lengths, softness)
         misfits = (0.5 * points.square() + own_scales.log()).sum(dim=2) - cut
         if not mixed:
             return misfits
-        share = form.tuning.wide_share
+        share = WIDE_SHARE
         return -th.logaddexp(math.log1p(-share) - misfits, math.log(share) - _normal_misfits(along, means, scales))
 
     def roughness(self, outputs: th.Tensor) -> th.Tensor | float:
@@ -199,8 +202,8 @@ class Tilt(nn.Module):
         _, means, scales = form.components(outputs, self.units)
         offsets = means - means.mean(dim=1, keepdim=True)
         scale_variation = scales.log().var(dim=-1, correction=0)
-        variation = offsets.var(dim=-1, correction=0) + form.tuning.scale_roughness * scale_variation
-        return form.tuning.roughness * form.rank * variation.sum(dim=(1, 2)).mean()
+        variation = offsets.var(dim=-1, correction=0) + SCALE_ROUGHNESS * scale_variation
+        return ROUGHNESS * form.rank * variation.sum(dim=(1, 2)).mean()
 
 
 def _normal_misfits(along: th.Tensor, means: th.Tensor, scales: th.Tensor) -> th.Tensor:
@@ -242,11 +245,10 @@ class TiltSampler:
         self, along: np.ndarray, means: np.ndarray, scales: np.ndarray, outputs: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """The shifts and scales that make these standard normals into draws of their edges, or of the twins."""
-        tuning = self.form.tuning
         own_scales = self.form.edge_scales(scales, self._narrow)
         centres = means / own_scales
-        shifts = own_scales * edge_shifts(along, centres, softness_of(outputs, (centres**2).sum(axis=1), tuning), rng)
-        twins = rng.random((len(means), 1)) < tuning.wide_share
+        shifts = own_scales * edge_shifts(along, centres, softness_of(outputs, (centres**2).sum(axis=1)), rng)
+        twins = rng.random((len(means), 1)) < WIDE_SHARE
         return np.where(twins, means, shifts), np.where(twins, scales, own_scales)
 
     def choice_probs(self, outputs: np.ndarray, log_probs: np.ndarray) -> np.ndarray:

@@ -15,14 +15,15 @@ import numpy as np
 import torch as th
 from scipy import special
 
-from algorithms.estimation.tuning import Tuning
+FIRST_SOFTNESS = 5.0  # so soft that a component starts as its wide twin, yet can still tell a gradient
+LEAST_EDGE_WIDTH = 0.07  # in deviations; a sharper edge gains little, and cuts off unseen failures
 
 
-def softness_of(outputs: Any, squared_lengths: Any, tuning: Tuning) -> Any:
+def softness_of(outputs: Any, squared_lengths: Any) -> Any:
     """w, from a network's outputs and |m|^2, in NumPy or torch. It never levels off, or an edge could stay soft."""
     library = np if isinstance(outputs, np.ndarray) else th
-    learned = tuning.first_softness * (library.exp(-outputs.clip(0.0, 30.0)) - outputs.clip(None, -1e-30))
-    return learned + tuning.least_edge_width * (1 + squared_lengths) ** 0.5
+    learned = FIRST_SOFTNESS * (library.exp(-outputs.clip(0.0, 30.0)) - outputs.clip(None, -1e-30))
+    return learned + LEAST_EDGE_WIDTH * (1 + squared_lengths) ** 0.5
 
 
 def edge_log_ratios(products: th.Tensor, squared_lengths: th.Tensor, softness: th.Tensor) -> th.Tensor:

@@ -11,6 +11,7 @@ from algorithms.proposals.tilt.density import Tilt, TiltSampler
 from algorithms.run.episodes import Drawn, Episodes, MemberDraw
 from algorithms.training.standardizer import FrozenStandardizer
 
+COMPONENT_SPREAD = 0.3  # of their first means; equal components would get equal gradients for ever
 ROWS_AT_ONCE = 2048  # fits the cache
 
 
@@ -64,7 +65,7 @@ def spread_components(proposal: Proposal, generator: th.Generator) -> None:
     form = proposal.tilt.form
     if form.rank and form.n_components > 1:
         biases = proposal.network.output_bias[:, : form.n_normal_outputs].unflatten(1, (form.n_components, -1))
-        means = biases[..., 1 : 1 + form.rank].normal_(0, form.tuning.component_spread, generator=generator)
+        means = biases[..., 1 : 1 + form.rank].normal_(0, COMPONENT_SPREAD, generator=generator)
         means -= means.mean(dim=1, keepdim=True)
 
 

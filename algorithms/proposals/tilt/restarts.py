@@ -11,6 +11,8 @@ import torch as th
 from algorithms.proposals.tilt.density import Tilt
 from algorithms.training.optimiser import Update
 
+SEAT_GAIN = 1.05  # on the second moment, for a component to be moved there; less may be the sample's noise
+
 
 @th.no_grad()
 def reseat_component(update: Update) -> None:
@@ -29,7 +31,7 @@ def reseat_component(update: Update) -> None:
     # Elites are drawn by weight, so the sum of their weights stands for the estimate's second moment.
     moments = th.stack([(-tilt.log_ratio(trial, draws, log_probs, mixed=True)).logsumexp(dim=1) for trial in trials])
     least, best = moments.min(dim=0)
-    for member in th.nonzero(log_weights.logsumexp(dim=1) - least > math.log(update.tuning.seat_gain))[:, 0]:
+    for member in th.nonzero(log_weights.logsumexp(dim=1) - least > math.log(SEAT_GAIN))[:, 0]:
         trial = trials[best[member], member, :, 0]
         changed = trial != outputs[member, :, 0]
         bias = actor.network.output_bias[member]
