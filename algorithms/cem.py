@@ -14,8 +14,8 @@ import torch as th
 
 from algorithms.base import RareEventAlgorithm
 from algorithms.proposals.constant import ConstantPolicy
-from algorithms.proposals.initial_state.fit import Openings
-from algorithms.proposals.tilt.proposal import Proposal
+from algorithms.proposals.initial_state import InitialStates
+from algorithms.proposals.tilt import Proposal
 from algorithms.sb3.arguments import AnyEnv, with_preset
 from algorithms.training import paper
 from algorithms.training.settings import ONE_DISTRIBUTION
@@ -104,10 +104,10 @@ class CEM(RareEventAlgorithm):
             self._fit(
                 policy.sampler, member, data.draws, data.nominal_log_probs, np.repeat(episode_weights, data.lengths)
             )
-        if policy.held is not None:
+        if (held := policy.initial_state.held) is not None:
             log_probs = policy.held_log_probs().repeat(len(data), axis=0)
             weights = self.rollout_buffer.pooled_weights(found)
-            self._fit(policy.held.sampler, 0, Openings.of(data, policy).held, log_probs, weights)
+            self._fit(held.sampler, 0, InitialStates.of(data, policy).held, log_probs, weights)
 
     def _fit(
         self, proposal: Proposal, member: int, draws: np.ndarray, log_probs: np.ndarray, weights: np.ndarray

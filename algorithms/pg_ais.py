@@ -15,10 +15,10 @@ from typing import Any, ClassVar, cast
 import torch as th
 from stable_baselines3.common.type_aliases import Schedule
 
-from algorithms.base import NeuralAlgorithm
+from algorithms.neural import NeuralAlgorithm
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.policies import BaselinePolicy, ProposalPolicy
-from algorithms.proposals.tilt.restarts import reseat_component
+from algorithms.proposals.tilt import restart_component
 from algorithms.sb3.arguments import AnyEnv, with_preset
 from algorithms.training import paper
 from algorithms.training.buffers import Steps
@@ -61,7 +61,7 @@ class PGAIS(NeuralAlgorithm):
     :param policy_kwargs: `net_arch`, `activation_fn`, `optimizer_class` and `optimizer_kwargs`.
     :param tilt: the network bends the nominal; if False it gives the whole distribution, as in the paper.
     :param tilt_controls: where disturbances act only through a wrapped controller, prefer draws by their control.
-    :param specialist: let routes (for many normals) or a table (for choices) share the batch where they do better.
+    :param specialist: let mode components (for many normals) or a table (for choices) share the batch if they help.
     :param start_candidates: choose each start among this many reset seeds; by default 64 if built in, and else 1.
     :param n_components: of the Gaussian mixture; by default 4 in one dimension, and 8 in more.
     :param rank: directions of a continuous action that are tilted; by default all up to 8, and else 4.
@@ -136,7 +136,7 @@ class PGAIS(NeuralAlgorithm):
             paper.fit_whole_batch(update, self._losses)
         elif self.settings.baseline:
             self._fit_all_episodes(update)
-        elif self.policy.is_selecting:
+        elif self.plan.mixture.resamples:
             self._fit_elites(update)
         elif self.settings.tilt and self.policy.standardizer.sees_one_state:
             self._fit_one_state(update)
@@ -148,7 +148,7 @@ class PGAIS(NeuralAlgorithm):
         if self.learning_rate is None:
             self._set_rate(LONE_RATE * update.decay())
         update.n_rows = math.ceil(LONE_ROWS * update.n_rows)
-        reseat_component(update)
+        restart_component(update)
         actor = self.policy.actor
         bias = cast(Ensemble, actor.network).output_parameter
         from_layers = (actor.forward(bias.new_zeros(1, self.policy.n_inputs, 1)) - bias).detach()
@@ -168,14 +168,14 @@ class PGAIS(NeuralAlgorithm):
             of_steps = actor.tilt.log_ratio(outputs, draws, nominal_log_probs)
             totals = of_steps.new_zeros(len(episodes), episodes.shape[1] + 1)
             totals = totals.scatter_add(1, buffer.to_torch(places), of_steps)[:, :-1]
-            emphasis = update.emphasis(-totals.detach() - buffer.tensor(update.opening_log_ratios[episodes]))
+            emphasis = update.emphasis(-totals.detach() - buffer.tensor(update.initial_log_ratios[episodes]))
             fit = (emphasis * totals).sum() * (episodes.shape[1] / (places < episodes.shape[1]).sum())
             update.descend(actor.tilt.roughness(outputs) / update.elite_size - fit)
 
     def _fit_elites(self, update: Update) -> None:
         """Equation 21. Steps drawn in proportion to 1{R > level} w need no weight in the loss.
 
-        It serves where the tilt only offers candidates to a selection, and so has no weights of its own to even out.
+        It serves where the tilt only offers candidates for resampling, and so has no weights of its own to even out.
         """
         actor = self.policy.actor
         rows = update.buffer.elite_rows(update.elites, update.n_steps, update.n_rows, update.rng)

@@ -16,7 +16,7 @@ import numpy as np
 import torch as th
 from stable_baselines3.common.type_aliases import Schedule
 
-from algorithms.base import NeuralAlgorithm
+from algorithms.neural import NeuralAlgorithm
 from algorithms.proposals.critics import ValuePolicy
 from algorithms.sb3.arguments import AnyEnv, with_preset
 from algorithms.training import paper
@@ -63,7 +63,7 @@ class VBAIS(NeuralAlgorithm):
     :param policy_kwargs: `net_arch`, `activation_fn`, `optimizer_class` and `optimizer_kwargs`.
     :param tilt: the network bends the nominal; if False it gives the whole distribution, as in the paper.
     :param tilt_controls: where disturbances act only through a wrapped controller, prefer draws by their control.
-    :param specialist: let routes (for many normals) or a table (for choices) share the batch where they do better.
+    :param specialist: let mode components (for many normals) or a table (for choices) share the batch if they help.
     :param start_candidates: choose each start among this many reset seeds; by default 64 if built in, and else 1.
     :param n_components: of the Gaussian mixture; by default 4 in one dimension, and 8 in more.
     :param rank: directions of a continuous action that are tilted; by default all up to 8, and else 4.
@@ -136,12 +136,12 @@ class VBAIS(NeuralAlgorithm):
 
     def train(self) -> None:
         self.policy.node_rng = self.rng
-        self.policy.node_scramble_rate = self.plan.scramble_rate
+        self.policy.node_uniform_rate = self.stage.uniform_rate(self.policy.form.layout)
         super().train()
 
     def fit(self, update: Update) -> None:
         if self.settings.q_loss == "squared":
-            paper.fit_squared_error(update, self.policy, self.rollout_buffer)
+            paper.fit_squared_error(update, self.rollout_buffer)
         else:
             self._fit_scale_free(update)
 

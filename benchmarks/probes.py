@@ -22,7 +22,7 @@ CASES = {
     "CartPole problem, Monte Carlo": ("MonteCarlo", cartpole.make_problem),
     "CliffWalking problem, PG-AIS": ("PGAIS", cliff_walking.make_problem),
 }
-CHECKS = (RareEventAlgorithm, "_prepare"), (continuity, "keep_witnesses"), (continuity, "changed_meanwhile")
+CHECKS = (RareEventAlgorithm, "_prepare"), (continuity, "keep_references"), (continuity, "changed_meanwhile")
 
 
 def measure(algorithm: str, env: Any, episodes: int, seed: int) -> tuple[float, float]:

@@ -186,3 +186,9 @@ def counted(env, episodes=1_000, **options):
 
 def learned(env, episodes=3_000, **options):
     return PGAIS(env=env, seed=0, **LIGHT | options).learn(total_episodes=episodes).estimate()
+
+
+def drawn(model, n_episodes):
+    """A batch of the frozen proposal, and the same as training would get it."""
+    episodes, weighed, _ = model._draw_batch(n_episodes)
+    return episodes, weighed.rollouts

@@ -7,6 +7,7 @@ import torch as th
 from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
+from algorithms.proposals.tilt import tilt_samplers
 from benchmarks.problems import PROBLEMS
 from tests.problems import (
     LIGHT,
@@ -14,6 +15,7 @@ from tests.problems import (
     SHORT_WALK_TRUTH,
     Streak,
     assert_agrees,
+    drawn,
     light,
     lighter,
     normal_sum,
@@ -75,12 +77,13 @@ def test_options(algorithm, options, discrete):
     model = algorithm(env=env, seed=0, **options).learn(total_episodes=4_000)
     truth = env.unwrapped.exact_probability
     assert_learned(model, truth)
-    episodes, rollouts, _ = model._draw_batch(2_000)
+    episodes, rollouts = drawn(model, 2_000)
     if options.get("defensive"):
-        nominal_share = model.plan.counts[-len(model.plan._scouts)] / 2_000
+        nominal_share = model.plan.counts[model.settings.n_proposals] / 2_000
         assert 0.3 < nominal_share <= 0.5 and rollouts.log_weights.max() <= -np.log(nominal_share)
     if options.get("n_proposals"):
-        assert np.abs(np.diff(model.policy.log_ratios(episodes, 0.0), axis=0)).mean() > 0.01
+        log_ratios = [sampler.log_ratios(episodes, None) for sampler in tilt_samplers(model.policy)]
+        assert np.abs(np.diff(log_ratios, axis=0)).mean() > 0.01
     if options.get("baseline"):
         # It is fitted to weights of mean 1, whose mean at the start is that too.
         starts = model.policy.features(episodes.states[episodes.starts])

@@ -46,7 +46,7 @@ def test_hidden_state_and_own_noise_give_the_truth_and_can_be_replayed():
     env = Tank(7.0)
     assert check_problem(env, verbose=False).ok
     model = PGAIS(env=env, seed=0, **LIGHT).learn(total_episodes=sized(5_000, 10_000))
-    assert isinstance(model.problem.source.simulator, BatchedSimulator)
+    assert isinstance(model.problem.env.simulator, BatchedSimulator)
     assert_agrees(model.estimate(), env.truth)
     for failure in model.failures(5):
         assert failure.observations.shape == (5, 1)

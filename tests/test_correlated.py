@@ -54,15 +54,15 @@ def test_samples_of_fitted_marginals_have_the_correlation_asked_for():
     assert (np.abs(found.mean(axis=0) - wanted) <= 4 * stats.sem(found) + 1e-12).all()
 
 
-class Pushes(Disturbance):
+class SummedDraws(Disturbance):
     def disturb_action(self, action, value):
         return action + value.sum()
 
 
 def test_it_goes_wherever_a_distribution_does():
     tied = Correlated([stats.norm(), stats.norm(0, 2)], pair(-0.5))  # whose sum has the variance 3
-    assert_agrees(counted(lambda: pushed(disturbance=Pushes(tied))), stats.norm.sf(2 / np.sqrt(12)))
-    assert_agrees(counted(lambda: pushed(disturbance=Pushes([tied, stats.norm()], True))), stats.norm.sf(2 / 8))
+    assert_agrees(counted(lambda: pushed(disturbance=SummedDraws(tied))), stats.norm.sf(2 / np.sqrt(12)))
+    assert_agrees(counted(lambda: pushed(disturbance=SummedDraws([tied, stats.norm()], True))), stats.norm.sf(2 / 8))
     env = LimitState(lambda x: 2 - x.sum(axis=1), [stats.norm()] * 3, vectorized=True)
     for nominal in ([stats.norm(), tied], lambda observation: [tied, stats.norm()]):
         model = MonteCarlo(env=env, nominal=nominal, seed=0).learn(total_episodes=1_000)

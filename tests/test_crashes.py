@@ -79,7 +79,7 @@ def test_no_episode_is_dropped_and_the_lower_end_leaves_the_undecided_out(env):
     with pytest.warns(UserWarning, match="undecided.*solver diverged") as caught:
         result = model.learn(total_episodes=1_000).estimate()
     assert len(caught) == 1
-    sound = MonteCarlo(env=Drift, n_envs=model.problem.source.simulator.width, seed=0).learn(total_episodes=1_000)
+    sound = MonteCarlo(env=Drift, n_envs=model.problem.env.simulator.width, seed=0).learn(total_episodes=1_000)
     scores = sound.record.to_arrays()["scores"]
     assert (result.n_failures, result.n_undecided) == ((scores > 2).sum(), (scores > 3).sum())
     assert result.undecided_probability == pytest.approx((scores > 3).mean())

@@ -2,6 +2,7 @@
 
 import json
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.training import paper
 from algorithms.training.levels import LevelSchedule
+from algorithms.training.record import TrainingRecord
 from tests.problems import LIGHT, SHORT_WALK_TRUTH, assert_agrees, normal_sum, short_walk, sized, thorough
 
 ALL = [PGAIS, VBAIS, CEM, MonteCarlo]
@@ -58,8 +60,8 @@ def test_a_sound_record_is_reliable():
 
 
 def test_level_of_a_wide_action_is_never_hurried_on_few_episodes():
-    record = Record(9.0, False, Tuning())
-    record.add(Batch(np.arange(125.0) / 100, np.zeros(125), 125, -np.inf, False))
+    record = TrainingRecord()
+    record.add(np.arange(125.0) / 100, np.zeros(125))
     narrow, wide = (
         LevelSchedule(9.0, 1, 0.2, n_normals=1),
         LevelSchedule(9.0, 1, 0.2, n_normals=32),
@@ -73,14 +75,14 @@ def test_level_of_a_wide_action_is_never_hurried_on_few_episodes():
 def test_level_waits_for_a_mode_that_few_episodes_hold():
     rng, record, schedule = (
         np.random.default_rng(0),
-        Record(9.0, False, Tuning()),
+        TrainingRecord(),
         LevelSchedule(9.0, 1, 0.2, 1),
     )
     scores = np.concatenate([rng.uniform(1, 2, 100), rng.uniform(5, 6, 400)])
-    record.add(Batch(scores, np.where(scores < 3, 0.0, -6.0), 500, -np.inf, False))
+    record.add(scores, np.where(scores < 3, 0.0, -6.0))
     schedule.follow_weight(record, progress=0.0)
     assert 1.5 < schedule.level < 2
-    paper.follow_quantile(schedule, record, np.zeros(500, int))
+    paper.follow_quantile(schedule, SimpleNamespace(owners=np.zeros(500, int), **record.batches[0]._asdict()))
     assert schedule.level > 5
 
 

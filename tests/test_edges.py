@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from algorithms import PGAIS
-from algorithms.proposals.tilt.density import WIDE_SHARE, Tilt, TiltForm, TiltSampler
-from algorithms.proposals.tilt.edges import edge_log_ratios, softness_of
-from algorithms.proposals.tilt.restarts import reseat_component
+from algorithms.proposals.tilt import FrozenTilt, Tilt, TiltForm
+from algorithms.proposals.tilt.edges import WIDE_SHARE, edge_log_ratios, softness_of
+from algorithms.proposals.tilt.restarts import restart_component
 from benchmarks.problems import RP111, HalfPlane
 from rare_gym import LimitState
 from rare_gym.nominal import Layout
@@ -58,7 +58,7 @@ def test_weighted_draws_are_nominal(n_normals, rank, narrow):
     outputs = rng.normal(size=(form.n_outputs, 1)) * 0.3
     form.components(outputs, None)[1][:, 0, 0] = -1.0, 1.5
     form.edge_outputs(outputs)[:, 0] = 1.0, 5.0  # one soft and one sharp
-    draws = TiltSampler(tilt, 0, 0.0)(outputs.repeat(n, axis=1), np.empty((1, 0, 0)), rng).astype(np.float64)
+    draws = FrozenTilt(tilt, 0, 0.0)(outputs.repeat(n, axis=1), np.empty((1, 0, 0)), rng).astype(np.float64)
     with th.no_grad():
         log_ratios = tilt.log_ratio(th.from_numpy(outputs)[None], th.from_numpy(draws.T)[None], None, mixed=True)
     weights = np.exp(-log_ratios[0].numpy())
@@ -97,5 +97,5 @@ def test_components_that_crowd_one_mode_are_moved_to_the_others():
     means = form.components(actor.network.output_bias[0, :, None].numpy(), None)[1][..., 0]
     means[:] = np.abs(means)
     for _ in range(3):
-        reseat_component(model._update(model.rng))
+        restart_component(model._update(model.rng))
     assert len({tuple(signs) for signs in np.sign(means)}) == 4

@@ -71,8 +71,8 @@ def test_plain_environments_are_stepped_only_for_episodes_that_count(form):
 def test_batched_path_is_taken_and_is_the_same_problem():
     envs = [CONTINUOUS, lambda: gym.Wrapper(gym.make(CONTINUOUS)), gym.make_vec(CONTINUOUS, 25)]
     models = [MonteCarlo(env=env, n_envs=25, seed=0).learn(total_episodes=100) for env in envs]
-    assert [isinstance(model.problem.source.simulator, BatchedSimulator) for model in models] == [True, False, False]
-    assert isinstance(PGAIS("MlpPolicy", gym.make(CONTINUOUS)).problem.source.simulator, BatchedSimulator)
+    assert [isinstance(model.problem.env.simulator, BatchedSimulator) for model in models] == [True, False, False]
+    assert isinstance(PGAIS("MlpPolicy", gym.make(CONTINUOUS)).problem.env.simulator, BatchedSimulator)
     for model in models[1:]:
         assert np.allclose(model.record.batches[0].scores, models[0].record.batches[0].scores)
 

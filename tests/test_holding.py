@@ -9,7 +9,7 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from rare_gym import ActionNoise, AdversarialWrapper, Disturbance, InitialState, ObservationNoise, check_problem
-from tests.problems import LIGHT, QUICK, Slider, assert_agrees, pushed, saved, sized, thorough
+from tests.problems import LIGHT, QUICK, Slider, assert_agrees, drawn, pushed, saved, sized, thorough
 
 SHIFTS = np.array([0.0, 1.0, 4.0])
 SHIFT_PROBS = [0.9, 0.099, 0.001]
@@ -70,7 +70,7 @@ def test_later_steps_cost_no_accuracy(algorithm, options):
 def test_held_values_beside_changing_ones(algorithm, options):
     model = algorithm(env=mixed, seed=0, **options).learn(total_episodes=2_000)
     assert_agrees(model.estimate(n_episodes=4_000), MIXED_TRUTH)
-    episodes, rollouts, _ = model._draw_batch(500)
+    episodes, rollouts = drawn(model, 500)
     starts = episodes.draws[:, 1].reshape(500, 4)
     assert starts[:, 0].mean() > 0.5
     assert abs(starts[:, 1:].mean()) < 4 / np.sqrt(1_500)
@@ -151,7 +151,7 @@ def test_a_switching_controller_is_tilted_beside_a_held_value():
     for _ in range(2):
         x -= 0.5 * np.sign(x + rng.laplace(0, 0.5, len(x)))
     model = PGAIS(env=make, seed=0, **QUICK).learn(total_episodes=1_500)
-    assert model.policy.is_selecting
+    assert model.policy.controls.active
     assert_agrees(model.estimate(n_episodes=4_000), (x > 1.2).mean(), truth_error=stats.sem(x > 1.2))
 
 

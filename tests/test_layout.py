@@ -1,4 +1,4 @@
-"""Imports point down the layers of docs/architecture.md, never up and never in a circle."""
+"""Imports point down the layers of docs/architecture.md, never up, never in a circle, and never into a family."""
 
 import ast
 import graphlib
@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import algorithms
+from algorithms.proposals.policies import ProposalPolicy
 from algorithms.training.settings import Settings
 
 ROOT = Path(__file__).parent.parent
@@ -17,9 +18,11 @@ LAYERS = [
     ["algorithms.cli"],
     ["algorithms.__init__"],
     ["algorithms.pg_ais", "algorithms.vb_ais", "algorithms.cem", "algorithms.monte_carlo"],
+    ["algorithms.neural"],
     ["algorithms.base"],
-    ["algorithms.training"],
-    ["algorithms.proposals", "algorithms.simulation"],
+    ["algorithms.sb3"],
+    ["algorithms.proposals"],
+    ["algorithms.training", "algorithms.simulation"],
     ["algorithms.run"],
     ["algorithms.analysis"],
     ["algorithms.estimation"],
@@ -32,6 +35,11 @@ SOURCES = {
     for package in ("algorithms", "rare_gym")
     for path in (ROOT / package).rglob("*.py")
 }
+FAMILIES = [path.parent.name for path in (ROOT / "algorithms" / "proposals").glob("*/__init__.py")]
+WITHOUT_FAMILIES = (
+    *(f"algorithms.{name}" for name in ("base", "neural")),
+    *(f"algorithms.proposals.{name}" for name in ("interface", "mixture", "plan", "sampler", "specialist")),
+)
 ALGORITHMS = [algorithms.PGAIS, algorithms.VBAIS, algorithms.CEM, algorithms.MonteCarlo]
 
 
@@ -55,6 +63,10 @@ def part_of(module):
     return next(part for part in DEPTHS if f"{module}.".startswith(f"{part}."))
 
 
+def family_of(module):
+    return next((family for family in FAMILIES if module.startswith(f"algorithms.proposals.{family}.")), None)
+
+
 def faults(sources):
     graph = {module: set(imports_of(module, sources)) for module in sources}
     for module, targets in graph.items():
@@ -67,6 +79,11 @@ def faults(sources):
                 and DEPTHS[own] >= WITHOUT_TORCH
             ):
                 yield f"{module} imports {target}"
+            if (family := family_of(target)) not in (None, family_of(module)):
+                if not target.endswith("__init__"):
+                    yield f"{module} imports the insides of {family}"
+                if module in WITHOUT_FAMILIES:
+                    yield f"{module} knows the family {family}"
     try:
         graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as error:
@@ -81,7 +98,11 @@ def test_imports_follow_the_layers():
     ("module", "line", "words"),
     [
         ("algorithms.estimation.pareto", "from algorithms.run import keywords", "imports algorithms.run.keywords"),
-        ("algorithms.proposals.networks", "import algorithms.simulation.ties", "imports algorithms.simulation.ties"),
+        ("algorithms.training.levels", "import algorithms.simulation.ties", "imports algorithms.simulation.ties"),
+        ("algorithms.proposals.modes.fit", "from algorithms.proposals.tilt.edges import softness_of", "the insides"),
+        ("algorithms.cem", "import algorithms.proposals.tilt.form", "the insides"),
+        ("algorithms.proposals.mixture", "from algorithms.proposals import tabular", "knows the family tabular"),
+        ("algorithms.base", "from algorithms.proposals.modes import ModesFamily", "knows the family modes"),
         ("algorithms.estimation.weights", "def late():\n    from .estimator import interval_of", "a circle"),
         ("algorithms.run.store", "import torch", "imports torch"),
     ],
@@ -98,6 +119,10 @@ def test_help_shows_every_option_with_its_type_default_and_meaning(algorithm):
     model = algorithm(env="AdversarialWalk-v0")
     options = [field.name for field in fields(Settings) if field.name in parameters]
     assert [getattr(model.settings, name) for name in options] == [parameters[name].default for name in options]
+
+
+def test_every_folder_of_proposals_is_a_family_in_use():
+    assert sorted(FAMILIES) == sorted(family.name for family in ProposalPolicy.family_classes)
 
 
 def test_every_constant_is_read():

@@ -51,7 +51,7 @@ def test_every_form_of_nominal(algorithm, case):
         env=lambda: Sum(space, horizon), n_envs=125, nominal=nominal, threshold=threshold, seed=0, **light(algorithm)
     )
     assert_agrees(model.learn(total_episodes=2_500).estimate(), truth, precision=0.15)
-    assert all(space.contains(np.asarray(action)) for action in model.problem.source.plain_env.actions)
+    assert all(space.contains(np.asarray(action)) for action in model.problem.env.plain_env.actions)
 
 
 def test_log_likelihoods_are_scipys():

@@ -69,7 +69,7 @@ def test_it_is_unreliable_until_the_episodes_are_bounded_or_mended():
 
 def interrupted(model):
     """In the middle of its next batch."""
-    simulator = model.problem.source.simulator
+    simulator = model.problem.env.simulator
     step = simulator.step
 
     def stop(*args):

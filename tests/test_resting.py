@@ -6,7 +6,7 @@ import pytest
 from algorithms import PGAIS
 from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
-from algorithms.training.skipping import may_rest
+from algorithms.training.skipping import may_skip
 from benchmarks.problems import HalfPlane
 from tests.problems import assert_agrees
 
@@ -19,7 +19,7 @@ def rests(variances, confirming=False, level=0.0):
     for variance in variances:
         scores = np.where(np.arange(SIZE) < SIZE / (1 + variance), 1.0, -1.0)
         record.add(Batch(scores, np.full(SIZE, -9.0), SIZE, level, False))
-        found.append(may_rest(record, confirming))
+        found.append(may_skip(record, confirming))
     return np.array(found)
 
 

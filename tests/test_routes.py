@@ -1,4 +1,4 @@
-"""Routes: exact weights whatever is learned, and many ways to fail against closed forms and recursions."""
+"""Modes: exact weights whatever is learned, and many ways to fail against closed forms and recursions."""
 
 import io
 import math
@@ -14,7 +14,7 @@ from algorithms.proposals.modes.clusters import find_clusters
 from algorithms.proposals.modes.shrinkage import denoised
 from benchmarks.problems import PROBLEMS, Accumulator, Channels
 from benchmarks.truths import first_passage_probability
-from tests.problems import LIGHT, assert_agrees, lighter
+from tests.problems import LIGHT, assert_agrees, drawn, lighter
 
 SMALL = partial(Channels, width=5, horizon=4, turned=True, failure_threshold=2.5)
 mostly_routes = partial(PGAIS, **lighter(gradient_steps=2), seed=0)  # the network is of little use here
@@ -32,13 +32,13 @@ def test_the_recursion_agrees_with_counting():
 @pytest.mark.parametrize("options", [{}, {"n_proposals": 2, "nominal_share": 0.0}], ids=["defaults", "two, unbounded"])
 def test_any_routes_weigh_back_to_the_nominal(options):
     model = PGAIS(env=SMALL, seed=0, scout_share=0, **options).learn(total_episodes=250)
-    routes = model.policy.specialist
+    routes = model.policy.modes
     generator = th.Generator().manual_seed(0)
     for parameter in routes.average.parameters():
         parameter.data += 0.1 * th.randn(parameter.shape, generator=generator) / parameter.shape[-1] ** 0.5
     routes.fitted["scales"] = np.array([0.9, 1.0, 1.0, 1.1, 1.2])
     routes.share.fill_(0.9)
-    episodes, rollouts, _ = model._draw_batch(60_000)
+    episodes, rollouts = drawn(model, 60_000)
     assert 1 < routes.map.n_found < len(routes.map.shares)
 
     weights = np.exp(rollouts.log_weights)
@@ -55,7 +55,7 @@ def test_twelve_turned_channels_each_get_a_route():
     model = mostly_routes(env=problem.make).learn(total_episodes=10_000)
     assert_agrees(model.estimate(), problem.truth, precision=0.04)
     assert model.estimate().reliable
-    assert (model.policy.specialist.map.directions @ problem.make()._rotation.T).max(axis=0).min() > 0.95
+    assert (model.policy.modes.map.directions @ problem.make()._rotation.T).max(axis=0).min() > 0.95
     assert len(model.failure_modes()) == 12
 
 
@@ -80,7 +80,7 @@ class AnyOfSixteen(Accumulator):
 def test_more_modes_than_the_first_batches_can_show():
     model = mostly_routes(env=AnyOfSixteen).learn(total_episodes=10_000)
     assert_agrees(model.estimate(), AnyOfSixteen.TRUTH, precision=0.05)
-    assert model.policy.specialist.map.n_found >= 32
+    assert model.policy.modes.map.n_found >= 32
 
 
 class PartlyCalm(Accumulator):
@@ -104,7 +104,7 @@ def test_a_calm_that_many_normals_share():
 def test_normals_that_play_no_part_keep_their_spread():
     model = mostly_routes(env=PartlyCalm).learn(total_episodes=14_000)
     assert_agrees(model.estimate(), PartlyCalm.TRUTH, precision=0.05)
-    scales = model.policy.specialist.map.scales
+    scales = model.policy.modes.map.scales
     assert scales[:30].max() < 0.75 < scales[30:].min()  # halfway between their deviations in failures, 0.5 and 1
 
 
@@ -131,14 +131,14 @@ class Blurred(Channels):
 def test_missing_readings_and_crashes_leave_the_routes_finite():
     model = PGAIS(env=Blurred, seed=0, on_error="bound", **LIGHT).learn(total_episodes=2_000)
     assert model.estimate().n_undecided
-    assert all(np.isfinite(part).all() for part in model.policy.specialist.map)
-    assert model.policy.specialist.share > 0.5
+    assert all(np.isfinite(part).all() for part in model.policy.modes.map)
+    assert model.policy.modes.share > 0.5
 
 
 def test_the_specialist_can_be_left_out_but_not_changed_on_loading():
     model = PGAIS(env=SMALL, seed=0, specialist=False).learn(total_episodes=250)
-    assert model.policy.specialist is None
-    assert PGAIS(env=SMALL, preset="paper").policy.specialist is None
+    assert not hasattr(model.policy, "modes")
+    assert not hasattr(PGAIS(env=SMALL, preset="paper").policy, "modes")
     model.save(file := io.BytesIO())
     file.seek(0)
     with pytest.raises(ValueError, match="specialist changes the networks' shape"):

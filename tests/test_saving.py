@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import pickle
 import threading
 import tomllib
 import warnings
@@ -10,12 +11,14 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch as th
 from packaging.requirements import Requirement
 from packaging.version import Version
 from scipy import stats
 
 import algorithms
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo, Run
+from algorithms.proposals.policies import ProposalPolicy
 from algorithms.run.archive import ARRAYS, FORMAT_VERSION
 from rare_gym import AdversarialWrapper, ObservationNoise
 from tests import version_2
@@ -225,6 +228,33 @@ def test_files_of_version_2_open_whole_replay_and_resume(name, tmp_path):
         assert_agrees(result, counted.probability, precision=0.15, truth_error=counted.standard_error)
     else:
         assert_agrees(result, truth, precision=0.15)
+
+
+def test_pickled_classes_of_version_2_are_found():
+    model = PGAIS.load(FIXTURES / "own_policy_v2.zip", env=version_2.slips)
+    alone = ProposalPolicy.load(FIXTURES / "own_policy_v2.pth")
+    assert type(model.policy).__name__ == "OwnPolicy"
+    assert np.array_equal(alone.tabular.fitted["values"], model.policy.tabular.fitted["values"])
+    assert th.equal(alone.sampler.network.weight0, model.policy.sampler.network.weight0)
+    assert model.replay().reproduced
+    result = model.learn(total_episodes=2_000, reset_num_timesteps=False).estimate()
+    assert_agrees(result, version_2.RUNS["table"][2])
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "algorithms.proposals.constant.ConstantPolicy",
+        "algorithms.proposals.critics.ValuePolicy",
+        "algorithms.proposals.policies.BaselinePolicy",
+        "rare_gym.flat.flatten_observations",
+        "rare_gym.labels.Account",
+        "rare_gym.sb3.FrozenNormalizer",
+    ],
+)
+def test_what_a_policy_or_a_nominal_of_version_2_may_name_is_found(path):
+    module, _, name = path.rpartition(".")
+    assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name
 
 
 def test_a_version_1_file_written_under_an_old_numpy_opens(tmp_path):

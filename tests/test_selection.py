@@ -13,11 +13,12 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan
 
 from algorithms import PGAIS, VBAIS
 from algorithms.proposals.controls import candidates, resampling
-from algorithms.proposals.controls.classes import OTHER, UNREPORTED, Kinds
+from algorithms.proposals.controls.classes import OTHER, UNREPORTED, ControlClasses
+from algorithms.proposals.tilt import tilt_samplers
 from algorithms.run.episodes import Episodes
 from rare_gym import ActionSlip, AdversarialWrapper, Disturbance, ObservationNoise
 from rare_gym.wrapping.memory import memory_of
-from tests.problems import assert_agrees, saved, thorough, unbounded
+from tests.problems import assert_agrees, drawn, saved, thorough, unbounded
 from tests.test_weights import Sweep, scramble
 
 sf = stats.norm.sf
@@ -85,8 +86,8 @@ def latched_truth(threshold=5.5, horizon=4):
 def with_random_networks(model, size):
     """A model of the controller that is confident and wrong, and preferences to match."""
     scramble(model, size)
-    selector = model.policy.selector
-    selector.kinds.discover(np.repeat([[0.0], [1.0], [2.0]], 10, axis=0))
+    selector = model.policy.controls
+    selector.classes.discover(np.repeat([[0.0], [1.0], [2.0]], 10, axis=0))
     generator = th.Generator().manual_seed(1)
     for parameter in (*selector.average_model.parameters(), *selector.average_preferences.parameters()):
         parameter.data += size * th.randn(parameter.shape, generator=generator) / parameter.shape[-1] ** 0.5
@@ -97,7 +98,7 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
     """Over all sets of three candidates. The chance of each outcome is read off the sampler, by bisection."""
     first, second = np.array([0.7, 0.0, 0.3]), np.array([0.9, 0.08, 0.02])
     model = PGAIS(env=tally(lambda obs: 0, [Disturbance(first), Disturbance(second)], 0.5, 1), seed=0)
-    selection = with_random_networks(model, 1.6).policy.frozen_selections(scramble_rate=0.1)[0]
+    selection = with_random_networks(model, 1.6).policy.controls.resamplers(model.policy, uniform_rate=0.1)[0]
     monkeypatch.setattr(resampling, "CANDIDATES", 3)
     log_probs = model.problem.nominal.log_probs
     values = np.array(list(itertools.product([0, 2], [0, 1, 2])))
@@ -117,17 +118,17 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
         return np.array(found)
 
     outputs = selection.proposal.outputs(selection.proposal.standardize(states[:1]))
-    offer = candidates.Candidates(selection.proposal.sampler, outputs, log_probs)
+    offer = candidates.Candidates(selection.proposal.tilt, outputs, log_probs)
     offered = np.diff(edges(lambda rng: offer.draw(1, rng).ravel(), 3, 2), axis=0)
     of_sets = (offered[values[:, 0], 0] * offered[values[:, 1], 1])[sets].prod(axis=1)
 
     monkeypatch.setattr(candidates.Candidates, "draw", lambda *_: np.moveaxis(values[sets], 2, 0).astype(np.float32))
     # Candidates that are alike cannot be told apart, so each set is followed through all three places.
-    _, _, (chances, *_) = selection._offer(states, log_probs, None)
+    _, _, (chances, *_) = selection._chances(states, log_probs, None)
     weighed = np.zeros((3, 3))
     for place, (low, high) in enumerate(itertools.pairwise(np.vstack([0 * of_sets, chances.cumsum(axis=1).T]))):
         for uniform in (low + 1e-9, high - 1e-9):
-            draws, log_ratios = selection.draw(states, log_probs, Sweep(uniform))
+            draws, (log_ratios, *_) = selection._step(states, log_probs, np.zeros(len(sets), int), Sweep(uniform))
             assert np.array_equal(draws, values[sets[:, place]])
         np.add.at(weighed, tuple(draws.astype(int).T), of_sets * (high - low) * np.exp(-log_ratios))
         if place == 0:  # another member's draw, among the same two others
@@ -145,9 +146,9 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
 @pytest.mark.parametrize("width", [3, 10], ids=["every direction", "a subspace"])
 def test_candidates_have_the_density_that_they_are_weighed_by(width):
     model = with_random_networks(PGAIS(env=alarms(width), seed=0), 0.9)
-    proposal = model.policy.frozen_proposals()[0]
+    proposal = tilt_samplers(model.policy)[0]
     outputs = proposal.outputs(proposal.standardize(np.random.default_rng(0).normal(size=(2, model.policy.n_inputs))))
-    offer = candidates.Candidates(proposal.sampler, outputs, model.problem.nominal.log_probs)
+    offer = candidates.Candidates(proposal.tilt, outputs, model.problem.nominal.log_probs)
     draws = offer.draw(50_000, np.random.default_rng(0))
     log_offered, log_tilted = offer.log_ratios(draws)
 
@@ -162,7 +163,7 @@ def test_candidates_have_the_density_that_they_are_weighed_by(width):
 
 def test_a_wrong_model_is_no_bias_in_a_mixture_with_scouts():
     model = PGAIS(env=lambda: latched(2.5, 2, width=2), seed=0, n_proposals=2, defensive=True, scout_share=0.3)
-    episodes, rollouts, _ = with_random_networks(model, 0.7)._draw_batch(10_000)
+    episodes, rollouts = drawn(with_random_networks(model, 0.7), 10_000)
     weights = np.exp(rollouts.log_weights)
     assert weights.std() > 0.5
     assert episodes.noted_log_ratios.any()
@@ -194,7 +195,7 @@ def test_noise_that_acts_through_a_control(algorithm, env, truth):
 def test_a_resumed_run_is_the_uninterrupted_one():
     model = PGAIS(env=latched, seed=0, n_proposals=2, episodes_per_batch=100).learn(total_episodes=200)
     file = saved(model)
-    assert model.policy.selector.active
+    assert model.policy.controls.active
     resumed = PGAIS.load(file, env=latched)
     for one in (model, resumed):
         one.learn(total_episodes=200, reset_num_timesteps=False)
@@ -210,7 +211,7 @@ def test_a_proposal_takes_the_form_of_the_one_that_it_starts_from(tilted):
     first = PGAIS(env=latched, seed=0, tilt_controls=tilted, episodes_per_batch=100).learn(total_episodes=100)
     second = PGAIS(env=latched, seed=1, tilt_controls=not tilted)
     second.set_parameters(saved(first))
-    assert (second.policy.selector is not None) == tilted
+    assert hasattr(second.policy, "controls") == tilted
     assert_agrees(second.estimate(n_episodes=1_500), latched_truth(), precision=0.3)
 
 
@@ -233,7 +234,7 @@ class Wind(Disturbance):
 )
 def test_where_the_control_is_tilted(disturbance, options, tilted):
     model = PGAIS(env=tally(lambda obs: 0, disturbance, 1, 2), **options)
-    assert (model.policy.selector is not None) == tilted
+    assert hasattr(model.policy, "controls") == tilted
 
 
 @pytest.mark.parametrize(
@@ -247,7 +248,7 @@ def test_where_the_control_is_tilted(disturbance, options, tilted):
     ids=["plain", "SB3", "next step", "same step"],
 )
 def test_controls_and_memories_reach_the_learner(env):
-    episodes, rollouts, _ = PGAIS(env=env, seed=0, probe=False)._draw_batch(30)
+    episodes, rollouts = drawn(PGAIS(env=env, seed=0, probe=False), 30)
     assert np.array_equal(rollouts.controls.reshape(30, 4).sum(axis=1), episodes.scores)
     for readings, remembered in zip(
         episodes.actions[:, 0].reshape(30, 4), rollouts.states[:, 0].reshape(30, 4), strict=True
@@ -263,15 +264,15 @@ def test_the_model_sees_a_disturbance_in_its_own_units():
     env = tally(lambda obs: int(obs[0] > 1), [Disturbance([0.5, 0.5]), noise, ActionSlip(0.1)], 1.5, 3, width=2)
     policy = PGAIS(env=env, seed=0, probe=False, episodes_per_batch=50).learn(total_episodes=50).policy
     normals = np.linspace(-3, 3, 25)
-    inputs = policy.draw_inputs(np.array([normals, normals, 0 * normals, 0 * normals])[:, None])[:, 0]
+    inputs = policy.controls.draw_inputs(policy)(np.array([normals, normals, 0 * normals, 0 * normals])[:, None])[:, 0]
     assert np.corrcoef(inputs[0], stats.expon.isf(sf(normals)))[0, 1] == pytest.approx(1, abs=1e-5)
     assert inputs[1] == pytest.approx(normals, abs=0.005)
-    assert policy.selector.active
+    assert policy.controls.active
 
 
 def test_kinds_are_the_values_that_recur():
     free = np.random.default_rng(0).normal(size=(400, 2))
-    kinds = Kinds(2)
+    kinds = ControlClasses(2)
     kinds.discover(free)
     assert len(kinds) == 1
     kinds.discover(free.clip(max=0.0))

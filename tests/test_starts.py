@@ -14,13 +14,12 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan
 
 from algorithms import PGAIS, VBAIS, Run
 from algorithms.cli import main
-from algorithms.proposals.initial_state.fit import LEAST_TRIAL_ELITES
-from algorithms.proposals.initial_state.sampler import FrozenStarts, StartPreference
+from algorithms.proposals.initial_state.starts import LEAST_TRIAL_ELITES, StartPreference, StartSampler
 from algorithms.proposals.tabular.chain import Chain
 from algorithms.proposals.tabular.transitions import Transitions
 from rare_gym.envs.batchable import BatchableEnv
 from rare_gym.envs.noise import seeded_uniforms
-from tests.problems import CONTINUOUS, QUICK, Drift, assert_agrees, saved, sized, unbounded
+from tests.problems import CONTINUOUS, QUICK, Drift, assert_agrees, drawn, saved, sized, unbounded
 
 
 class Launch(gym.Env):
@@ -83,7 +82,7 @@ def test_chances_are_bounded_and_follow_the_preference(uniform_share):
     preference.uniform_share.fill_(uniform_share)
     probs, log_preferences = np.array([0.6, 0.3, 0.09, 0.01]), np.array([-900.0, 0.0, 3.0, np.nan])
     sets = np.array(list(itertools.product(range(4), repeat=3)))
-    chances = FrozenStarts(preference, 3).chances(log_preferences[sets])
+    chances = StartSampler(preference, 3).chances(log_preferences[sets])
     assert np.allclose(chances.sum(axis=1), 1) and chances.min() >= uniform_share / 3 * (1 - 1e-6)
     kept = np.bincount(sets.ravel(), (probs[sets].prod(axis=1)[:, None] * chances).ravel())
     assert kept[2] > 1.5 * probs[2] and kept[3] > probs[3]
@@ -93,7 +92,7 @@ def test_chances_are_bounded_and_follow_the_preference(uniform_share):
 def test_chosen_starts_are_weighed_and_replay(algorithm, options):
     model = algorithm(env=Launch, start_candidates=6, seed=0, **QUICK, **options).learn(total_episodes=2_000)
     assert_agrees(model.estimate(n_episodes=6_000), Launch.TRUTH, precision=0.04)
-    episodes, rollouts, _ = model._draw_batch(3_000)
+    episodes, rollouts = drawn(model, 3_000)
     starts, weights = episodes.states[:, 0], np.exp(rollouts.start_log_weights)
     assert starts.mean() > 0.4 and len(set(episodes.seeds)) == 3_000
     for terms in (weights - 1, weights * starts):
@@ -135,7 +134,7 @@ def test_a_reset_that_ignores_its_seed_is_refused():
         def start(self, seeds):
             return super().start(self.np_random.integers(2**62, size=len(seeds))) + self.np_random.random()
 
-    assert PGAIS(env=Restless)._runner.rules.n_starts == 1
+    assert PGAIS(env=Restless)._require_runner().rules.n_starts == 1
 
 
 @pytest.mark.parametrize("value", [0, 2.5, "many"])
@@ -146,7 +145,7 @@ def test_a_bad_number_is_refused(value):
 
 def test_who_chooses_by_default():
     made = PGAIS(env=CONTINUOUS), PGAIS(env=CONTINUOUS, preset="paper"), PGAIS(env=Launch)
-    assert [model._runner.rules.n_starts for model in made] == [64, 1, 1]
+    assert [model._require_runner().rules.n_starts for model in made] == [64, 1, 1]
 
 
 def test_a_fixed_start_is_not_looked_at():
@@ -183,7 +182,7 @@ def test_the_table_counts_preferred_starts_as_the_nominal_would():
     model = PGAIS(env=Stakes, seed=0, **QUICK).learn(total_episodes=2_500)
     assert (model.rollout_buffer.data.last(250).states[::4, 1] > 0).mean() > 0.6
     assert_agrees(model.estimate(), Stakes.TRUTH)
-    counts = Transitions(*(model.policy.specialist.fitted[name] for name in Transitions._fields))
+    counts = Transitions(*(model.policy.tabular.fitted[name] for name in Transitions._fields))
     assert Chain(counts).probability(3.5) == pytest.approx(Stakes.TRUTH, rel=0.3)
 
 

@@ -6,19 +6,18 @@ from gymnasium import spaces
 
 from algorithms import PGAIS, VBAIS, Run
 from algorithms.proposals.tabular.chain import Chain
-from algorithms.proposals.tabular.fit import GIVEN_UP
+from algorithms.proposals.tabular.family import GIVEN_UP
 from algorithms.proposals.tabular.transitions import Transitions
-from algorithms.training.sampling import BatchPlan
 from benchmarks.problems import PROBLEMS
 from benchmarks.third_party import MAKERS, truths
 from rare_gym.envs.batchable import BatchableEnv
 from tests.problems import QUICK, Sum, assert_agrees, enumerate_sum, lighter, saved, sized, thorough, unbounded
 from tests.test_routes import SMALL
-from tests.test_weights import HORIZON, THRESHOLD, TRUTH, every_episode, path_probabilities, tiny_problem
+from tests.test_weights import THRESHOLD, TRUTH, every_episode, path_probabilities, plan_of, tiny_problem
 
 
 def chain_of(model):
-    return Chain(Transitions(*(model.policy.specialist.fitted[name] for name in Transitions._fields)))
+    return Chain(Transitions(*(model.policy.tabular.fitted[name] for name in Transitions._fields)))
 
 
 class Ledge(BatchableEnv):
@@ -66,10 +65,10 @@ class Ledge(BatchableEnv):
 def test_expected_estimate_is_the_truth():
     """With the table half learned, over every episode and by the samplers' own chances."""
     model = PGAIS(env=tiny_problem(), seed=0, episodes_per_batch=20).learn(total_episodes=40)
-    plan, episodes = BatchPlan(model.policy, model.settings, 50, HORIZON, scouting=True), every_episode()
+    plan, episodes = plan_of(model, 50), every_episode()
     members = plan.members()
     assert set(members) == set(range(5))  # the network, the table, its explorer and two scouts
-    terms = np.exp(plan.weigh(episodes, model.rng).log_weights) * (episodes.scores > THRESHOLD)
+    terms = np.exp(plan.weigh(episodes, model.rng).rollouts.log_weights) * (episodes.scores > THRESHOLD)
     expected = sum((members == m).mean() * path_probabilities(model, plan, m, episodes) @ terms for m in set(members))
     assert expected == pytest.approx(TRUTH, rel=2e-6)
 
@@ -100,7 +99,7 @@ def test_several_choices_at_once():
 def test_states_that_never_recur_get_no_table():
     model = PGAIS(env=PROBLEMS["discrete"].make, seed=0).learn(total_episodes=750)
     without = PGAIS(env=PROBLEMS["discrete"].make, seed=0, specialist=False).learn(total_episodes=750)
-    assert GIVEN_UP in model.policy.specialist.fitted and not model.record.doubts
+    assert GIVEN_UP in model.policy.tabular.fitted and not model.record.doubts
     assert np.array_equal(model.record.batches[-1].log_weights, without.record.batches[-1].log_weights)
 
 
@@ -159,7 +158,7 @@ def test_moves_that_were_lucky_are_tried_again(luck):
         assert chain_of(model).probability(0.5) > 1.2 * Ledge().truth(), seed
 
 
-class Field(BatchableEnv):
+class Offer(BatchableEnv):
     """Wanders over a square of cells from a random one, and scores the row in which it ends."""
 
     observation_space = unbounded(3)
@@ -184,6 +183,6 @@ class Field(BatchableEnv):
 
 @pytest.mark.parametrize(("side", "given_up"), [(21, False), (120, True), (400, True)])
 def test_a_table_that_is_given_up_says_so(side, given_up):
-    model = PGAIS(env=Field(side), threshold=side - 1.5, seed=0, **QUICK).learn(total_episodes=750)
+    model = PGAIS(env=Offer(side), threshold=side - 1.5, seed=0, **QUICK).learn(total_episodes=750)
     results = Run.load(saved(model)).estimate(), model.estimate(n_episodes=10)
     assert [any("8,192 states" in warning for warning in one.warnings) for one in results] == [given_up] * 2

@@ -78,7 +78,7 @@ def test_the_recursion_for_steps_running_agrees_with_counting():
 def test_three_steps_running_is_learned():
     model = PGAIS(env=lambda: running(0.6, 2.8, 6), seed=0, **LIGHT).learn(total_episodes=4_000)
     assert_agrees(model.estimate(), running_probability(0.6, 2.8, 6, 3))
-    gains = model.policy.standardizer.attention[1:-4].reshape(-1, 3)  # of the value, the control and the reward
+    gains = model.policy.standardizer.relevance[1:-4].reshape(-1, 3)  # of the value, the control and the reward
     assert (gains[:, 0] > 10 * gains[:, 1]).all()
 
 

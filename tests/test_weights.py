@@ -16,12 +16,12 @@ from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import capped_weights, mixture_log_weights, moments_above, pooled_mean
-from algorithms.proposals.defensive.samplers import BurstScout, ShoveScout, SteadyScout
-from algorithms.proposals.mixture import allocate
+from algorithms.proposals.defensive.samplers import BurstSampler, DriftSampler, StretchSampler
+from algorithms.proposals.plan import BatchPlan, allocate
 from algorithms.run.episodes import Episodes
-from algorithms.training.sampling import BatchPlan
+from algorithms.training.orders import Stage
 from rare_gym.nominal import Layout
-from tests.problems import Sum, enumerate_sum, unbounded
+from tests.problems import Sum, drawn, enumerate_sum, unbounded
 
 log_weights = st.lists(st.floats(-20, 5), min_size=3, max_size=30).map(np.array)
 
@@ -120,11 +120,15 @@ def burst_path_probabilities(onset):
     return total
 
 
+def plan_of(model, n_episodes):
+    return BatchPlan(model.policy.mixture(Stage(model.settings, HORIZON, exploring=True)), n_episodes)
+
+
 def path_probabilities(model, plan, member, episodes):
     """From the sampler alone, by bisection on its uniform number: no density code is involved."""
-    n, mixture = len(episodes.states), plan.mixture()
-    if isinstance(scout := mixture.members[member], BurstScout):
-        return burst_path_probabilities(scout.onset_rate)
+    n, mixture = len(episodes.states), plan.mixture
+    if isinstance(sampler := mixture.components[member].sampler, BurstSampler):
+        return burst_path_probabilities(sampler.onset_rate)
 
     def first_uniform_reaching(category):
         low, high = np.zeros(n), np.ones(n)
@@ -164,8 +168,8 @@ def test_expected_estimate_is_the_truth(algorithm, options, shares):
     model = algorithm(env=tiny_problem(), seed=0, **options)
     scramble(model, 1.0)
     model.policy.shares.copy_(th.tensor(shares))
-    plan, episodes = BatchPlan(model.policy, model.settings, 13, HORIZON, scouting=True), every_episode()
-    terms = np.exp(plan.weigh(episodes, model.rng).log_weights) * (episodes.scores > THRESHOLD)
+    plan, episodes = plan_of(model, 13), every_episode()
+    terms = np.exp(plan.weigh(episodes, model.rng).rollouts.log_weights) * (episodes.scores > THRESHOLD)
     members = plan.members()
     expected = sum((members == m).mean() * path_probabilities(model, plan, m, episodes) @ terms for m in set(members))
     assert np.ptp(np.log(terms[terms > 0])) > 0.05
@@ -175,7 +179,7 @@ def test_expected_estimate_is_the_truth(algorithm, options, shares):
 def test_partial_weights_are_products_of_the_step_ratios():
     model = PGAIS(env=tiny_problem(), seed=0, n_proposals=2)
     scramble(model)
-    rollouts = BatchPlan(model.policy, model.settings, 40, HORIZON, scouting=True).weigh(every_episode(), model.rng)
+    rollouts = plan_of(model, 40).weigh(every_episode(), model.rng).rollouts
     partial = rollouts.partial_log_weights.reshape(-1, HORIZON)
     assert np.allclose(rollouts.step_log_weights.reshape(-1, HORIZON).cumsum(1), partial, atol=1e-5)
     assert np.allclose(partial[:, -1], rollouts.log_weights, atol=1e-5)
@@ -196,10 +200,7 @@ def test_proposal_from_the_exact_q_has_zero_variance():
 
     model.policy.standardizer.transform[1] = 1.0
     model.policy.adapted.fill_(True)
-    model.policy.sampler.network.forward = lambda features: th.from_numpy(exact_log_q(features.numpy()))[None]
-    (frozen,) = model.policy.frozen_proposals()
-    frozen._network = exact_log_q
-    model.policy.frozen_proposals = lambda scramble_rate: [frozen]
+    model.policy.sampler.network.frozen = lambda member: exact_log_q
     result = model.estimate(n_episodes=300)
     assert result.n_failures == 300
     assert result.probability == pytest.approx(TRUTH, rel=1e-5)
@@ -223,7 +224,7 @@ def test_continuous_draws_match_their_density(width, options):
         env=lambda: Sum(env.action_space, 2, nominal=env.nominal, threshold=0.0), n_envs=500, seed=0, **options
     )
     scramble(model)
-    episodes, rollouts, _ = model._draw_batch(12_000)
+    episodes, rollouts = drawn(model, 12_000)
     weights, sums = np.exp(rollouts.log_weights), episodes.scores / np.sqrt(2 * width)
     assert weights.std() > 0.2
     for values, truth in ((1, 1), (sums, 0), (sums**2, 1)):
@@ -235,7 +236,7 @@ def test_drifting_scout_has_the_correlated_normal_density():
     draws = np.random.default_rng(0).normal(size=(2, 4)).astype(np.float32)
     states = np.column_stack([np.tile(np.arange(4), 2), np.zeros(8)])
     episodes = Episodes(np.array([4, 4]), states, draws.reshape(8, 1), *[None] * 6)
-    ratios = SteadyScout(Layout(1, 0, 0), 0.7, 0).log_ratios(episodes).reshape(2, 4).sum(axis=1)
+    ratios = DriftSampler(Layout(1, 0, 0), 0.7, 0).log_ratios(episodes, None).reshape(2, 4).sum(axis=1)
     assert ratios == pytest.approx(
         stats.multivariate_normal(cov=np.eye(4) + 0.49).logpdf(draws) - stats.norm.logpdf(draws).sum(1)
     )
@@ -243,22 +244,25 @@ def test_drifting_scout_has_the_correlated_normal_density():
 
 def test_shoving_scout_draws_from_the_mixture_that_it_is_weighed_by():
     """Five steps, so that the last lies beyond both stretches."""
-    n, scout = 20_000, ShoveScout(Layout(1, 0, 0), 1.5, stretch=2, n_stretches=2)
+    n, sampler = 20_000, StretchSampler(Layout(1, 0, 0), 1.5, stretch=2, n_stretches=2)
     rng = np.random.default_rng(0)
-    draw = scout.start(rng.standard_normal((n, 1)), rng)
-    draws = np.hstack([draw(np.arange(n), None) for _ in range(5)])
+    draw = sampler.begin(rng.standard_normal((n, 1)), rng)
+    draws = np.hstack([draw(np.arange(n), None, None).draws for _ in range(5)])
     covariances = [np.eye(5) + 2.25 * np.outer(shoved, shoved) for shoved in ([1, 1, 0, 0, 0], [0, 0, 1, 1, 0])]
     products = draws[:, :, None] * draws[:, None]
     assert (np.abs(products.mean(axis=0) - np.mean(covariances, axis=0)) < 4 * stats.sem(products)).all()
 
     states = np.column_stack([np.tile(np.arange(5), n), np.zeros(5 * n)])
-    ratios = scout.log_ratios(Episodes(np.full(n, 5), states, draws.reshape(-1, 1), *[None] * 6)).reshape(n, 5)
+    ratios = sampler.log_ratios(Episodes(np.full(n, 5), states, draws.reshape(-1, 1), *[None] * 6), rng).reshape(n, 5)
     density = np.mean([stats.multivariate_normal(cov=one).pdf(draws) for one in covariances], axis=0)
     assert ratios.sum(axis=1) == pytest.approx(np.log(density) - stats.norm.logpdf(draws.astype(float)).sum(axis=1))
 
 
 def test_burst_scout_draws_as_its_enumeration_says():
-    draw, n = BurstScout(Layout(0, 1, 4), 0.3, 4.0, 0.6).start(np.zeros((20_000, 0)), np.random.default_rng(0)), 20_000
-    drawn = np.hstack([draw(np.arange(n), every_episode().nominal_log_probs[:1]) for _ in range(HORIZON)])
-    counts = (drawn[:, None] == PATHS).all(axis=2).sum(axis=0)
+    draw, n = (
+        BurstSampler(Layout(0, 1, 4), 0.3).begin(np.zeros((20_000, 0)), np.random.default_rng(0)),
+        20_000,
+    )
+    paths = np.hstack([draw(np.arange(n), None, every_episode().nominal_log_probs[:1]).draws for _ in range(HORIZON)])
+    counts = (paths[:, None] == PATHS).all(axis=2).sum(axis=0)
     assert stats.chisquare(counts, n * burst_path_probabilities(0.3)).pvalue > 1e-3

@@ -80,7 +80,7 @@ def test_a_dead_workers_episodes_run_again_and_the_result_is_the_local_one(local
     model = run(partial(Fatal, seed_of_episode(local, 300), tmp_path / "died"), 2)
     assert (tmp_path / "died").exists()
     assert model.estimate().to_dict() == local.estimate().to_dict()
-    assert sum(seed < FIRST_SEED for seed in model.problem.source.plain_env.unwrapped.seeds) <= 2 * MAX_TRIED
+    assert sum(seed < FIRST_SEED for seed in model.problem.env.plain_env.unwrapped.seeds) <= 2 * MAX_TRIED
     assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
     assert "dashboard" not in ray._private.worker._global_node.all_processes
 
@@ -149,8 +149,7 @@ def test_a_tilted_control_and_routes_are_drawn_alike_on_a_worker():
     here, there = (PGAIS(env=env, seed=0, n_workers=n, episodes_per_batch=100) for n in (0, 1))
     for model in (here, there):
         model.learn(total_episodes=200).close()
-    assert there.plan._selections
-    assert there.plan._specialists
+    assert {one.family for one in there.plan.mixture.components} == {"controls", "modes", "defensive"}
     assert np.array_equal(here.record.batches[-1].log_weights, there.record.batches[-1].log_weights)
 
 
@@ -159,7 +158,7 @@ def test_a_specialist_draws_alike_on_a_worker(env):
     here, there = (PGAIS(env=env, seed=0, n_envs=50, n_workers=n, episodes_per_batch=100) for n in (0, 1))
     for model in (here, there):
         model.learn(total_episodes=300).close()
-    assert there.plan._specialists
+    assert {one.family for one in there.plan.mixture.components} & {"modes", "tabular"}
     assert np.array_equal(here.record.batches[-1].log_weights, there.record.batches[-1].log_weights)
 
 

@@ -120,6 +120,19 @@ def write(name):
     return model
 
 
+def write_pickles():
+    """Files that name the library's classes: a policy by itself, and a run with a policy of the user's own."""
+    from algorithms.proposals.policies import ProposalPolicy
+
+    class OwnPolicy(ProposalPolicy):
+        pass
+
+    model = algorithms.PGAIS(OwnPolicy, slips, seed=0, policy_kwargs={"net_arch": [16]}).learn(total_episodes=500)
+    model.save(FIXTURES / "own_policy_v2.zip")
+    model.policy.save(FIXTURES / "own_policy_v2.pth")
+
+
 if __name__ == "__main__":
     for run in RUNS:
         write(run)
+    write_pickles()

@@ -34,11 +34,6 @@ CRASH_PASSED_OVER = (
 )
 NOT_REPEATABLE = Doubt(CRASH_PASSED_OVER.format("the simulator does not follow its seeds"), of_proposal=False)
 NOT_KEPT = Doubt(CRASH_PASSED_OVER.format("the format that it was saved in did not keep them"), of_proposal=False)
-TABLE_GIVEN_UP = (
-    "The table of transitions was given up, since the problem has {}. The network alone can miss small routes to "
-    "failure unseen, and the estimate may be too low. Leave out of the observation what does not bear on failure, or "
-    "shorten the episodes; or compare several seeds of a new model with specialist=False."
-)
 
 
 def to_arrays(doubts: tuple[Doubt, ...]) -> dict[str, np.ndarray]:

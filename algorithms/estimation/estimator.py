@@ -4,7 +4,7 @@ import math
 
 from scipy import stats
 
-from algorithms.estimation.diagnostics import diagnose, suggest
+from algorithms.estimation.diagnostics import OVERRULING_GROWTH, diagnose, suggest
 from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.pareto import pareto_k
@@ -105,3 +105,14 @@ def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95) ->
         undecided_probability=probability * max(undecided_share, 0.0),
         suggestions=suggest(record),
     )
+
+
+def reweigh(record: Record, equal: bool) -> None:
+    """Another weighting of the same episodes may hide a fault that the first has shown, so its warnings stay."""
+    changes = equal != record.equal_weighting and record.batches
+    shown = estimate_from(record, "").warnings if changes else ()
+    lasting = {doubt.warning for doubt in lasting_doubts(record)} if changes else set()
+    record.equal_weighting = equal
+    for warning in shown:
+        if warning not in estimate_from(record, "").warnings:
+            record.doubt(Doubt(warning, warning in lasting, until_episodes=OVERRULING_GROWTH * record.n_episodes))

@@ -31,13 +31,21 @@ class Terms(NamedTuple):
     log_coefficients: np.ndarray
 
 
+class Findings(NamedTuple):
+    """What training has to say of an estimate. None leaves a figure as it is."""
+
+    doubts: tuple[Doubt, ...] = ()
+    unfound_probability: float | None = None
+    gain_from_starts: float | None = None
+
+
 class Record:
     def __init__(self, threshold: float, equal_weighting: bool, tuning: Tuning) -> None:
         self.threshold = threshold
         self.equal_weighting = equal_weighting
         self.tuning = tuning
         self.problem_changed = False  # while these episodes were simulated
-        self.unfound_probability = 0.0  # a table's guess at what lies on routes that it has not found yet
+        self.unfound_probability = 0.0  # a table's guess at what lies on paths that it has not found yet
         self.gain_from_starts = 1.0  # the factor that a start which is not chosen puts on the second moment
         self.doubts: tuple[Doubt, ...] = ()
         self.notes: tuple[str, ...] = ()  # signs that the problem is not the one that was meant
@@ -54,6 +62,15 @@ class Record:
     def doubt(self, *new: Doubt) -> None:
         """Of two with the same words, the later terms count."""
         self.doubts = tuple({doubt.warning: doubt for doubt in (*self.doubts, *new)}.values())
+
+    def take(self, findings: Findings | None) -> None:
+        if findings is None:
+            return
+        self.doubt(*findings.doubts)
+        if findings.unfound_probability is not None:
+            self.unfound_probability = findings.unfound_probability
+        if findings.gain_from_starts is not None:
+            self.gain_from_starts = findings.gain_from_starts
 
     def _summary(self, batch: Batch) -> tuple[np.ndarray, int, float, bool]:
         return moments_above(self.threshold, batch.scores, batch.log_weights), batch.n_steps, batch.level, batch.nominal

@@ -1,6 +1,7 @@
 """VB-AIS's policy: Q(s, a), the probability of ending above the level under the nominal, as a logarithm."""
 
 import copy
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,8 +11,8 @@ from torch import nn
 
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.policies import ProposalPolicy
-from algorithms.proposals.tilt.density import Tilt, TiltSampler
-from algorithms.proposals.tilt.proposal import Proposal
+from algorithms.proposals.tilt import FrozenTilt, Proposal, Tilt
+from algorithms.training.buffers import Steps
 
 QUADRATURE_NODES = 8  # for V in one dimension; they reach 4.1 deviations
 SAMPLED_NODES = 12  # in more, where an affordable grid is too coarse to find where Q is large
@@ -33,7 +34,7 @@ class ValuePolicy(ProposalPolicy):
     """
 
     node_rng: np.random.Generator  # the algorithm's own, so that a saved run goes on alike
-    node_scramble_rate = 0.0  # the last batch's, so that nodes are drawn as its episodes were
+    node_uniform_rate = 0.0  # the last batch's, so that nodes are drawn as its episodes were
 
     def _build(self, generator: th.Generator) -> None:
         layout = self.form.layout
@@ -59,6 +60,10 @@ class ValuePolicy(ProposalPolicy):
             return self._criticise(self.critic, features, draws)
         factors = self.actor.forward(features).unflatten(1, self.form.layout[1:])
         return factors.gather(2, draws[:, :, None].long()).sum(dim=(1, 2))
+
+    def pretraining_loss(self, steps: Steps, value: float) -> th.Tensor:
+        loss = (self.log_q(steps.features, steps.draws) - math.log(value)).square().mean()
+        return loss if self.exact else loss + super().pretraining_loss(steps, value)
 
     @th.no_grad()
     def target_log_v(self, features: th.Tensor, log_probs: th.Tensor) -> th.Tensor:
@@ -104,14 +109,14 @@ class ValuePolicy(ProposalPolicy):
         outputs = self.sampler.forward(features).tile(n_nodes)
         log_probs = log_probs.tile(n_nodes)
         drawn = [
-            TiltSampler(self.sampler.tilt, member, self.node_scramble_rate)(
+            FrozenTilt(self.sampler.tilt, member, self.node_uniform_rate)(
                 outputs[member].cpu().numpy(), log_probs[member].permute(2, 0, 1).cpu().numpy(), self.node_rng
             ).T
             for member in range(self.n_proposals)
         ]
         draws = self.tensor(np.array(drawn))
         log_ratios = self.sampler.tilt.log_ratio(
-            outputs, draws, log_probs, mixed=True, scramble_rate=self.node_scramble_rate
+            outputs, draws, log_probs, mixed=True, uniform_rate=self.node_uniform_rate
         )
         return Nodes(draws, (-log_ratios).unflatten(1, (n_nodes, -1)) - np.log(n_nodes))
 

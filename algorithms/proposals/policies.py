@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 import torch as th
@@ -11,40 +12,49 @@ from gymnasium.vector.utils import batch_space, iterate
 from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 
-from algorithms.proposals.controls.controller_model import DrawInputs
-from algorithms.proposals.controls.resampling import FrozenSelection, Selector
-from algorithms.proposals.initial_state.sampler import HeldNetwork, HeldProposal, StartPreference
-from algorithms.proposals.modes.sampler import Routes
+from algorithms.proposals.controls import channel_to_tilt
+from algorithms.proposals.families import FAMILIES
+from algorithms.proposals.former_names import renamed_state
+from algorithms.proposals.interface import Family
+from algorithms.proposals.mixture import Mixture, Role
 from algorithms.proposals.networks import Ensemble
-from algorithms.proposals.specialist import FrozenSpecialist, Specialist
-from algorithms.proposals.tabular.sampler import Table
-from algorithms.proposals.tilt.density import Tilt, TiltForm
-from algorithms.proposals.tilt.proposal import FrozenProposal, Proposal, spread_components
-from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Episodes
+from algorithms.proposals.tilt import Proposal, Tilt, TiltForm, spread_components, tilt_samplers
+from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN
+from algorithms.training.buffers import Steps
+from algorithms.training.orders import Stage
+from algorithms.training.settings import Settings
 from algorithms.training.standardizer import Standardizer
 from rare_gym.common.flat import action_bounds, flatten_observations, numeric_entries, observation_size, shape_actions
 from rare_gym.common.validation import count
-from rare_gym.nominal import Nominal
-
-MIN_ROUTE_NORMALS = 5  # with fewer, the network has a component for each side of each
-MAX_ROUTE_SIZE = 1_024  # of a draw or a state; beyond it their fit costs more than the network's
-MAX_TABLE_MOVES = 64  # combinations of the choices; each must be tried at each state
+from rare_gym.nominal import Layout, Nominal
+from rare_gym.nominal.parts import Part
+from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 
 
-def _specialist_for(form: TiltForm, n_inputs: int, seed: int) -> Specialist | None:
-    n_normals, n_choices, n_categories = form.layout
-    if not form.specialist:
-        return None
-    if n_normals >= MIN_ROUTE_NORMALS:
-        return Routes(form, seed) if max(n_normals, n_inputs) <= MAX_ROUTE_SIZE else None
-    return Table(form) if not n_normals and n_categories**n_choices <= MAX_TABLE_MOVES else None
+def form_for(settings: Settings, layout: Layout, offered: ControlChannel, held: Part | None) -> TiltForm:
+    """Of a new policy, for what the problem has to offer."""
+    of_step = held.rest.layout if held is not None and held.rest.columns else layout
+    return TiltForm.of(settings, layout, channel_to_tilt(settings, of_step, offered), held)
+
+
+def form_in(state: dict[str, Any], settings: Settings, layout: Layout) -> TiltForm:
+    """Of the policy that saved this state. One of format version 1 has the network alone."""
+    channel = ControlChannel(*state["controls.channel"].tolist()) if "controls.channel" in state else NO_CHANNEL
+    held = Part(layout, tuple(state["held_columns"].tolist())) if "held_columns" in state else None
+    specialist = any(name.endswith(".share") for name in state)
+    form = TiltForm.of(settings, layout, NO_CHANNEL, held)
+    return replace(form, channel=channel, specialist=specialist, edges="has_edges" in state)
 
 
 class TiltedPolicy(BasePolicy):
-    """Proposals that tilt the nominal. A subclass sets `sampler` and `held`, which episodes are drawn from."""
+    """A tilt of the nominal, and the families that suit the problem, each as the attribute of its name.
 
+    A subclass sets `sampler`, the tilt that episodes are drawn from.
+    """
+
+    family_classes: ClassVar[tuple[type[Family], ...]] = FAMILIES
     sampler: Proposal
-    held: HeldProposal | None
+    initial_state: Any
     shares: th.Tensor  # of the learned proposals among themselves
     adapted: th.Tensor  # until then, the nominal itself is drawn from
 
@@ -62,11 +72,8 @@ class TiltedPolicy(BasePolicy):
         self.nominal = nominal
         self.form = form
         self.n_proposals = n_proposals
-        self.n_opening_inputs = observation_size(observation_space) + N_EXTRA_COLUMNS
-        self.n_inputs = form.n_held_inputs + form.channel.memory_size + self.n_opening_inputs
-        self.selector = Selector(form, self.n_inputs, n_proposals, seed + 1) if form.channel.control_size else None
-        self.specialist = _specialist_for(form, self.n_inputs, seed + 2)
-        self._draw_inputs: tuple[Nominal | None, DrawInputs] | None = None
+        self.n_initial_inputs = observation_size(observation_space) + N_EXTRA_COLUMNS
+        self.n_inputs = form.n_held_inputs + form.channel.memory_size + self.n_initial_inputs
         self._standardize = standardize
         self._seed = seed
         self._rng = np.random.default_rng(seed)  # for predict() alone
@@ -76,6 +83,18 @@ class TiltedPolicy(BasePolicy):
         # So that saved parameters tell what they were made for. A buffer of None is not saved.
         self.register_buffer("has_edges", th.tensor(True) if form.edges else None)
         self.register_buffer("held_columns", None if form.held is None else th.tensor(form.held.columns))
+        self.families = [family(self, seed) for family in self.family_classes if family.suits(self)]
+        for family in self.families:
+            self.add_module(family.name, family)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        renamed = renamed_state(state_dict)
+        for family in self.families:  # one that is newer than the file starts afresh
+            if not any(name.startswith(f"{prefix}{family.name}.") for name in renamed):
+                renamed |= family.state_dict(prefix=f"{prefix}{family.name}.")
+        state_dict.clear()
+        state_dict.update(renamed)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     @property
     def device(self) -> th.device:
@@ -88,33 +107,20 @@ class TiltedPolicy(BasePolicy):
     def features(self, states: np.ndarray) -> th.Tensor:
         return self.tensor(self.standardizer.frozen()(states))
 
-    def frozen_proposals(self, scramble_rate: float = 0.0) -> list[FrozenProposal]:
-        standardize = self.standardizer.frozen()
-        return [FrozenProposal(self.sampler, member, standardize, scramble_rate) for member in range(self.n_proposals)]
+    def mixture(self, stage: Stage) -> Mixture:
+        """Of all the families, as they are now."""
+        mixture = Mixture(self.form)
+        for family in self.families:
+            mixture = family.join(mixture, self, stage)
+        return mixture
 
-    @property
-    def is_selecting(self) -> bool:
-        return self.selector is not None and self.selector.active
+    def can_learn_from(self, mixture: Mixture) -> bool:
+        """An owed batch may be of a proposal that saw other states."""
+        return (mixture.form.channel, mixture.form.held) == (self.form.channel, self.form.held)
 
-    def frozen_selections(self, scramble_rate: float = 0.0) -> list[FrozenSelection]:
-        """There are none until the controls have shown kinds to choose among."""
-        if self.selector is None or not self.selector.active:
-            return []
-        proposals = enumerate(self.frozen_proposals(scramble_rate))
-        return [FrozenSelection(proposal, self.selector, member, self.draw_inputs) for member, proposal in proposals]
-
-    def frozen_specialists(self, scramble_rate: float = 0.0) -> list[FrozenSpecialist]:
-        return [] if self.specialist is None else self.specialist.frozen(self.standardizer.frozen(), scramble_rate)
-
-    @property
-    def draw_inputs(self) -> DrawInputs:
-        if self._draw_inputs is None or self._draw_inputs[0] is not self.nominal:
-            part = None if self.form.held is None else self.form.held.rest
-            self._draw_inputs = self.nominal, DrawInputs(self.form.layout, self.nominal, part)
-        return self._draw_inputs[1]
-
-    def log_ratios(self, episodes: Episodes, scramble_rate: float) -> np.ndarray:
-        return self.sampler.log_ratios_as_drawn(episodes, self.standardizer.frozen(), scramble_rate)
+    def optimizers(self) -> list[str]:
+        """The paths of its own optimiser and its families'."""
+        return [f"{name}.optimizer".lstrip(".") for name, part in self.named_modules() if hasattr(part, "optimizer")]
 
     def held_log_probs(self) -> np.ndarray:
         """The nominal's, of the held choices: (1, choices, categories). Only a fixed nominal has a held part."""
@@ -150,7 +156,7 @@ class TiltedPolicy(BasePolicy):
             draws = np.empty((n_rows, len(held.columns) + len(held.rest.columns)), dtype=np.float32)
             values = self._held_draws(states, members, deterministic)
             draws[:, held.indices] = values = np.where(steps[:, None] > 0, earlier[0], values) if earlier else values
-            if self.held is not None:
+            if self.form.held_form is not None:
                 log_probs = held.rest.log_probs(nominal.log_probs)
                 draws[:, held.rest.indices] = self._step_draws(states, values, members, log_probs, deterministic)
             earlier = [values]
@@ -159,22 +165,25 @@ class TiltedPolicy(BasePolicy):
 
     def _held_draws(self, states: np.ndarray, members: np.ndarray, deterministic: bool) -> np.ndarray:
         log_probs = self.held_log_probs()
-        if self.held is None:
+        if self.form.held_form is None:
             return self._step_draws(states, np.empty((len(states), 0)), members, log_probs, deterministic)
-        proposal = self.held.frozen()
-        return proposal.mode(states, log_probs) if deterministic else proposal.draw(states, log_probs, self._rng).draws
+        return self._draws(self.initial_state.held.frozen(), states, log_probs, deterministic)
 
     def _step_draws(
         self, states: np.ndarray, held: np.ndarray, members: np.ndarray, log_probs: np.ndarray, deterministic: bool
     ) -> np.ndarray:
         channel = self.form.channel
         states = np.hstack([held, channel.with_memories(states, np.zeros((len(states), sum(channel))))])
-        if deterministic:
-            candidates = [proposal.mode(states, log_probs) for proposal in self.frozen_proposals()]
-        else:
-            proposals = self.frozen_selections() or self.frozen_proposals()
-            candidates = [proposal.draw(states, log_probs, self._rng).draws for proposal in proposals]
+        samplers: list[Any] = tilt_samplers(self)
+        if self.adapted and not deterministic:
+            samplers = [one.sampler for one in self.mixture(Stage(Settings())).components if one.role == Role.MAIN]
+        candidates = [self._draws(sampler, states, log_probs, deterministic) for sampler in samplers]
         return np.array(candidates)[members, np.arange(len(states))]
+
+    def _draws(self, sampler: Any, states: np.ndarray, log_probs: np.ndarray, deterministic: bool) -> np.ndarray:
+        if deterministic:
+            return sampler.mode(states, log_probs)
+        return sampler.begin(np.empty((len(states), 0)), self._rng)(np.arange(len(states)), states, log_probs).draws
 
     def _predict(self, observation: Any, deterministic: bool = False) -> th.Tensor:
         if isinstance(observation, dict):
@@ -231,18 +240,11 @@ class ProposalPolicy(TiltedPolicy):
         self.optimizer_class = optimizer_class
         self.optimizer_kwargs = dict(optimizer_kwargs or {})
         self.averaged: list[tuple[nn.Module, nn.Module]] = []
-        self.starts = StartPreference(self.n_opening_inputs, seed + 3)
-        self.held = None if form.held_form is None else HeldNetwork(form.held_form, self.n_opening_inputs, seed + 4)
         self._build(th.Generator().manual_seed(seed))
         for _, average in self.averaged:
             average.requires_grad_(False)
         fused = {"fused": True} if optimizer_class is th.optim.Adam and not optimizer_kwargs else {}
         self.optimizer = optimizer_class(self.trainable(), **{"lr": 1e-3} | fused | self.optimizer_kwargs)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        for name, value in self.starts.state_dict(prefix=f"{prefix}starts.").items():
-            state_dict.setdefault(name, value)  # not in format version 1
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _build(self, generator: th.Generator) -> None:
         network = self.make_network(self.n_inputs, self.form.n_outputs, generator, zero=not self.form.free_standing)
@@ -255,23 +257,18 @@ class ProposalPolicy(TiltedPolicy):
         self.sampler = copy.deepcopy(actor)
         self.averaged.append((self.actor, self.sampler))
 
-    def allow_narrow_edges(self) -> None:
-        for tilt in (self.actor.tilt, self.sampler.tilt):
-            if tilt.narrow is not None:
-                tilt.narrow.fill_(True)
+    def pretraining_loss(self, steps: Steps, value: float) -> th.Tensor:
+        """Proposals go towards the nominal, which drew these steps, and any values towards that constant."""
+        return -self.actor.log_ratio(*steps).mean()
 
     def make_network(self, n_inputs: int, n_outputs: int, generator: th.Generator, zero: bool) -> Ensemble:
         return Ensemble(self.n_proposals, [n_inputs, *self.net_arch, n_outputs], self.activation_fn, generator, zero)
 
     def trainable(self) -> list[nn.Parameter]:
-        """But for those of the parts that are trained apart."""
-        apart = tuple(f"{name}." for name in self.trained_apart())
+        """But for the families', which have optimisers of their own."""
+        apart = tuple(f"{family.name}." for family in self.families)
         named = self.named_parameters()
         return [parameter for name, parameter in named if parameter.requires_grad and not name.startswith(apart)]
-
-    def trained_apart(self) -> list[str]:
-        """The names of the parts that have optimisers of their own."""
-        return [name for name, part in self.named_children() if hasattr(part, "optimizer")]
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = "net_arch", "activation_fn", "optimizer_class", "optimizer_kwargs"
@@ -284,3 +281,6 @@ class BaselinePolicy(ProposalPolicy):
     def _build(self, generator: th.Generator) -> None:
         super()._build(generator)
         self.baseline = self.make_network(self.n_inputs, 1, generator, zero=not self.form.free_standing)
+
+    def pretraining_loss(self, steps: Steps, value: float) -> th.Tensor:
+        return super().pretraining_loss(steps, value) + (self.baseline.forward(steps.features) - value).square().mean()

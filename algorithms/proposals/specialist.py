@@ -1,42 +1,75 @@
-"""A second form of proposal, which assumes more than the network and so learns from fewer episodes."""
+"""The base of a family that assumes more than the tilt, and so learns from fewer episodes where it suits."""
 
-from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 import torch as th
-from torch import nn
 
-from algorithms.proposals.tilt.density import TiltForm
-from algorithms.run.episodes import Episodes, MemberDraw
-from algorithms.training.standardizer import FrozenStandardizer
+from algorithms.estimation.record import Findings
+from algorithms.estimation.weights import log_sum
+from algorithms.proposals.interface import Family
+from algorithms.proposals.mixture import Component, Mixture, Role
+from algorithms.proposals.plan import WeighedBatch
+from algorithms.proposals.sampler import Sampler
+from algorithms.training.optimiser import Lesson
+from algorithms.training.orders import Stage
+
+SHARES_TRIED = np.linspace(0.1, 0.9, 17)  # each side keeps a tenth, to find what the other has lost
+SHARE_STEP = 0.3  # towards one batch's verdict, which is noisy
+EXPLORER_SHARE = 0.2  # more would cost effective episodes
 
 
-class FrozenSpecialist(Protocol):
-    def begin(self, offsets: np.ndarray, rng: np.random.Generator) -> MemberDraw:
-        """How to draw in one wave. `offsets` has a row of standard normals for each episode."""
+class Specialist(Family):
+    """It takes a share of the tilt's episodes, by how well each would have drawn elites that it had not seen.
 
-    def log_ratios(self, episodes: Episodes) -> np.ndarray:
-        """log q - log p of each step, given the episode's earlier steps."""
-
-
-class Specialist(nn.Module, ABC):
-    """It shares the batch with the network, by how well each would have drawn elites that it had not seen.
-
-    :ivar fitted: arrays whose sizes change as it learns. They are saved with the parameters.
+    :ivar fitted: arrays whose sizes may change as it learns. They are saved with the parameters.
     """
 
     share: th.Tensor
 
-    def __init__(self, form: TiltForm) -> None:
-        super().__init__()
-        self.form = form
+    def __init__(self, policy: Any, seed: int) -> None:
+        super().__init__(policy, seed)
         self.fitted: dict[str, np.ndarray] = {}
         self.register_buffer("share", th.tensor(0.5, dtype=th.float64))
 
     @abstractmethod
-    def frozen(self, standardize: FrozenStandardizer, scramble_rate: float) -> list[FrozenSpecialist]:
-        """Nothing while it has nothing to offer; else the proposal, and perhaps an explorer after it."""
+    def samplers(self, policy: Any, stage: Stage) -> list[Sampler]:
+        """None while it has nothing to offer; else its proposal, and perhaps an explorer after it."""
+
+    def join(self, mixture: Mixture, policy: Any, stage: Stage) -> Mixture:
+        if not (policy.adapted or stage.exploring) or not (samplers := self.samplers(policy, stage)):
+            return mixture
+        proposal, *explorers = samplers
+        total = mixture.shares[mixture.roles == Role.MAIN].sum()
+        left = 1 - EXPLORER_SHARE * len(explorers)
+        share = float(self.share)
+        others = [
+            one._replace(share=one.share * left * (1 - share)) if one.role == Role.MAIN else one
+            for one in mixture.components
+        ]
+        own = [Component(proposal, total * (left * share), Role.LEARNED, self.name)]
+        own += [Component(explorer, total * EXPLORER_SHARE, Role.EXPLORING, self.name) for explorer in explorers]
+        return mixture.with_components(others + own)
+
+    def observe(self, lesson: Lesson, batch: WeighedBatch) -> Findings | None:
+        """Move the share s towards the one that would have given the batch's elites the least second moment:
+
+        sum over elites of  w / ((1 - s) r_tilt + s r_own),    with r = q / p.
+        """
+        mixture = batch.mixture
+        elite = batch.rollouts.scores > lesson.schedule.level
+        own = np.flatnonzero([one.family == self.name for one in mixture.components])
+        if lesson.has_level and len(own) and elite.any():
+            main = mixture.roles == Role.MAIN
+            log_ratios = batch.log_ratios[:, elite]
+            log_shares = np.log(mixture.shares[main] / mixture.shares[main].sum())
+            of_tilt = log_sum(log_ratios[main] + log_shares[:, None], axis=0)
+            shares = SHARES_TRIED[:, None]
+            mixed = np.logaddexp(np.log1p(-shares) + of_tilt, np.log(shares) + log_ratios[own[0]])
+            best = SHARES_TRIED[log_sum(batch.rollouts.log_weights[elite] - mixed, axis=1).argmin()]
+            self.share += SHARE_STEP * (best - self.share)
+        return None
 
     def get_extra_state(self) -> dict[str, th.Tensor]:
         return {name: th.tensor(array) for name, array in self.fitted.items()}

@@ -1,8 +1,8 @@
-"""Whole episodes as flat arrays."""
+"""Whole episodes as flat arrays, and what a simulator and a proposal exchange to make them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, NewType, Protocol, Self
 
 import numpy as np
 
@@ -29,6 +29,24 @@ class Drawn(NamedTuple):
 Draw = Callable[[np.ndarray, np.ndarray, ActionDistribution, np.ndarray], Drawn]
 # One member of a mixture's: from slots, states, and the nominal's log-probabilities.
 MemberDraw = Callable[[np.ndarray, np.ndarray, np.ndarray], Drawn]
+
+
+class Wave(NamedTuple):
+    """Episodes that start together. Its outcome depends on nothing else, so it can run anywhere, and again."""
+
+    first_episode: int
+    seeds: np.ndarray
+    noise: np.random.SeedSequence
+    members: np.ndarray
+    candidates: np.ndarray | None = None  # a row of seeds for each episode, if it chooses its start
+
+
+class StartChooser(Protocol):
+    n_candidates: int
+
+    def log_preferences(self, observations: np.ndarray) -> np.ndarray: ...
+
+    def chances(self, log_preferences: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -110,6 +128,10 @@ class Episodes(Ragged):
         """These indices, in parts whose draws are few enough to be copied freely."""
         n_portions = -(-self.lengths[episodes].sum() * self.draws.shape[1] // DRAWS_A_PORTION)
         return np.array_split(episodes, min(n_portions, len(episodes))) if len(episodes) else []
+
+
+# Drawn from a mixture on the real simulator. Only a `Runner` gives these, and a `Run` takes no others.
+RealEpisodes = NewType("RealEpisodes", Episodes)
 
 
 def evenly_picked(weights: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -15,7 +15,7 @@ from algorithms.analysis.replay import rerun
 from algorithms.run.fingerprint import NUDGE, RETRIES
 from rare_gym.common.generators import global_generators_kept
 
-N_WITNESSES = 3
+N_REFERENCES = 3
 MAX_TRIED = 5
 N_COMPARED = 5
 TOLERANCE = 1e-3  # of the score, or of the threshold if that is larger
@@ -29,7 +29,7 @@ def _scores_alike(episode: Failure, env: gym.Env, threshold: float, tolerance: f
     return math.isclose(score, episode.score, rel_tol=tolerance, abs_tol=tolerance * abs(threshold))
 
 
-class Witnesses:
+class ReferenceEpisodes:
     """A few of a run's first failures, each of which came out the same when it was run again at the time."""
 
     def __init__(self, threshold: float) -> None:
@@ -38,7 +38,7 @@ class Witnesses:
         self._tried: list[int] = []  # seeds
 
     def wanted(self, most: int) -> bool:
-        return len(self._failures) < min(most, N_WITNESSES) and len(self._tried) < min(2 * most, MAX_TRIED)
+        return len(self._failures) < min(most, N_REFERENCES) and len(self._tried) < min(2 * most, MAX_TRIED)
 
     @global_generators_kept()
     def offer(self, candidates: Sequence[Failure], env: gym.Env, most: int) -> None:
@@ -47,7 +47,7 @@ class Witnesses:
                 continue
             self._tried.append(failure.seed)
             values = failure.disturbances
-            # A witness must bear rounding, within a tenth of the tolerance. Whole numbers may be indices.
+            # It must bear rounding, within a tenth of the tolerance. Whole numbers may be indices.
             nudged = np.where(values == np.round(values), values, values * (1 - NUDGE)).astype(values.dtype)
             if _scores_alike(replace(failure, disturbances=nudged), env, self._threshold, TOLERANCE / 10):
                 self._failures.append(failure)

@@ -3,6 +3,7 @@
 import os
 import platform
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -20,14 +21,16 @@ from algorithms.analysis.modes import FailureMode, find_modes
 from algorithms.analysis.sensitivity import Sensitivity, SensitivitySums
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from
-from algorithms.estimation.record import Record
+from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.risk import ExceedanceCurve, Tail
 from algorithms.estimation.tuning import Tuning
 from algorithms.run import archive
+from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes, RealEpisodes
 from algorithms.run.identity import Identity
-from algorithms.run.references import Witnesses
+from algorithms.run.references import ReferenceEpisodes
 from algorithms.run.store import FailureStore
 from rare_gym.common.validation import count, fraction, one_of
+from rare_gym.nominal import Nominal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,7 +53,7 @@ class Run:
     :ivar algorithm: the name of the estimator's class.
     :ivar identity: what tells the problem from others: its threshold, nominal and fingerprint.
     :ivar settings: the estimator's arguments, as plain data.
-    :ivar tuning: the tuned numbers that it began with.
+    :ivar tuning: the numbers that say which of its episodes count.
     :ivar versions: of the packages that the run began with.
     :ivar record: every episode's score and weight.
     """
@@ -73,7 +76,7 @@ class Run:
         self.record = Record(identity.threshold, settings.get("batch_weighting") == "equal", tuning)
         self.failure_store = FailureStore()
         self.sensitivity_sums = SensitivitySums()
-        self.witnesses = Witnesses(identity.threshold)
+        self.references = ReferenceEpisodes(identity.threshold)
 
     @classmethod
     def load(cls, path: archive.File) -> "Run":
@@ -82,6 +85,23 @@ class Run:
         A damaged file raises ValueError, as does one that would unpack to over 256 MB more than its own size.
         """
         return unpack(archive.read(path))
+
+    def _add(
+        self,
+        episodes: RealEpisodes,
+        batch: Batch,
+        nominal: Nominal,
+        derivatives_of: Callable[[Episodes], np.ndarray],
+        rng: np.random.Generator,
+    ) -> None:
+        """The one way by which episodes come to count."""
+        self.record.add(batch)
+        self.failure_store.add(episodes, batch.log_weights, self.record, rng)
+        for failed in episodes.in_portions(np.flatnonzero(episodes.scores > self.record.threshold)):
+            failures = episodes.take(failed)
+            self.sensitivity_sums.add(self.record, failed, failures.lengths, derivatives_of(failures))
+        if len(self.record.batches) == 1:
+            self.identity = self.identity.seen_at(nominal, episodes.states[:, :-N_EXTRA_COLUMNS])
 
     def estimate(self, confidence: float = 0.95) -> Estimate:
         """The failure probability, its interval, and whether to trust them."""
@@ -204,7 +224,7 @@ def _assumptions(identity: Identity, result: Estimate) -> list[tuple[str, str]]:
 def _parts(run: Run) -> dict[str, Any]:
     return {
         "record": run.record,
-        "witnesses": run.witnesses,
+        "references": run.references,
         "sensitivity": run.sensitivity_sums,
     } | run.failure_store.kinds()
 

@@ -24,3 +24,12 @@ def upgrade(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) ->
     seeds_each = max(START_CANDIDATES, arguments.get("start_candidates") or 1)
     header["seeds"] = {"floor": FIRST_SEEDS + seeds_each * header["counters"]["episodes_started"]}
     header["owed"] = {}
+
+    groups["references"] = groups.pop("witnesses")
+    if buffer := groups.get("buffer"):
+        buffer["defensive_finds"] = buffer.pop("scouted")
+        buffer["initial_log_weights"] = buffer.pop("opening_log_weights")
+    # It trained on the run's own record.
+    sizes = groups["record"]["batches"][:, 0].astype(np.intp)
+    groups["training"] = {name: groups["record"][name] for name in ("scores", "log_weights")}
+    groups["training"] |= {"sizes": sizes, "counts": np.array([len(sizes), sizes.sum()])}

@@ -11,6 +11,8 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
+from algorithms.proposals.policies import TiltedPolicy
+from algorithms.simulation.connection import Options
 from algorithms.training.settings import Settings
 from rare_gym.common.validation import count, one_of
 from rare_gym.nominal.words import in_words
@@ -25,6 +27,13 @@ def refuse_unknown(owner: str, given: Mapping[str, Any], accepted: Collection[st
         close = difflib.get_close_matches(name, public, n=1, cutoff=0.75)
         hint = f"Did you mean {close[0]!r}?" if close else f"Its options are {', '.join(public)}."
         raise TypeError(f"{owner} has no option {name!r}. {hint}")
+
+
+def check_policy_kwargs(policy_class: type, given: Mapping[str, Any]) -> None:
+    ours = inspect.signature(TiltedPolicy).parameters
+    refuse_unknown(
+        "policy_kwargs", given, [one for one in inspect.signature(policy_class).parameters if one not in ours]
+    )
 
 
 def with_preset(paper_options: dict[str, Any]) -> Callable[[Callable[P, None]], Callable[P, None]]:
@@ -60,6 +69,11 @@ class Arguments:
     seed: int
     settings: Settings
     plain: dict[str, Any]  # what a saved run keeps of them
+
+    @property
+    def for_simulation(self) -> Options:
+        given = vars(self.settings) | vars(self)
+        return Options(*(given[name] for name in Options._fields))
 
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> "Arguments":

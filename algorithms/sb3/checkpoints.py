@@ -1,6 +1,6 @@
 """What a saved file holds besides the run, for a model to go on from. Reading it unpickles, as SB3's `load` does.
 
-No class of this package is pickled, so moving one never breaks an old file.
+No class of `algorithms` is pickled, but for the base of a user's own policy.
 """
 
 import io
@@ -31,6 +31,7 @@ class Checkpoint:
     seeds: ResetSeeds
     owed: dict[str, Order]
     schedule: dict[str, np.ndarray]
+    training: dict[str, np.ndarray]
     buffer: dict[str, np.ndarray] | None
     nominal: Any  # None if it could not be kept
     data: dict[str, Any]  # SB3's member: the spaces, and arguments that are not plain data
@@ -44,6 +45,7 @@ class Checkpoint:
         header["owed"] = {debtor: order.to_header() for debtor, order in self.owed.items()}
         groups["owed"] = {debtor: order.seeds for debtor, order in self.owed.items()}
         groups["schedule"] = self.schedule
+        groups["training"] = self.training
         if self.buffer is not None:
             groups["buffer"] = self.buffer
         groups["problem"]["nominal"] = np.empty(0, dtype=np.uint8)
@@ -85,6 +87,7 @@ class Checkpoint:
                 seeds=ResetSeeds(**header["seeds"]),
                 owed=owed,
                 schedule=contents.groups["schedule"],
+                training=contents.groups["training"],
                 buffer=contents.groups.get("buffer"),
                 nominal=nominal,
                 data=data,

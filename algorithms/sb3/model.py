@@ -1,50 +1,57 @@
-"""The parts of a model, and the environment that it is given."""
+"""An estimator as a Stable-Baselines3 model."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import time
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
+import torch as th
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.type_aliases import MaybeCallback
 
 from algorithms.analysis.failures import Failure
 from algorithms.analysis.replay import Replay, replay
+from algorithms.estimation.diagnostics import SUGGESTED_GAIN
 from algorithms.estimation.estimator import hold_losses, inherit
 from algorithms.estimation.record import Record
 from algorithms.estimation.tuning import Tuning
-from algorithms.proposals.policies import TiltedPolicy
-from algorithms.proposals.tilt.density import TiltForm
+from algorithms.proposals.policies import TiltedPolicy, form_for, form_in
+from algorithms.proposals.tilt import TiltForm
+from algorithms.run.archive import File
+from algorithms.run.episodes import Episodes
 from algorithms.run.identity import Identity, mixing_error
 from algorithms.run.reading import HoldsRun
 from algorithms.run.run import Run
-from algorithms.sb3.arguments import Arguments
+from algorithms.sb3 import saving
+from algorithms.sb3.arguments import Arguments, check_policy_kwargs
+from algorithms.sb3.callbacks import announce_steps
+from algorithms.sb3.progress import ProgressBar, log_last_batch, new_logger
 from algorithms.sb3.threads import one_torch_thread
 from algorithms.simulation import continuity
-from algorithms.simulation.opening import EnvSource, open_env
+from algorithms.simulation.connection import Connection
 from algorithms.simulation.problem import Problem
-from algorithms.simulation.runner import Notices, Rules, Runner
+from algorithms.simulation.runner import Runner
 from algorithms.simulation.seeds import ResetSeeds
-from algorithms.simulation.starts import SEED_IGNORED, starts_follow_seeds
+from algorithms.simulation.starts import starts_follow_seeds
+from algorithms.training.budget import Budget
 from algorithms.training.buffers import RolloutBuffer
 from algorithms.training.levels import LevelSchedule
 from algorithms.training.orders import RUN, Order
+from algorithms.training.record import TrainingRecord
 from algorithms.training.settings import Settings
 from rare_gym.common.crashes import exit_as_crash
-from rare_gym.common.validation import one_of
-from rare_gym.envs.batchable import batchable_core
-from rare_gym.nominal.families import MAX_CATEGORIES
-from rare_gym.nominal.parts import Part
-from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
-
-START_CANDIDATES = 64  # where resets are batched; they leave a 64th of the start's variance
+from rare_gym.common.validation import count, one_of, positive
+from rare_gym.wrapping.channel import NO_CHANNEL
 
 
 class Model(HoldsRun, BaseAlgorithm):
-    """Holds the arguments, the run, the proposal and the simulator.
+    """Holds the arguments, the run, the proposal and the simulator. A subclass adds a turn of the loop.
 
     :param values: the subclass constructor's arguments, by name.
     """
@@ -78,36 +85,150 @@ class Model(HoldsRun, BaseAlgorithm):
         self.n_envs = 1
         self.episodes_started = 0
         self.reset_seeds = ResetSeeds()
-        self._owed: dict[str, Order] = {}  # by who owes it
+        self.training_record = TrainingRecord()
         self.mean_length = 1.0
         self.nominal: Any = None  # as the user described it
-        self._offered_channel = NO_CHANNEL
-        self._offered_hold: Part | None = None
-        self._runner: Runner | None = None
-        self._reopen: Callable[[], Runner] | None = None  # once the environments are closed
-        self._notices = Notices()
+        self._owed: dict[str, Order] = {}  # by who owes it
+        self._connection = Connection(self.arguments.for_simulation)
         if values["_init_setup_model"]:
-            runner = self._open(values["env"], values["n_envs"])
-            self.observation_space = runner.problem.source.observation_space
-            self.action_space = runner.problem.source.action_space
-            self.run = Run(self.algorithm_name, runner.problem.identity, self.arguments.plain, Tuning())
-            with _closed_on_error(runner.problem.source):
-                self._setup_for(runner)
+            with self._connection.opening(values["env"]) as runner:
+                self.observation_space = runner.problem.env.observation_space
+                self.action_space = runner.problem.env.action_space
+                self.run = Run(self.algorithm_name, runner.problem.identity, self.arguments.plain, Tuning())
+                self._setup_model(runner.problem)
             self._attach(runner)
 
-    def _setup_for(self, runner: Runner) -> None:
-        self._offered_channel = runner.problem.channel
-        holding = runner.problem.holding
-        self._offered_hold = None if holding is None else holding.part
-        self._setup_model()
+    # Learning
 
-    def _setup_model(self) -> None:
+    @abstractmethod
+    def _iterate(self, budget: Budget) -> Episodes:
+        """Draw a batch, record it and learn from it."""
+
+    def learn(
+        self,
+        total_timesteps: int | None = None,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 1,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+        *,
+        total_episodes: int | None = None,
+        target_relative_error: float | None = None,
+        max_seconds: float | None = None,
+    ) -> Self:
+        """Simulate and learn until the first of the given limits is met.
+
+        `total_episodes` is exact; `total_timesteps` and `max_seconds` may be passed by part of a batch.
+        With `reset_num_timesteps=False` the new episodes join `model.run`. Otherwise they start a new run,
+        from the proposal learned so far. Either way, a batch that a crash or Ctrl-C cut off comes first, and whole.
+        """
+        budget = Budget(total_timesteps, total_episodes, target_relative_error, max_seconds)
+        log_interval = None if log_interval is None else count("log_interval", log_interval)
+        runner = self._require_runner()
+        if not self._custom_logger:
+            name = tb_log_name or type(self).__name__
+            self._logger = new_logger(self.verbose, self.tensorboard_log, name, reset_num_timesteps)
+        listening = callback is not None
+        callback = self._init_callback(callback)
+        with one_torch_thread():
+            self._prepare(runner, continues=not reset_num_timesteps)
+        self._count_recorded()
+        self.start_time = time.time_ns()
+        self._num_timesteps_at_start = self.num_timesteps
+        self._total_timesteps = total_timesteps = self.num_timesteps + int(total_timesteps or 0)
+        budget.start(self.run)
+        bar = ProgressBar(budget, progress_bar)
+        self.run.stop_reason = "running"
+        try:
+            callback.on_training_start(locals(), globals())
+            with one_torch_thread():
+                self.run.stop_reason = self._spend(budget, callback if listening else None, log_interval, bar)
+                self.record.problem_changed |= continuity.changed_meanwhile(self.run, runner)
+                self._review()
+        except BaseException as error:
+            self.run.stop_reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
+            raise
+        finally:
+            self._count_recorded()
+            bar.close()
+        callback.on_training_end()
+        return self
+
+    def _spend(self, budget: Budget, callback: BaseCallback | None, log_interval: int | None, bar: ProgressBar) -> str:
+        """Returns why it stopped."""
+        while (reason := budget.stop_reason()) is None:
+            if callback:
+                callback.on_rollout_start()
+            episodes = self._iterate(budget)
+            log_last_batch(self.logger, self.record, self.schedule.level)
+            proceed = announce_steps(self, callback, episodes) if callback else True
+            self._count_recorded()
+            if callback:
+                callback.on_rollout_end()
+            if log_interval and len(self.record.batches) % log_interval == 0:
+                self.dump_logs()
+            bar.update(self.record)
+            if not proceed:
+                return "callback"
+        return reason
+
+    @exit_as_crash()
+    def _prepare(self, runner: Runner, continues: bool) -> None:
+        runner.problem = runner.problem.as_it_is_now()
+        self._adopt(runner, continues)
+        self._attach(runner)
+        runner.prepare()  # which may refuse, and must not cost the last run
+        if continues:
+            hold_losses(self.record)
+        elif self.record.batches:
+            run = self._new_run(self.identity)
+            inherit(run.record, self.record, self.settings.probe)
+            self.run, self.training_record = run, TrainingRecord()
+        continuity.take_fingerprint(self.run, runner)
+        self._note_findings(self.record)
+        self._keep_proposal_for_owed()
+
+    def _review(self) -> None:
+        """Once a call of `learn` has simulated all that it will: no advice that the simulator could not follow."""
+        simulator = self._require_runner().problem.env.simulator
+        if self.record.gain_from_starts < SUGGESTED_GAIN or not starts_follow_seeds(simulator):
+            self.record.gain_from_starts = 1.0
+
+    def _new_run(self, identity: Identity) -> Run:
+        return Run(self.algorithm_name, identity, self.arguments.plain, self.run.tuning)
+
+    def _note_findings(self, record: Record) -> None:
+        record.notes = tuple(dict.fromkeys([*record.notes, *self._require_runner().findings()]))
+
+    def _count_recorded(self) -> None:
+        self.num_timesteps = self.record.n_steps
+        self._episode_num = self.record.n_episodes
+
+    def dump_logs(self) -> None:
+        seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
+        self.logger.record("time/episodes", self._episode_num)
+        self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / seconds))
+        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+        self.logger.dump(step=self.num_timesteps)
+
+    # The policy
+
+    def _setup_model(self, problem: Problem | None = None) -> None:
         settings = self.settings
-        n_normals = self.identity.layout.n_normals
+        layout = self.identity.layout
+        check_policy_kwargs(self.policy_class, self.policy_kwargs)
         self.rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
-        form = settings.tilt_form(self.identity.layout, self._offered_channel, self._offered_hold)
-        self._setup_policy(form)
-        self.schedule = LevelSchedule(self.identity.threshold, settings.n_proposals, settings.elite_fraction, n_normals)
+        offered = (NO_CHANNEL, None) if problem is None else (problem.channel, problem.held)
+        self._setup_policy(form_for(settings, layout, *offered))
+        self.schedule = LevelSchedule(
+            self.identity.threshold, settings.n_proposals, settings.elite_fraction, layout.n_normals
+        )
+        self.training_record = TrainingRecord()
+        if self.learning_rate is not None:
+            if not callable(self.learning_rate):
+                positive("learning_rate", self.learning_rate)
+            self._setup_lr_schedule()
 
     def _setup_policy(self, form: TiltForm) -> None:
         settings = self.settings
@@ -117,19 +238,11 @@ class Model(HoldsRun, BaseAlgorithm):
         )
 
     def _new_policy(self, form: TiltForm, settings: Settings, seed: int) -> TiltedPolicy:
-        policy_class: Any = self._policy_class()
-        spaces = self.observation_space, self.action_space
-        policy = policy_class(
-            *spaces, None, form, settings.n_proposals, settings.standardize, seed, **self.policy_kwargs
-        )
-        return policy.to(self.device)
+        given = self.observation_space, self.action_space, None, form, settings.n_proposals, settings.standardize, seed
+        return self._policy_class()(*given, **self.policy_kwargs).to(self.device)
 
-    def _form_of(self, state: dict[str, Any], settings: Settings) -> TiltForm:
-        """A proposal has the parts of the one that it starts from. One of format version 1 has the network alone."""
-        channel = ControlChannel(*state["selector.channel"].tolist()) if "selector.channel" in state else NO_CHANNEL
-        held = Part(self.identity.layout, tuple(state["held_columns"].tolist())) if "held_columns" in state else None
-        form = settings.tilt_form(self.identity.layout, NO_CHANNEL, held)
-        return replace(form, channel=channel, specialist="specialist.share" in state, edges="has_edges" in state)
+    def _policy_class(self) -> type:
+        return self.policy_class
 
     @property
     def owed(self) -> dict[str, Order]:
@@ -146,39 +259,28 @@ class Model(HoldsRun, BaseAlgorithm):
     def _policy_of(self, order: Order) -> TiltedPolicy:
         if order.parameters is None:
             return self.policy
-        policy = self._new_policy(self._form_of(order.parameters, order.settings), order.settings, 0)
+        settings = order.stage.settings
+        policy = self._new_policy(form_in(order.parameters, settings, self.identity.layout), settings, 0)
         policy.load_state_dict(order.parameters)
         policy.nominal = self.policy.nominal
         return policy
 
-    def describe(self) -> dict[str, Any]:
-        """The constructor's arguments, as plain data."""
-        return dict(self.arguments.plain)
-
-    def _policy_class(self) -> type:
-        return self.policy_class
-
-    def _count_recorded(self) -> None:
-        self.num_timesteps = self.record.n_steps
-        self._episode_num = self.record.n_episodes
+    # The environment
 
     @property
     def problem(self) -> Problem | None:
-        return None if self._runner is None else self._runner.problem
+        runner = self._connection.runner
+        return None if runner is None else runner.problem
 
     @cached_property
     def env(self) -> Any:  # type: ignore[override]
         """What `get_env()` and callbacks see. It is made when first asked for, since no run needs it."""
-        return None if self._runner is None else self._require_runner().problem.source.view
+        return None if self.problem is None else self._require_runner().problem.env.view
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         """Go on in another copy of the same problem. Every episode starts with a reset, whatever `force_reset` is."""
-        # Only these can run the n_envs episodes side by side that the model was made with.
-        widens = isinstance(env, str) or callable(env) or batchable_core(env) is not None
-        n_envs = self.arguments.n_envs if widens else None
-        runner = self._open(env, n_envs)
-        with one_torch_thread(), _closed_on_error(runner.problem.source):
-            runner.problem.source.require_spaces(self.observation_space, self.action_space)
+        with self._connection.opening(env, self.identity) as runner, one_torch_thread():
+            runner.problem.env.require_spaces(self.observation_space, self.action_space)
             self._adopt(runner, continues=True)
             if self.record.batches and self.identity.fingerprint is None and not self.n_workers:
                 runner.prepare()
@@ -193,20 +295,15 @@ class Model(HoldsRun, BaseAlgorithm):
             if not (likeliest := self.failures(1)):
                 raise ValueError("The run recorded no failure, so there is nothing to replay.")
             failure = likeliest[0]
-        env = self._require_runner().problem.source.plain_env if env is None else env
+        env = self._require_runner().problem.env.plain_env if env is None else env
         if not isinstance(env, gym.Env):
             raise ValueError("A replay needs one plain gymnasium.Env. Pass it as env=.")
         return replay(failure, env)
 
     def close(self) -> None:
         """Close the environments that the model made, and any Ray workers. They are made again when needed."""
-        if self._runner is None:
-            return
-        source = self._runner.problem.source
-        if source.maker is not None and source.maker.open:
-            self._reopen = partial(self._open, source.maker, self.arguments.n_envs)
+        if self._connection.close():
             vars(self).pop("env", None)
-        self._runner.close()
 
     def __enter__(self) -> Self:
         return self
@@ -214,47 +311,20 @@ class Model(HoldsRun, BaseAlgorithm):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @property
-    def _most_categories(self) -> int:
-        """A run that began with a longer table as categories goes on with it so."""
-        return max(MAX_CATEGORIES, self.identity.layout.n_categories if hasattr(self, "run") else 0)
-
-    @exit_as_crash()
-    def _open(self, env: Any, n_envs: int | None) -> Runner:
-        source = open_env(env, n_envs)
-        with _closed_on_error(source):
-            return self._runner_for(source)
-
-    def _runner_for(self, source: EnvSource) -> Runner:
-        problem = Problem(source, self.arguments.nominal, self.arguments.threshold, self._most_categories)
-        problem.warn_of_clipping()
-        settings = self.settings
-        by_default = START_CANDIDATES if problem.source.simulator.resets_are_batched else 1
-        n_starts = settings.start_candidates or by_default
-        if n_starts > 1 and not starts_follow_seeds(problem.source.simulator):
-            if settings.start_candidates:
-                raise ValueError(SEED_IGNORED)
-            n_starts = 1
-        rules = Rules(settings.max_episode_steps, settings.on_error == "bound", settings.probe, n_starts)
-        return Runner(problem, rules, self.n_workers, self._notices)
+    def _require_runner(self) -> Runner:
+        if (reopened := self._connection.reopened(self.identity)) is not None:
+            self._attach(reopened)
+        if self._connection.runner is None:
+            raise ValueError("The model has no environment to simulate. Pass env= to load(), or call set_env().")
+        return self._connection.runner
 
     def _attach(self, runner: Runner) -> None:
-        if runner is not self._runner:
-            self._close_but_for(runner.problem.source)
-            self._runner = runner
-            self._reopen = None
-            self.n_envs = runner.problem.source.n_envs
+        if runner is not self._connection.runner:
+            self._connection.attach(runner)
+            self.n_envs = runner.problem.env.n_envs
             vars(self).pop("env", None)
         self.nominal = runner.problem.description
         self.policy.nominal = runner.problem.nominal
-
-    def _close_but_for(self, source: EnvSource) -> None:
-        """The new source may be of the same maker, or have been given the very environments by `get_env()`."""
-        if self._runner is not None:
-            maker = self._runner.problem.source.maker
-            if maker is not None and source.uses_any(maker.open):
-                self._runner.problem.source = replace(self._runner.problem.source, maker=None)
-            self._runner.close()
 
     def _adopt(self, runner: Runner, continues: bool) -> None:
         """Start afresh if the problem is another than before, unless that would mix it into the record."""
@@ -264,42 +334,52 @@ class Model(HoldsRun, BaseAlgorithm):
             runner.fingerprint = None
             self.run = self._new_run(runner.problem.identity)
             self._owed = {}
-            self._setup_for(runner)
+            self._setup_model(runner.problem)
 
-    def _new_run(self, identity: Identity) -> Run:
-        return Run(self.algorithm_name, identity, self.arguments.plain, self.run.tuning)
+    # Saving
 
-    def _note_findings(self, record: Record) -> None:
-        record.notes = tuple(dict.fromkeys([*record.notes, *self._require_runner().findings()]))
+    def describe(self) -> dict[str, Any]:
+        """The constructor's arguments, as plain data."""
+        return dict(self.arguments.plain)
 
-    @exit_as_crash()
-    def _prepare(self, runner: Runner, continues: bool) -> None:
-        runner.problem = runner.problem.as_it_is_now()
-        self._adopt(runner, continues)
-        self._attach(runner)
-        runner.prepare()  # which may refuse, and must not cost the last run
-        if continues:
-            hold_losses(self.record)
-        elif self.record.batches:
-            run = self._new_run(self.identity)
-            inherit(run.record, self.record, self.settings.probe)
-            self.run = run
-        continuity.take_fingerprint(self.run, runner)
-        self._note_findings(self.record)
+    def save(self, path: File, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """Write the whole run, atomically. `exclude=["rollout_buffer"]` leaves out the training episodes."""
+        exclude = set(exclude or ())
+        if exclude - {"rollout_buffer", "replay_buffer"} or include:
+            raise ValueError('save() writes the whole run: only exclude=["rollout_buffer"] can change what is in it.')
         self._keep_proposal_for_owed()
+        saving.checkpoint_of(self, with_buffer=not exclude).write(path)
 
-    def _require_runner(self) -> Runner:
-        if self._runner is None:
-            raise ValueError("The model has no environment to simulate. Pass env= to load(), or call set_env().")
-        if self._reopen is not None:
-            self._attach(self._reopen())
-        return self._runner
+    @classmethod
+    def load(
+        cls,
+        path: File,
+        env: Any = None,
+        device: th.device | str = "cpu",
+        custom_objects: dict[str, Any] | None = None,
+        print_system_info: bool = False,
+        force_reset: bool = True,
+        **kwargs: Any,
+    ) -> Self:
+        """Open a saved run, to go on with it. Keywords replace saved arguments.
 
+        Like any SB3 archive, the file can run code. To only read a run, use `Run.load`, which cannot.
+        """
+        return saving.restored(
+            cls, saving.Checkpoint.read(path, custom_objects, print_system_info), env, device, kwargs
+        )
 
-@contextmanager
-def _closed_on_error(source: EnvSource) -> Iterator[None]:
-    try:
-        yield
-    except BaseException:
-        source.close()
-        raise
+    def get_parameters(self) -> dict[str, Any]:
+        return saving.with_doubts(super().get_parameters(), self.run)
+
+    def set_parameters(
+        self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
+    ) -> None:
+        """Start from the proposal of a saved run, or of `get_parameters()`. Any warning about it comes along."""
+        parameters, doubts = saving.parameters_and_doubts(load_path_or_dict, device)
+        self._keep_proposal_for_owed()
+        saving.set_parameters(self, parameters, exact_match, device)
+        self.record.doubt(*doubts)
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy", *(f"policy.{path}" for path in self.policy.optimizers())], []

@@ -1,4 +1,4 @@
-"""Runs whole episodes. It knows no algorithm: a sampler makes the draws."""
+"""Runs whole episodes. It knows no algorithm: a frozen mixture makes the draws."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from gymnasium import spaces
 
-from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Draw, Episodes
-from algorithms.simulation.simulators.plain import Simulator
+from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Draw, Episodes, StartChooser, Wave
+from algorithms.simulation.simulators.base import Simulator
 from algorithms.simulation.simulators.time_sharing import TimeSharedSimulator, fits
-from algorithms.simulation.starts import StartChooser, choose_starts
+from algorithms.simulation.starts import choose_starts
 from rare_gym.common.flat import action_bounds, shape_actions
 from rare_gym.nominal import ActionDistribution, Nominal
 
@@ -17,7 +17,7 @@ MAX_ERROR_LENGTH = 200
 BOUND_ADVICE = 'With on_error="bound" (--on-error bound) such an episode counts as a failure, and the run goes on.'
 
 
-class Sampler(Protocol):
+class FrozenMixture(Protocol):
     @property
     def report_size(self) -> int:
         """Of the reports on the controller that it reads; 0 for none."""
@@ -27,16 +27,6 @@ class Sampler(Protocol):
 
     def start_wave(self, members: np.ndarray, rng: np.random.Generator) -> Draw:
         """How to draw for a wave whose episodes follow these members of the mixture."""
-
-
-class Wave(NamedTuple):
-    """Episodes that start together. Its outcome depends on nothing else, so it can run anywhere, and again."""
-
-    first_episode: int
-    seeds: np.ndarray
-    noise: np.random.SeedSequence
-    members: np.ndarray
-    candidates: np.ndarray | None = None  # a row of seeds for each episode, if it chooses its start
 
 
 class _Tick(NamedTuple):
@@ -78,12 +68,12 @@ class Collector:
         self._step_limit = step_limit
         self._low, self._high = action_bounds(action_space)
 
-    def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
+    def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
         ticks: list[_Tick] = []
         conditionals: list[_Conditional] = []
         self._given.fill_idle_slots_by(self._usual_actions)
-        waves, start_log_ratios = zip(*(self._with_starts(sampler, wave) for wave in waves), strict=True)
-        endings = [self._run_wave(sampler, wave, ticks, conditionals) for wave in waves]
+        waves, start_log_ratios = zip(*(self._with_starts(mixture, wave) for wave in waves), strict=True)
+        endings = [self._run_wave(mixture, wave, ticks, conditionals) for wave in waves]
         scores, final_observations, errors = map(np.concatenate, zip(*endings, strict=True))
         seeds = np.concatenate([wave.seeds for wave in waves])
 
@@ -119,18 +109,18 @@ class Collector:
             derivatives=derivatives[order],
         )
 
-    def _with_starts(self, sampler: Sampler, wave: Wave) -> tuple[Wave, np.ndarray]:
-        if wave.candidates is None or (choice := sampler.start_choice(wave.members)) is None:
+    def _with_starts(self, mixture: FrozenMixture, wave: Wave) -> tuple[Wave, np.ndarray]:
+        if wave.candidates is None or (choice := mixture.start_choice(wave.members)) is None:
             return wave, np.zeros(len(wave.seeds))
         rng = np.random.default_rng(np.random.SeedSequence(wave.noise.entropy, spawn_key=(*wave.noise.spawn_key, 0)))
         seeds, log_ratios = choose_starts(self._given, choice[0], wave.candidates, choice[1], rng)
         return wave._replace(seeds=seeds), log_ratios
 
     def _run_wave(
-        self, sampler: Sampler, wave: Wave, ticks: list[_Tick], conditionals: list[_Conditional]
+        self, mixture: FrozenMixture, wave: Wave, ticks: list[_Tick], conditionals: list[_Conditional]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         self._simulator = self._given if fits(self._given, wave.seeds) else TimeSharedSimulator(self._given)
-        draw = sampler.start_wave(wave.members, np.random.default_rng(wave.noise))
+        draw = mixture.start_wave(wave.members, np.random.default_rng(wave.noise))
         slots = np.arange(len(wave.members))
         observations = self._simulator.begin(wave.seeds)
         returns = np.zeros(len(slots))
@@ -139,7 +129,7 @@ class Collector:
         errors = np.full(len(slots), "", dtype=object)
         if self._simulator.errors and not self._bound_errors:
             self._undecided(wave, min(self._simulator.errors), 0)
-        reports = np.zeros((len(slots), sampler.report_size))
+        reports = np.zeros((len(slots), mixture.report_size))
         for step in range(self._step_limit):
             states = np.empty((len(slots), observations.shape[1] + N_EXTRA_COLUMNS))
             states[:, :-N_EXTRA_COLUMNS] = observations
@@ -154,7 +144,7 @@ class Collector:
 
             # A copy, since an environment may change its action in place.
             observations, rewards, ended = self._simulator.step(slots, actions.copy())
-            reports = self._reports(slots, sampler.report_size)
+            reports = self._reports(slots, mixture.report_size)
             ticks.append(_Tick(wave.first_episode + slots, states, draws, actions, reports, log_ratios))
             with np.errstate(invalid="ignore"):
                 returns = returns + rewards

@@ -29,13 +29,13 @@ def changed_meanwhile(run: Run, runner: Runner) -> bool:
 
 
 def _fails_otherwise(run: Run, runner: Runner) -> bool:
-    env = runner.problem.source.plain_env
-    return runner.rules.probe and env is not None and run.witnesses.contradict(env)
+    env = runner.problem.env.plain_env
+    return runner.rules.probe and env is not None and run.references.contradict(env)
 
 
 def take_fingerprint(run: Run, runner: Runner) -> None:
     """A record without one, as of format version 1, has only its stored episodes to be compared by."""
-    env = runner.problem.source.plain_env
+    env = runner.problem.env.plain_env
     if run.identity.fingerprint is None and runner.replays_exactly and env is not None:
         stored = run.failure_store.most_likely(2) + run.failure_store.nominal.failures
         if mostly_contradict(stored, env, run.identity.threshold):
@@ -43,10 +43,10 @@ def take_fingerprint(run: Run, runner: Runner) -> None:
     run.identity = replace(run.identity, fingerprint=runner.fingerprint)
 
 
-def keep_witnesses(run: Run, runner: Runner) -> None:
+def keep_references(run: Run, runner: Runner) -> None:
     fingerprint = run.identity.fingerprint
-    env = runner.problem.source.plain_env
+    env = runner.problem.env.plain_env
     if runner.rules.probe and fingerprint and fingerprint.repeatable and env is not None:
         most = len(fingerprint.probes) // 2  # fewer where episodes take long
-        if run.witnesses.wanted(most):
-            run.witnesses.offer(run.failure_store.likeliest.failures[:MAX_TRIED], env, most)
+        if run.references.wanted(most):
+            run.references.offer(run.failure_store.likeliest.failures[:MAX_TRIED], env, most)

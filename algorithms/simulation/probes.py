@@ -7,10 +7,10 @@ import numpy as np
 from gymnasium import spaces
 from scipy import special
 
-from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Draw, Drawn, Episodes
+from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Draw, Drawn, Episodes, Wave
 from algorithms.run.fingerprint import NOISY_PLAYS, Fingerprint, outcomes_of
-from algorithms.simulation.collector import Collector, Wave
-from algorithms.simulation.simulators.plain import Simulator
+from algorithms.simulation.collector import Collector
+from algorithms.simulation.simulators.base import Simulator
 from rare_gym.common.flat import action_bounds, shape_actions
 from rare_gym.common.generators import global_generators_kept
 from rare_gym.common.interface import ProblemError

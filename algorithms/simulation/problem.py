@@ -8,7 +8,7 @@ import numpy as np
 from algorithms.run.episodes import STEP_COLUMN, Episodes
 from algorithms.run.identity import Identity, Labels
 from algorithms.simulation.holding import Holding
-from algorithms.simulation.opening import EnvSource
+from algorithms.simulation.opened_env import OpenedEnv
 from rare_gym.common.attributes import MISSING_NOMINAL, MISSING_THRESHOLD
 from rare_gym.common.flat import action_bounds, observation_size
 from rare_gym.common.labels import Account, names_given
@@ -16,6 +16,7 @@ from rare_gym.common.sb3 import is_sb3_policy
 from rare_gym.common.validation import finite
 from rare_gym.nominal import is_state_dependent, parse_nominal
 from rare_gym.nominal.base import clipping_notice
+from rare_gym.nominal.families import MAX_CATEGORIES
 from rare_gym.nominal.fixed import FixedNominal
 from rare_gym.nominal.words import nominal_in_words
 from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
@@ -25,46 +26,52 @@ MAX_FAILED_RESETS = 10
 MAX_NAMES = 10_000  # those of an image's pixels would only swell a saved file
 
 
+def most_categories(identity: Identity | None) -> int:
+    """A run that began with a longer table as categories goes on with it so."""
+    return max(MAX_CATEGORIES, 0 if identity is None else identity.layout.n_categories)
+
+
 class Problem:
-    def __init__(self, source: EnvSource, nominal: Any, threshold: float | None, most_categories: int) -> None:
-        self.source = source
-        self._given = (nominal, threshold, most_categories)
-        action_bounds(source.action_space)
-        n_features = observation_size(source.observation_space)
-        self.description = source.wrappers.attribute("nominal") if nominal is None else nominal
-        threshold = source.wrappers.attribute("failure_threshold") if threshold is None else threshold
+    def __init__(self, env: OpenedEnv, nominal: Any, threshold: float | None, max_categories: int) -> None:
+        self.env = env
+        self._given = (nominal, threshold, max_categories)
+        action_bounds(env.action_space)
+        n_features = observation_size(env.observation_space)
+        self.description = env.wrappers.attribute("nominal") if nominal is None else nominal
+        threshold = env.wrappers.attribute("failure_threshold") if threshold is None else threshold
         if self.description is None:
             raise ValueError(MISSING_NOMINAL)
         if threshold is None:
             raise ValueError(MISSING_THRESHOLD)
         threshold = finite("threshold", threshold)
         # An environment's own function speaks of its own observations, whatever VecNormalize lies outside.
-        normalize = source.normalize if nominal is not None or is_sb3_policy(self.description) else None
+        normalize = env.normalize if nominal is not None or is_sb3_policy(self.description) else None
         if nominal is None:
-            source.wrappers.refuse_changed_meaning(is_state_dependent(self.description))
+            env.wrappers.refuse_changed_meaning(is_state_dependent(self.description))
         self.nominal = parse_nominal(
-            self.description, source.observation_space, source.action_space, normalize, most_categories
+            self.description, env.observation_space, env.action_space, normalize, max_categories
         )
-        source.wrappers.refuse_moving_observations(self.nominal.state_dependent)
+        env.wrappers.refuse_moving_observations(self.nominal.state_dependent)
 
-        channel = source.wrappers.attribute("control_channel")
+        channel = env.wrappers.attribute("control_channel")
         self.channel: ControlChannel = channel if isinstance(channel, ControlChannel) else NO_CHANNEL
-        self.holding = Holding.of(source.wrappers.attribute("once_per_episode"), self.nominal)
-        past = source.wrappers.attribute("summary_of_past")
+        self.holding = Holding.of(env.wrappers.attribute("once_per_episode"), self.nominal)
+        self.held = None if self.holding is None else self.holding.part
+        past = env.wrappers.attribute("summary_of_past")
         self.past_columns = past.columns if isinstance(past, Past) and past.n_observed == n_features else None
 
         # Only a real observation shows what a state-dependent nominal returns.
         start = self._start() if self.nominal.state_dependent else np.zeros((1, n_features))
         self._first = self.nominal.given(start)
-        parameters = {name: repr(value) for name, value in source.parameters().items()}
+        parameters = {name: repr(value) for name, value in env.parameters().items()}
         words = nominal_in_words(self.description)
         labels = self._labels(n_features, words)
-        blank = Identity(threshold, self._first.layout, parameters, source.recipe(), words, labels, start, np.empty(0))
+        blank = Identity(threshold, self._first.layout, parameters, env.recipe(), words, labels, start, np.empty(0))
         self.identity = blank.seen_at(self.nominal, start)
 
     def _labels(self, n_features: int, nominal: str) -> Labels:
-        attribute = self.source.wrappers.attribute
-        n_coordinates = len(action_bounds(self.source.action_space)[0])
+        attribute = self.env.wrappers.attribute
+        n_coordinates = len(action_bounds(self.env.action_space)[0])
         account = attribute("problem_account")
         if not isinstance(account, Account):
             account = Account("", (), "")
@@ -87,7 +94,7 @@ class Problem:
         return found
 
     def _start(self) -> np.ndarray:
-        simulator = self.source.simulator
+        simulator = self.env.simulator
         for seed in range(MAX_FAILED_RESETS):
             start = simulator.begin(np.array([seed]))
             if not simulator.errors:
@@ -97,8 +104,8 @@ class Problem:
 
     def as_it_is_now(self) -> "Problem":
         """Read again, since the environment's attributes or a nominal policy may have changed."""
-        return Problem(self.source, *self._given)
+        return Problem(self.env, *self._given)
 
     def warn_of_clipping(self) -> None:
         if notice := clipping_notice(self._first):
-            warnings.warn(notice, stacklevel=4)
+            warnings.warn(notice, stacklevel=6)

@@ -1,22 +1,23 @@
-"""An opened problem that gives episodes, here or on workers, once its probes have shown that it can be trusted to."""
+"""Gives a real problem's episodes, from its source, once probes have shown that the simulator can be trusted."""
 
 import warnings
 import weakref
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from algorithms.run.episodes import Episodes
+from algorithms.run.episodes import RealEpisodes, Wave
 from algorithms.run.fingerprint import Fingerprint
-from algorithms.simulation.collector import Collector, Sampler, Wave
+from algorithms.simulation.collector import FrozenMixture
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
+from algorithms.simulation.simulators.base import Simulator
 from algorithms.simulation.simulators.batched import BatchedSimulator
-from algorithms.simulation.simulators.plain import PlainSimulator, Simulator
+from algorithms.simulation.simulators.plain import PlainSimulator
 from algorithms.simulation.simulators.time_sharing import fits
+from algorithms.simulation.sources import EpisodeSource, LocalSource, Rules, prober_for
 from algorithms.simulation.ties import settle_ties
-from algorithms.simulation.workers import RayCollector
+from algorithms.simulation.workers import RaySource
 from rare_gym.common.crashes import exit_as_crash
 from rare_gym.envs.batchable import ROWS_MIX
 from rare_gym.wrapping.audit import AUDIT, findings_of
@@ -49,13 +50,6 @@ TIME_SHARED = (
 )
 
 
-class Rules(NamedTuple):
-    step_limit: int
-    bound_errors: bool
-    probe: bool
-    n_starts: int  # reset seeds for each episode, among which it may choose
-
-
 class Notices:
     """Warns once of each topic, however many environments a model is given."""
 
@@ -70,7 +64,7 @@ class Notices:
 
 class Runner:
     def __init__(self, problem: Problem, rules: Rules, n_workers: int, notices: Notices) -> None:
-        if rules.bound_errors and not problem.source.simulator.survives_errors:
+        if rules.bound_errors and not problem.env.simulator.survives_errors:
             raise ValueError(
                 'on_error="bound" needs environments that can fail one at a time, and an error would end this vector '
                 "environment as a whole. Give env as an id or a function, with n_workers= for several processes."
@@ -81,18 +75,16 @@ class Runner:
         self.fingerprint: Fingerprint | None = None  # of the simulator as it is now
         self._surveyed = False
         self._exact = False
-        self._is_audited = problem.source.wrappers.attribute(AUDIT) is not None
-        self._workers = RayCollector(problem, rules.step_limit, rules.bound_errors, n_workers) if n_workers else None
-        if self._workers is not None:
-            weakref.finalize(self, self._workers.close)
+        self._is_audited = problem.env.wrappers.attribute(AUDIT) is not None
+        self._source: EpisodeSource = RaySource(problem, rules, n_workers) if n_workers else LocalSource(problem, rules)
+        weakref.finalize(self, self._source.close, gently=False)
 
     @property
     def _simulator(self) -> Simulator:
-        return self.problem.source.simulator
+        return self.problem.env.simulator
 
     def _prober(self, simulator: Simulator | None = None) -> Prober:
-        problem = self.problem
-        return Prober(simulator or self._simulator, problem.nominal, problem.source.action_space, self.rules.step_limit)
+        return prober_for(self.problem, self.rules, simulator)
 
     @exit_as_crash()
     def differs(self, fingerprint: Fingerprint | None) -> bool:
@@ -107,8 +99,7 @@ class Runner:
         if self.rules.probe and not (self._surveyed and self.fingerprint):
             found = self._survey()
             self.fingerprint = self.fingerprint or (found if len(found.probes) else None)
-        if self._workers is not None:
-            self._workers.prepare(self.problem, self.fingerprint if self.rules.probe else None)
+        self._source.prepare(self.problem, self.fingerprint if self.rules.probe else None)
 
     @property
     def replays_exactly(self) -> bool:
@@ -147,27 +138,14 @@ class Runner:
     @exit_as_crash()
     def changed(self) -> bool:
         """After episodes were collected: whether the simulator or a nominal function has become another."""
-        if not self.rules.probe or self.fingerprint is None:
-            return False
-        if self._workers is not None:
-            return self._workers.changed()
-        if not self.problem.identity.has_nominal(self.problem.nominal.uncached()):
-            return True
-        prober = self._prober()
-        simulator = self._simulator
-        rebuilt = isinstance(simulator, PlainSimulator) and simulator.n_rebuilt > 0
-        return (prober.differs_in_any_slot if rebuilt else prober.differs)(self.fingerprint)
+        return self.rules.probe and self.fingerprint is not None and self._source.changed()
 
     @exit_as_crash()
-    def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
+    def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> RealEpisodes:
         problem = self.problem
-        rules = self.rules
         if not all(fits(self._simulator, wave.seeds) for wave in waves):
             self._notices.say("time shared", TIME_SHARED.format(len(waves[0].seeds)))
-        collector = self._workers or Collector(
-            self._simulator, problem.nominal, problem.source.action_space, rules.step_limit, rules.bound_errors
-        )
-        episodes = settle_ties(collector.collect(sampler, waves), problem.identity.threshold)
+        episodes = settle_ties(self._source.collect(mixture, waves), problem.identity.threshold)
         if problem.holding is not None:
             episodes = problem.holding.settled(episodes)
         if (undecided := episodes.undecided).any():
@@ -177,19 +155,18 @@ class Runner:
             )
         elif np.isnan(episodes.final_observations).any() or np.isnan(episodes.states).any():
             self._notices.say("nan", NAN_OBSERVATION)
-        return episodes
+        return RealEpisodes(episodes)
 
     def findings(self) -> list[str]:
         """Signs that the problem is not the one that was meant, each with a warning at its first sight."""
         if not self._is_audited:
             return []
-        audits = self.problem.source.audits() + (self._workers.audits() if self._workers else [])
+        audits = self.problem.env.audits() + self._source.audits()
         found = findings_of(audits, self.problem.identity.threshold)
         for finding in found:
             self._notices.say(finding, finding)
         return found
 
     def close(self) -> None:
-        if self._workers is not None:
-            self._workers.close(gently=True)
-        self.problem.source.close()
+        self._source.close()
+        self.problem.env.close()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from algorithms.simulation.probes import FIRST_SEED
-from algorithms.simulation.simulators.plain import Simulator
+from algorithms.simulation.simulators.base import Simulator
 
 BITS = 31  # seeds fit an int32 until those run out
 MASK = 2**BITS - 1

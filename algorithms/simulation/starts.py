@@ -1,11 +1,11 @@
 """Looks at the first observations of several reset seeds, and keeps one for each episode."""
 
 from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
 
-from algorithms.simulation.simulators.plain import Simulator
+from algorithms.run.episodes import StartChooser
+from algorithms.simulation.simulators.base import Simulator
 from rare_gym.common.generators import global_generators_kept
 from rare_gym.nominal.base import choose
 
@@ -16,14 +16,6 @@ SEED_IGNORED = (
     "super().reset(seed=seed) and draw from self.np_random; a vector environment must take a seed for each of its "
     "slots. Or leave start_candidates out, and make the start a rare_gym.InitialState."
 )
-
-
-class StartChooser(Protocol):
-    n_candidates: int
-
-    def log_preferences(self, observations: np.ndarray) -> np.ndarray: ...
-
-    def chances(self, log_preferences: np.ndarray) -> np.ndarray: ...
 
 
 def choose_starts(

@@ -11,14 +11,17 @@ import gymnasium as gym
 import numpy as np
 import torch as th
 
-from algorithms.run.episodes import Episodes
+from algorithms.run.episodes import Episodes, Wave
 from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation.cluster import connect
-from algorithms.simulation.collector import Collector, Sampler, Wave
-from algorithms.simulation.opening import EnvSource, open_env
+from algorithms.simulation.collector import Collector, FrozenMixture
+from algorithms.simulation.opened_env import OpenedEnv
+from algorithms.simulation.opening import open_env
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
-from algorithms.simulation.simulators.plain import PlainSimulator, Simulator, Step
+from algorithms.simulation.simulators.base import Simulator, Step
+from algorithms.simulation.simulators.plain import PlainSimulator
+from algorithms.simulation.sources import EpisodeSource, Rules, prober_for
 from rare_gym.common.crashes import exit_as_crash
 from rare_gym.common.extras import require
 from rare_gym.wrapping.audit import Audit
@@ -45,34 +48,34 @@ class Worker:
         self._env = env
         self._setup = setup
         self._checked = False
-        self._source: EnvSource | None = None
+        self._opened: OpenedEnv | None = None
         th.set_num_threads(1)
 
     @cached_property
     def _parts(self) -> tuple[Simulator, Collector, Prober, Fingerprint | None]:
         """Not made in the constructor, where a user's exception would look like a dead worker."""
-        nominal, n_envs, step_limit, bound_errors, fingerprint = cloudpickle.loads(self._setup)
+        nominal, n_envs, rules, fingerprint = cloudpickle.loads(self._setup)
         with exit_as_crash():
-            self._source = source = open_env(cloudpickle.loads(self._env), n_envs)
-        parts = source.simulator, nominal, source.action_space, step_limit
-        return source.simulator, Collector(*parts, bound_errors), Prober(*parts), fingerprint
+            self._opened = env = open_env(cloudpickle.loads(self._env), n_envs)
+        parts = env.simulator, nominal, env.action_space, rules.step_limit
+        return env.simulator, Collector(*parts, rules.bound_errors), Prober(*parts), fingerprint
 
     def differs(self) -> bool:
         _, _, prober, fingerprint = self._parts
         self._checked = fingerprint is None or not prober.differs(fingerprint)
         return not self._checked
 
-    def collect(self, sampler: bytes, waves: Sequence[Wave]) -> Episodes:
+    def collect(self, mixture: bytes, waves: Sequence[Wave]) -> Episodes:
         if not self._checked and self.differs():  # it has replaced one that died
             raise ValueError(OTHER_PROBLEM)
-        return self._parts[1].collect(cloudpickle.loads(sampler), waves)
+        return self._parts[1].collect(cloudpickle.loads(mixture), waves)
 
     def audits(self) -> list[Audit]:
-        return [] if self._source is None else self._source.audits()
+        return [] if self._opened is None else self._opened.audits()
 
     def close(self) -> None:
-        if self._source is not None:
-            self._source.close()
+        if self._opened is not None:
+            self._opened.close()
 
     def begin(self, seed: int) -> np.ndarray:
         return self._parts[0].begin(np.array([seed]))
@@ -112,19 +115,18 @@ def _pickled(part: Any) -> bytes:
         raise ValueError(f"The problem cannot be sent to the workers ({error}). {SENDING_ADVICE}") from error
 
 
-class RayCollector:
+class RaySource(EpisodeSource):
     """Hands waves to whichever worker is free. A wave seeds itself, so who runs it never changes the result."""
 
-    def __init__(self, problem: Problem, step_limit: int, bound_errors: bool, n_workers: int) -> None:
+    def __init__(self, problem: Problem, rules: Rules, n_workers: int) -> None:
         require("ray", "ray")
-        if problem.source.portable is None:
+        if problem.env.portable is None:
             raise ValueError(
                 f"Workers make their own environments, and this one cannot be copied to them. {SENDING_ADVICE}"
             )
-        self._env = _pickled(problem.source.portable)  # now, while a function made in a loop is still this problem's
+        self._env = _pickled(problem.env.portable)  # now, while a function made in a loop is still this problem's
         _pickled(problem.nominal)
-        self._step_limit = step_limit
-        self._bound_errors = bound_errors
+        self._rules = rules
         self._n_workers = n_workers
         self._workers: list[Any] = []
         self._connection: str | None = None
@@ -133,31 +135,29 @@ class RayCollector:
 
     def prepare(self, problem: Problem, fingerprint: Fingerprint | None) -> None:
         """Give the workers the problem as it is now, and compare each one's probes with `fingerprint`."""
-        source = problem.source
-        simulator = problem.source.simulator
+        env = problem.env
+        simulator = problem.env.simulator
         anew = (
             self._sent is None
             or fingerprint is not self._fingerprint
             or self._sent.identity.difference(problem.identity, problem.nominal)
         )
         if anew:
-            self.close(gently=True)
-            self._env = _pickled(source.portable) if isinstance(source.portable, gym.Env) else self._env
+            self.close()
+            self._env = _pickled(env.portable) if isinstance(env.portable, gym.Env) else self._env
             n_envs = simulator.width if isinstance(simulator, PlainSimulator) else None
-            self._setup = _pickled((problem.nominal, n_envs, self._step_limit, self._bound_errors, fingerprint))
+            self._setup = _pickled((problem.nominal, n_envs, self._rules, fingerprint))
             self._sent = problem
             self._fingerprint = fingerprint
         if fingerprint is None:
             return
         if self.changed():
-            self.close()
+            self.close(gently=False)
             raise ValueError(OTHER_PROBLEM)
         if anew and self._n_workers > 1 and simulator.steps_one_by_one:
             with self._checking():
                 across = _AcrossWorkers(self._ray, self._workers)
-                if Prober(across, problem.nominal, source.action_space, self._step_limit).differs_in_any_slot(
-                    fingerprint, 1
-                ):
+                if prober_for(problem, self._rules, across).differs_in_any_slot(fingerprint, 1):
                     self._sent = None
                     raise ValueError(DISTURBED)
 
@@ -190,17 +190,16 @@ class RayCollector:
             self._start_missing_workers()
             yield
         except BaseException:
-            self.close()  # others may still be busy with what was abandoned
+            self.close(gently=False)  # others may still be busy with what was abandoned
             raise
 
-    def collect(self, sampler: Sampler, waves: Sequence[Wave]) -> Episodes:
+    def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
         with self._working():
             size = -(-len(waves) // (TASKS_PER_WORKER * self._n_workers))
             tasks = [waves[first : first + size] for first in range(0, len(waves), size)]
-            return Episodes.join(self._run(self._ray.put(cloudpickle.dumps(sampler)), tasks))
+            return Episodes.join(self._run(self._ray.put(cloudpickle.dumps(mixture)), tasks))
 
-    def close(self, gently: bool = False) -> None:
-        """`gently` lets them close their environments first."""
+    def close(self, gently: bool = True) -> None:
         workers = self._workers
         self._workers = []
         if workers and self._connection == self._current_connection():
@@ -227,7 +226,7 @@ class RayCollector:
             self._workers = []
         self._workers += [self._new_worker() for _ in range(self._n_workers - len(self._workers))]
 
-    def _run(self, sampler: Any, tasks: list[Sequence[Wave]]) -> list[Episodes]:
+    def _run(self, mixture: Any, tasks: list[Sequence[Wave]]) -> list[Episodes]:
         ray = self._ray
         waiting = deque(range(len(tasks)))
         idle = deque(range(self._n_workers))
@@ -238,7 +237,7 @@ class RayCollector:
             while waiting and idle:
                 task = waiting.popleft()
                 worker = idle.popleft()
-                running[self._workers[worker].collect.remote(sampler, tasks[task])] = task, worker
+                running[self._workers[worker].collect.remote(mixture, tasks[task])] = task, worker
             (finished,), _ = ray.wait(list(running))
             task, worker = running.pop(finished)
             idle.append(worker)

@@ -13,16 +13,16 @@ import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.buffers import BaseBuffer
 
-from algorithms.estimation.weights import levelled_weights, log_sum, mixture_log_weights
-from algorithms.run.episodes import Episodes, Ragged, evenly_picked, running_sums
+from algorithms.estimation.weights import levelled_weights, log_sum
+from algorithms.run.episodes import Ragged, evenly_picked
 from algorithms.training.standardizer import Standardizer
 from rare_gym.nominal import Layout
 
 BUFFER_BYTES = 64 * 2**20  # bounds memory, and a saved file
 LEVELLED_SHARE = 0.3  # training weights are capped to this effective share, or the heavy are memorised
 LEVELLED_SIZE = 1_000.0  # or to this effective size, which is enough by itself
-SCOUTED_SHARE = 0.1  # of the training weight for such finds, whose own weights are tiny
-SCOUTED_FOR_FULL_SHARE = 30  # fewer get less, since one stray episode would teach noise
+FINDS_SHARE = 0.1  # of the training weight for defensive finds, whose own weights are tiny
+FINDS_FOR_FULL_SHARE = 30  # fewer get less, since one stray episode would teach noise
 LEAST_WHOLE_EPISODES = 4  # in a gradient step, whose weights are compared with each other
 
 
@@ -38,61 +38,20 @@ class Rollouts(Ragged):
     scores: np.ndarray
     log_weights: np.ndarray
     start_log_weights: np.ndarray  # of the choice among starts alone
-    opening_log_weights: np.ndarray  # of that and the held values
+    initial_log_weights: np.ndarray  # of that and the held values
     owners: np.ndarray  # the learned proposal under which the episode is likeliest
-    scouted: np.ndarray  # a scout explains the episode far better than any learned proposal
+    defensive_finds: np.ndarray  # a defensive component explains the episode far better than any learned one
 
 
-class LogRatios(NamedTuple):
-    """With a row for each member of the mixture."""
-
-    steps: np.ndarray  # (members, steps)
-    starts: np.ndarray  # (members, episodes)
-    held: np.ndarray  # (members, episodes)
-
-
-def weigh(
-    episodes: Episodes, log_ratios: LogRatios, counts: np.ndarray, n_proposals: int, n_learned: int, scouted_gap: float
-) -> Rollouts:
-    """The network's proposals come first among the members, and the scouts after all `n_learned`."""
-    of_openings = log_ratios.starts + log_ratios.held
-    running = running_sums(log_ratios.steps.T, episodes.lengths).T
-    if of_openings.any():
-        running += np.repeat(of_openings, episodes.lengths, axis=1)
-    partial = mixture_log_weights(running, counts)
-    starts = episodes.starts
-    ends = starts + episodes.lengths - 1
-    step_log_weights = np.diff(partial, prepend=0.0)
-    step_log_weights[starts] = partial[starts]
-    likelihoods = running[:n_proposals, ends]
-    # Proposals that are still alike are dealt episodes in turn, so that they can grow apart.
-    alike = (likelihoods == likelihoods[0]).all(axis=0)
-    return Rollouts(
-        lengths=episodes.lengths,
-        states=episodes.states,
-        draws=episodes.draws,
-        nominal_log_probs=episodes.nominal_log_probs.astype(np.float32),
-        controls=episodes.reports,
-        step_log_weights=step_log_weights.astype(np.float32),
-        partial_log_weights=partial.astype(np.float32),
-        scores=episodes.scores,
-        log_weights=partial[ends],
-        start_log_weights=mixture_log_weights(log_ratios.starts, counts),
-        opening_log_weights=mixture_log_weights(of_openings, counts),
-        scouted=running[:n_learned, ends].max(axis=0) + partial[ends] < -scouted_gap,
-        owners=np.where(alike, np.arange(len(episodes)) % n_proposals, likelihoods.argmax(axis=0)),
-    )
-
-
-def training_weights(log_weights: np.ndarray, scouted: np.ndarray) -> np.ndarray:
+def training_weights(log_weights: np.ndarray, defensive_finds: np.ndarray) -> np.ndarray:
     level_out = functools.partial(levelled_weights, share=LEVELLED_SHARE, enough=LEVELLED_SIZE)
     weights = level_out(log_weights)
-    if scouted.any():
-        # A scout's find comes with stray disturbances that make its weight tiny, however much its mode
+    if defensive_finds.any():
+        # A defensive find comes with stray disturbances that make its weight tiny, however much its mode
         # matters. Teaching it anyway lets the proposal draw that mode cleanly, and so weigh it.
-        share = SCOUTED_SHARE * min(1.0, scouted.sum() / SCOUTED_FOR_FULL_SHARE)
+        share = FINDS_SHARE * min(1.0, defensive_finds.sum() / FINDS_FOR_FULL_SHARE)
         weights *= 1 - share
-        weights[scouted] += share * level_out(log_weights[scouted])
+        weights[defensive_finds] += share * level_out(log_weights[defensive_finds])
     return weights
 
 
@@ -161,7 +120,7 @@ class RolloutBuffer(BaseBuffer):
             episodes = self.owned_by(member, above if above.any() else self.data.scores == self.data.scores.max())
             log_weights = self.data.log_weights[episodes]
             if levelled:
-                weights = training_weights(log_weights, self.data.scouted[episodes])
+                weights = training_weights(log_weights, self.data.defensive_finds[episodes])
             else:
                 weights = np.exp(log_weights - log_sum(log_weights))
             found.append(Elites(episodes, weights))

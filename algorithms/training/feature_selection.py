@@ -13,15 +13,15 @@ from algorithms.training.standardizer import Standardizer
 
 PAST_GAIN = 0.35  # on a signal's summary, whose figures are so alike that they act as one large input
 LEAST_EXPLAINED = 0.08  # of the scores' ranks, for a further signal's past to be shown
-ATTENTION_STEP = 0.2  # towards one batch's verdict, so that the networks can follow
+RELEVANCE_STEP = 0.2  # towards one batch's verdict, so that the networks can follow
 
 
-def attend(standardizer: Standardizer, columns: np.ndarray, episodes: Episodes) -> None:
+def select_features(standardizer: Standardizer, columns: np.ndarray, episodes: Episodes) -> None:
     """`columns` has a row for each signal: where its summary lies, counted from the observation's end."""
     wanted = PAST_GAIN * telling_signals(episodes.final_observations[:, columns], episodes.scores)
     places = th.from_numpy(columns - N_EXTRA_COLUMNS)
-    change = th.from_numpy(wanted[:, None]).to(standardizer.attention) - standardizer.attention[places]
-    standardizer.attention[places] += change * (ATTENTION_STEP if standardizer.count else 1.0)
+    change = th.from_numpy(wanted[:, None]).to(standardizer.relevance) - standardizer.relevance[places]
+    standardizer.relevance[places] += change * (RELEVANCE_STEP if standardizer.count else 1.0)
 
 
 def telling_signals(summaries: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from algorithms.estimation.record import Record
 from algorithms.estimation.weights import capped_weights, effective_size, log_sum
+from algorithms.training.record import TrainingRecord
 from algorithms.training.settings import is_wide
 
 BRISK_SHARE = 0.12  # of a batch, as effective episodes above the new level; then a smaller one climbs as far
 LEVEL_WINDOW = 3  # batches; one alone is too noisy, and older ones come from poorer proposals
-MAX_LEVEL_WINDOW = 40  # the window grows while the level is stalled, to gather the scouts' few finds
+# Each pair runs from unhurried to as fast as is still worth trying.
 KEPT_WEIGHT = (0.3, 0.1)  # of the probability above the old level, so every mode keeps up
 SIZE_TO_RISE = (30.0, 8.0)  # effective episodes above the new level, enough to learn from
 ELITE_FRACTION_FACTOR = (1.0, 0.1)  # a hurried level may pass more of the batch
@@ -33,11 +33,11 @@ class LevelSchedule:
     def level(self) -> float:
         return float(self.levels.max())
 
-    def follow_weight(self, record: Record, progress: float) -> None:
+    def follow_weight(self, record: TrainingRecord, progress: float) -> None:
         """Rise to the highest level that keeps a set share of the probability, so that every mode sets the pace."""
         if self.level >= self.threshold:
             return
-        window = record.batches[-min(LEVEL_WINDOW + self.stalled, MAX_LEVEL_WINDOW) :]
+        window = record.batches[-(LEVEL_WINDOW + self.stalled) :]
         scores = np.concatenate([batch.scores for batch in window])
         log_weights = np.concatenate([batch.log_weights for batch in window])
         hurry = max(np.interp(progress, HURRY_BETWEEN, (0, 1)), min(1.0, self.stalled / PATIENCE))
@@ -61,7 +61,7 @@ class LevelSchedule:
         self.levels[:] = rung if ((scores > rung) & (scores <= self.threshold)).any() else self.threshold
         self.stalled = 0
 
-    def is_brisk(self, record: Record) -> bool:
+    def is_brisk(self, record: TrainingRecord) -> bool:
         """Whether the level is still climbing, and the last batch left plenty to learn from above it."""
         if not (record.batches and -np.inf < self.level < self.threshold) or self.stalled:
             return False
@@ -115,7 +115,7 @@ def _plateau(
 ) -> float | None:
     """A score that nearly all the weight is tied at, once enough episodes have passed it, whatever their weights.
 
-    Only scouts get past such a score, and their weights are too uneven ever to make an effective sample.
+    Only defensive episodes get past such a score, and their weights are too uneven ever to make an effective sample.
     Training on them evens the weights out.
     """
     if not len(scores):

@@ -1,56 +1,68 @@
 """One round of gradient steps: its elites, its learning rate, and the step itself."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch as th
 from stable_baselines3.common.utils import update_learning_rate
 from torch import nn
 
-from algorithms.estimation.record import Record
-from algorithms.proposals.policies import ProposalPolicy
 from algorithms.training.buffers import RolloutBuffer
+from algorithms.training.levels import LevelSchedule
+from algorithms.training.orders import Stage
+from algorithms.training.record import TrainingRecord
 from algorithms.training.settings import Settings
 
-MAX_LOG_EMPHASIS = 2.0  # on an elite that the proposal draws too seldom; 0 fits by likelihood alone
+MAX_LOG_EMPHASIS = 2.0  # on an elite that the proposal draws too seldom
 FIRST_RATE = 2e-2  # a short run must climb in a few dozen updates
 RATE_DECAY = 0.1  # a long one needs a quiet proposal
 DECAY_EPISODES = 50_000  # by episodes, not by the budget, since a run may stop early
 FULL_RATE_SIZE = 2_000.0  # effective elites; fewer get a lower rate, or they would be memorised
 
 
-class Update:
-    """What an algorithm's `fit` works with, after each batch.
+@dataclass
+class Lesson:
+    """What there is to learn from after a batch."""
 
+    policy: Any  # a `TiltedPolicy`
+    buffer: RolloutBuffer
+    schedule: LevelSchedule
+    record: TrainingRecord
+    settings: Settings
+    stage: Stage  # at which the batch was drawn
+    rng: np.random.Generator
+
+    @property
+    def has_level(self) -> bool:
+        """Without one there are no elites."""
+        return self.schedule.level > -np.inf
+
+
+class Update(Lesson):
+    """What a `fit` works with.
+
+    :ivar fit_by_method: the method's own `fit`, which trains the tilt.
     :ivar elites: for each proposal, its episodes above the level and their training weights.
     :ivar elite_size: their mean effective number.
     :ivar n_steps: how many gradient steps to take.
     :ivar n_rows: how many simulator steps each proposal gets in one.
     :ivar n_latest_steps: how many of the buffer's steps are the last batch's.
-    :ivar opening_log_ratios: of each buffered elite's start and held values, as they would be drawn now.
+    :ivar initial_log_ratios: of each buffered elite's start and held values, as they would be drawn now.
     """
 
-    def __init__(
-        self,
-        policy: ProposalPolicy,
-        buffer: RolloutBuffer,
-        levels: np.ndarray,
-        record: Record,
-        settings: Settings,
-        rng: np.random.Generator,
-    ) -> None:
-        self.policy = policy
-        self.buffer = buffer
-        self.levels = levels
-        self.record = record
-        self.settings = settings
-        self.rng = rng
-        self.elites = buffer.elites(levels)
+    def __init__(self, lesson: Lesson, fit_by_method: Callable[["Update"], None]) -> None:
+        super().__init__(**vars(lesson))
+        policy, buffer, settings = self.policy, self.buffer, self.settings
+        self.fit_by_method = fit_by_method
+        self.levels = self.schedule.levels
+        self.elites = buffer.elites(self.levels)
         self.elite_size = float(np.mean([1 / (part.weights @ part.weights) for part in self.elites]))
         self.n_steps = settings.gradient_steps
-        self.n_latest_steps = int(buffer.data.lengths[-len(record.batches[-1].scores) :].sum())
+        self.n_latest_steps = int(buffer.data.lengths[-len(self.record.batches[-1].scores) :].sum())
         self.n_rows = max(1, (settings.batch_size or self.n_latest_steps) // settings.n_proposals)
-        self.opening_log_ratios = np.zeros(len(buffer.data))
+        self.initial_log_ratios = np.zeros(len(buffer.data))
         self.n_taken = 0
         self._trainable = policy.trainable()
         self._learning = [parameter.data for network, _ in policy.averaged for parameter in network.parameters()]

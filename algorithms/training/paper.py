@@ -1,6 +1,5 @@
 """The methods as published: the options of `preset="paper"`, and the steps that only they lead to."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +7,7 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.estimation.record import Record
-from algorithms.proposals.critics import ValuePolicy
-from algorithms.proposals.policies import BaselinePolicy, ProposalPolicy
-from algorithms.training.buffers import ReplayBuffer, Steps
+from algorithms.training.buffers import ReplayBuffer, Rollouts, Steps
 from algorithms.training.levels import LevelSchedule
 from algorithms.training.optimiser import Update
 from algorithms.training.settings import FULL_RANK
@@ -60,9 +56,9 @@ VB_OPTIONS = _NETWORKS | {
 Losses = Callable[[Steps, th.Tensor, th.Tensor], th.Tensor]  # steps, log-ratios, weights -> each step's loss
 
 
-def follow_quantile(schedule: LevelSchedule, record: Record, owners: np.ndarray) -> None:
+def follow_quantile(schedule: LevelSchedule, batch: Rollouts) -> None:
     """For each proposal, the plain quantile of its own episodes in the last batch."""
-    batch = record.batches[-1]
+    owners = batch.owners
     for member in range(len(schedule.levels)):
         own = batch.scores[owners == member] if (owners == member).any() else batch.scores
         quantile = np.quantile(own, 1 - schedule.elite_fraction, method="lower")
@@ -70,10 +66,11 @@ def follow_quantile(schedule: LevelSchedule, record: Record, owners: np.ndarray)
     schedule.add_rung(schedule.level, batch.scores, batch.log_weights)
 
 
-def use_action_units(policy: ProposalPolicy, nominal: ActionDistribution) -> None:
+def use_action_units(update: Update, nominal: ActionDistribution) -> None:
     """A free-standing network gives actions, where a tilt gives standard normals. Beside held values, both do."""
+    policy = update.policy
     n_normals, n_choices, _ = policy.form.layout
-    if policy.held is not None or not policy.form.rank == n_normals > 0:
+    if policy.form.held_form is not None or not policy.form.rank == n_normals > 0:
         return
     centre = nominal.actions(np.array([[0.0] * n_normals + [0.0] * n_choices]))[0, :n_normals]
     shifted = nominal.actions(np.array([[1.0] * n_normals + [0.0] * n_choices]))[0, :n_normals]
@@ -89,17 +86,7 @@ def pretrain(update: Update) -> None:
     shape = n_proposals, PRETRAINING_ROWS // n_proposals
     for _ in range(PRETRAINING_STEPS):
         steps = update.buffer.steps(update.rng.integers(update.buffer.pos, size=shape))
-        update.descend(_pretraining_loss(update.policy, steps, PRETRAINED_VALUE), tau=1.0)
-
-
-def _pretraining_loss(policy: ProposalPolicy, steps: Steps, value: float) -> th.Tensor:
-    if isinstance(policy, ValuePolicy):
-        loss = (policy.log_q(steps.features, steps.draws) - math.log(value)).square().mean()
-        return loss if policy.exact else loss - policy.actor.log_ratio(*steps).mean()
-    loss = -policy.actor.log_ratio(*steps).mean()
-    if isinstance(policy, BaselinePolicy):
-        loss = loss + (policy.baseline.forward(steps.features) - value).square().mean()
-    return loss
+        update.descend(update.policy.pretraining_loss(steps, PRETRAINED_VALUE), tau=1.0)
 
 
 def fit_whole_batch(update: Update, losses: Losses) -> None:
@@ -126,8 +113,9 @@ def fit_whole_batch(update: Update, losses: Losses) -> None:
         update.descend((losses(steps, log_ratios, weights) * shares).sum())
 
 
-def fit_squared_error(update: Update, policy: ValuePolicy, buffer: ReplayBuffer) -> None:
+def fit_squared_error(update: Update, buffer: ReplayBuffer) -> None:
     """VB-AIS: uniform replay, reweighted to the nominal by the partial weights (equations 17, 29, 32 and 33)."""
+    policy = update.policy
     rows = buffer.uniform_rows(update.settings.n_proposals, update.n_steps, update.n_rows, update.rng)
     batch = buffer.transitions(rows)
     at_end = buffer.tensor(np.where(batch.scores > update.levels[:, None], 0.0, -np.inf))

@@ -30,7 +30,7 @@ class Standardizer(nn.Module):
     statistics: th.Tensor  # mean, variance, minimum, maximum
     transform: th.Tensor  # centre, gain
     compression: th.Tensor  # centre and width of the asinh; a width of 0 leaves a column as it is
-    attention: th.Tensor  # a factor on each gain
+    relevance: th.Tensor  # a factor on each gain
 
     def __init__(self, n_columns: int, enabled: bool) -> None:
         super().__init__()
@@ -39,14 +39,14 @@ class Standardizer(nn.Module):
         self.register_buffer("statistics", th.zeros(4, n_columns, dtype=th.float64))
         self.register_buffer("transform", th.zeros(2, n_columns, dtype=th.float64))
         self.register_buffer("compression", th.zeros(2, n_columns, dtype=th.float64))
-        self.register_buffer("attention", th.ones(n_columns, dtype=th.float64))
+        self.register_buffer("relevance", th.ones(n_columns, dtype=th.float64))
         if not enabled:
             self.transform[1, :-N_EXTRA_COLUMNS] = 1.0
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         # Not in format version 1.
         state_dict.setdefault(f"{prefix}compression", th.zeros_like(self.compression))
-        state_dict.setdefault(f"{prefix}attention", th.ones_like(self.attention))
+        state_dict.setdefault(f"{prefix}relevance", th.ones_like(self.relevance))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     @property
@@ -77,7 +77,7 @@ class Standardizer(nn.Module):
         if tells_time:
             gain[STEP_COLUMN] = 0.0  # so that predict() needs no step count
         self.statistics.copy_(th.from_numpy(np.array([mean, variance, low, high])))
-        self.transform.copy_(th.from_numpy(np.array([mean, gain * self.attention.cpu().numpy()])))
+        self.transform.copy_(th.from_numpy(np.array([mean, gain * self.relevance.cpu().numpy()])))
 
     def _find_heavy_tails(self, rows: np.ndarray) -> np.ndarray:
         """Start compressing the columns that these rows show to need it, and say which they are."""

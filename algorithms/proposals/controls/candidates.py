@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from algorithms.proposals.networks import log_sum_exp
-from algorithms.proposals.tilt.density import TiltSampler
+from algorithms.proposals.tilt import FrozenTilt
 
 NOMINAL_CANDIDATES = 0.2  # their share from the nominal, for a control that the tilt neglects
 
@@ -13,20 +13,20 @@ NOMINAL_CANDIDATES = 0.2  # their share from the nominal, for a control that the
 class Candidates:
     """A tilt mixed with a share of the nominal, in the normals and in each choice.
 
-    All that depends on the state alone is worked out once, which `TiltSampler` has no need to.
+    All that depends on the state alone is worked out once, which `FrozenTilt` has no need to.
     """
 
-    def __init__(self, sampler: TiltSampler, outputs: np.ndarray, log_probs: np.ndarray) -> None:
-        self._form = form = sampler.form
+    def __init__(self, tilt: FrozenTilt, outputs: np.ndarray, log_probs: np.ndarray) -> None:
+        self._form = form = tilt.form
         self._share = NOMINAL_CANDIDATES
         self._n_states = outputs.shape[1]
-        self._basis = None if sampler.basis is None else sampler.basis.astype(np.float32)
+        self._basis = None if tilt.basis is None else tilt.basis.astype(np.float32)
         if form.layout.n_normals:
-            logits, self._means, self._scales = form.components(outputs, sampler.units)
+            logits, self._means, self._scales = form.components(outputs, tilt.units)
             self._log_weights = logits - log_sum_exp(logits)
         if form.layout.n_choices:
             self._log_probs = log_probs
-            self._tilted_probs = sampler.choice_probs(outputs, log_probs)
+            self._tilted_probs = tilt.choice_probs(outputs, log_probs)
             self._probs = (1 - self._share) * self._tilted_probs + self._share * np.exp(log_probs)
 
     def draw(self, n_each: int, rng: np.random.Generator) -> np.ndarray:

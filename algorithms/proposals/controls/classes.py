@@ -1,24 +1,24 @@
-"""Kinds of control: the values that recur exactly, as a discrete control's do, or a saturated one's."""
+"""Classes of control: the values that recur exactly, as a discrete control's do, or a saturated one's."""
 
 import numpy as np
 import torch as th
 from torch import nn
 
-MAX_KINDS = 12  # of control; the rest count as one
+MAX_CLASSES = 12  # of control; the rest count as one
 MIN_REPEATS = 10  # in a batch, which no value of a continuous control reaches by chance
-OTHER = 0  # the kind of a control that fits no pattern
+OTHER = 0  # the class of a control that fits no pattern
 UNREPORTED = -1
 
 
-class Kinds(nn.Module):
-    """A pattern for each kind, found as the run goes. NaN in a pattern stands for any value."""
+class ControlClasses(nn.Module):
+    """A pattern for each class, found as the run goes. NaN in a pattern stands for any value."""
 
     patterns: th.Tensor
     count: th.Tensor
 
     def __init__(self, control_size: int) -> None:
         super().__init__()
-        self.register_buffer("patterns", th.full((MAX_KINDS, control_size), th.nan, dtype=th.float64))
+        self.register_buffer("patterns", th.full((MAX_CLASSES, control_size), th.nan, dtype=th.float64))
         self.register_buffer("count", th.tensor(1))
 
     def __len__(self) -> int:
@@ -42,14 +42,14 @@ class Kinds(nn.Module):
                 self.count += 1
 
     def of(self, controls: np.ndarray) -> np.ndarray:
-        """The kind whose pattern fits each control most closely."""
+        """The class whose pattern fits each control most closely."""
         known = self._known()
-        kinds = np.full(len(controls), OTHER, dtype=np.int8)
-        for kind in np.argsort(np.isfinite(known).sum(axis=1), kind="stable"):
-            fixed = np.isfinite(known[kind])
-            kinds[(controls[:, fixed] == known[kind, fixed]).all(axis=1)] = kind
-        kinds[np.isnan(controls).any(axis=1)] = UNREPORTED
-        return kinds
+        classes = np.full(len(controls), OTHER, dtype=np.int8)
+        for index in np.argsort(np.isfinite(known).sum(axis=1), kind="stable"):
+            fixed = np.isfinite(known[index])
+            classes[(controls[:, fixed] == known[index, fixed]).all(axis=1)] = index
+        classes[np.isnan(controls).any(axis=1)] = UNREPORTED
+        return classes
 
     def _known(self) -> np.ndarray:
         return self.patterns[: len(self)].cpu().numpy()

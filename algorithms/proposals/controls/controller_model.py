@@ -1,10 +1,10 @@
-"""A model of which kind of control a draw would cause. The controller itself is never called for it."""
+"""A model of which class of control a draw would cause. The controller itself is never called for it."""
 
 import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.proposals.controls.classes import MAX_KINDS
+from algorithms.proposals.controls.classes import MAX_CLASSES
 from algorithms.proposals.networks import Ensemble, log_sum_exp
 from rare_gym.nominal import ActionDistribution, Layout, Nominal
 from rare_gym.nominal.parts import Part
@@ -68,26 +68,26 @@ class ControllerModel(nn.Module):
         n_inputs = layout.n_normals + layout.n_choices * layout.n_categories
         self.of_state = Ensemble(1, [n_features, width], nn.ReLU, generator, zero=False)
         self.of_draw = Ensemble(1, [n_inputs, width], nn.ReLU, generator, zero=False)
-        self.rest = Ensemble(1, [width, width, MAX_KINDS], nn.ReLU, generator, zero=True)
+        self.rest = Ensemble(1, [width, width, MAX_CLASSES], nn.ReLU, generator, zero=True)
 
-    def forward(self, features: th.Tensor, inputs: th.Tensor, n_kinds: int) -> th.Tensor:
-        """Features (size, n) and inputs (size, n) to the logits of each kind."""
+    def forward(self, features: th.Tensor, inputs: th.Tensor, n_classes: int) -> th.Tensor:
+        """Features (size, n) and inputs (size, n) to the logits of each class."""
         hidden = (self.of_state.forward(features) + self.of_draw.forward(inputs)).relu()
-        return self.gain * self.rest.forward(hidden)[0, :n_kinds]
+        return self.gain * self.rest.forward(hidden)[0, :n_classes]
 
 
 class FrozenModel:
     """The same in NumPy, for many candidates at each state."""
 
-    def __init__(self, model: ControllerModel, n_kinds: int) -> None:
+    def __init__(self, model: ControllerModel, n_classes: int) -> None:
         networks = model.of_state, model.of_draw, model.rest
         state, draw, self._middle, last = (layer for network in networks for layer in network.arrays(0))
         self._state = state[0], state[1] + draw[1]
         self._draw = draw[0]
-        self._last = [model.gain * part[:n_kinds] for part in last]
+        self._last = [model.gain * part[:n_classes] for part in last]
 
     def __call__(self, features: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """Features (size, states) and inputs (size, states, candidates) to log-probabilities of each kind."""
+        """Features (size, states) and inputs (size, states, candidates) to log-probabilities of each class."""
         hidden = self._draw @ inputs.reshape(len(inputs), -1)
         hidden += (self._state[0] @ features + self._state[1]).repeat(inputs.shape[-1], axis=1)
         for weight, bias in (self._middle, self._last):

@@ -6,7 +6,7 @@ import numpy as np
 
 from algorithms.proposals.modes.shrinkage import denoised
 
-MAX_ROUTES = 48  # every step is weighed on each
+MAX_CLUSTERS = 48  # every step is weighed on each
 CLUSTER_ROUNDS = 3  # after each batch; with the next, enough to find a dozen ways to fail in the first
 CLUSTER_NEWCOMERS = 6  # in a round
 CLUSTER_ITERATIONS = 8  # in a round; the next batch goes on from there
@@ -101,7 +101,7 @@ def _merged(clusters: Clusters) -> Clusters:
         apart = distances / (CLUSTER_GAP + CLUSTER_ERROR_FACTOR * errors)
         np.fill_diagonal(apart, np.inf)
         pair = list(np.unravel_index(apart.argmin(), apart.shape))
-        if apart.min() > 1 and len(centres) <= MAX_ROUTES:
+        if apart.min() > 1 and len(centres) <= MAX_CLUSTERS:
             break
         kept, dropped = pair
         total = shares[pair].sum()

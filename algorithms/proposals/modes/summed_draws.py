@@ -1,4 +1,4 @@
-"""How an episode was pushed: its normals, summed over the steps that led to its score."""
+"""An episode's normals, summed over the steps that led to its score."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,8 @@ from algorithms.training.buffers import Rollouts
 N_SPANS = 24  # of the time before a peak; short ones near it, and longer ones further back
 
 
-class Pushes(NamedTuple):
-    vectors: np.ndarray  # (episodes, normals); standard normal where nothing pushed
+class SummedDraws(NamedTuple):
+    vectors: np.ndarray  # (episodes, normals); standard normal where nothing shifted them
     peaks: np.ndarray  # the step that set each score
 
 
@@ -27,8 +27,8 @@ def score_column(data: Rollouts) -> int:
     return int((scores @ last / (np.linalg.norm(last, axis=0) + 1e-300)).argmax())
 
 
-def pushes_of(data: Rollouts, weights: np.ndarray, scales: np.ndarray, column: int) -> Pushes:
-    """Counted back from the column's peak, the most unusual state or the end: whichever shows the strongest push."""
+def summed_draws(data: Rollouts, weights: np.ndarray, scales: np.ndarray, column: int) -> SummedDraws:
+    """Counted back from the column's peak, the most unusual state or the end: whichever gives the longest sums."""
     sums = np.zeros((data.n_steps + 1, len(scales)))
     np.cumsum(data.draws[:, : len(scales)], axis=0, dtype=np.float64, out=sums[1:])
     anchors = [data.lengths - 1]
@@ -66,7 +66,9 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.fmin(np.fmax(values, -1e30), 1e30)
 
 
-def _aligned(data: Rollouts, sums: np.ndarray, scales: np.ndarray, peaks: np.ndarray, weights: np.ndarray) -> Pushes:
+def _aligned(
+    data: Rollouts, sums: np.ndarray, scales: np.ndarray, peaks: np.ndarray, weights: np.ndarray
+) -> SummedDraws:
     """The steps are weighed by the profile over time along which the draws vary most."""
     lags = np.unique(np.append(0, np.geomspace(1, peaks.max() + 1, N_SPANS).round())).astype(np.intp)
     edges = np.maximum(peaks[:, None] + 1 - lags, 0)
@@ -78,7 +80,7 @@ def _aligned(data: Rollouts, sums: np.ndarray, scales: np.ndarray, peaks: np.nda
     # Its sign is arbitrary, and must not change from one batch to the next.
     profile *= np.sign(profile[np.argmax(np.abs(profile) > 0.5 * np.abs(profile).max())])
     lengths = np.sqrt(filled @ profile**2)
-    return Pushes(profile @ spans / scales / np.maximum(lengths, 1e-6)[:, None], peaks)
+    return SummedDraws(profile @ spans / scales / np.maximum(lengths, 1e-6)[:, None], peaks)
 
 
 def remembered(data: Rollouts, scales: np.ndarray, memory: float) -> np.ndarray:

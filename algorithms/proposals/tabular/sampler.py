@@ -1,15 +1,10 @@
-"""Where the disturbances are choices and the states recur, as on a grid: a table of what followed each choice.
-
-Dynamic programming on it joins steps of different episodes, and so finds routes that no episode has taken whole.
-"""
+"""Draws by the table's values."""
 
 import numpy as np
 
-from algorithms.proposals.defensive.samplers import scrambled
-from algorithms.proposals.specialist import FrozenSpecialist, Specialist
-from algorithms.proposals.tilt.density import TiltForm
+from algorithms.proposals.sampler import Sampler, with_uniform
+from algorithms.proposals.tilt import TiltForm
 from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw
-from algorithms.training.standardizer import FrozenStandardizer
 from rare_gym.nominal.base import choose
 
 
@@ -33,28 +28,21 @@ def moves_of(draws: np.ndarray, form: TiltForm) -> np.ndarray:
     return np.ravel_multi_index(tuple(draws.T.astype(np.intp)), (form.layout.n_categories,) * form.layout.n_choices)
 
 
-class Table(Specialist):
-    """Holds the counts of `training.transitions`, and the values of `training.chain`: the best, and the hopeful."""
-
-    def frozen(self, standardize: FrozenStandardizer, scramble_rate: float) -> list[FrozenSpecialist]:
-        return [FrozenTable(self.form, self.fitted, values, scramble_rate) for values in self.fitted.get("values", ())]
-
-
-class FrozenTable:
+class TabularSampler(Sampler):
     """Draws a move in proportion to its nominal chance times its value; as the nominal does where it knows none.
 
     :param values: (steps, states, moves). The last step's serve all later ones.
     """
 
-    def __init__(self, form: TiltForm, fitted: dict[str, np.ndarray], values: np.ndarray, scramble_rate: float) -> None:
+    def __init__(self, form: TiltForm, fitted: dict[str, np.ndarray], values: np.ndarray, uniform_rate: float) -> None:
         self._form = form
         self._clocks = fitted["clocks"]
         self._keys = fitted["keys"]
         self._patience = fitted["patience"]
         self._values = values
-        self._scramble_rate = scramble_rate
+        self._uniform_rate = uniform_rate
 
-    def begin(self, offsets: np.ndarray, rng: np.random.Generator) -> MemberDraw:
+    def begin(self, normals: np.ndarray, rng: np.random.Generator) -> MemberDraw:
         shape = (self._form.layout.n_categories,) * self._form.layout.n_choices
 
         def draw(slots: np.ndarray, states: np.ndarray, log_probs: np.ndarray) -> Drawn:
@@ -63,7 +51,7 @@ class FrozenTable:
 
         return draw
 
-    def log_ratios(self, episodes: Episodes) -> np.ndarray:
+    def log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
         log_probs = joint_log_probs(episodes.nominal_log_probs)
         taken = np.arange(episodes.n_steps), moves_of(episodes.draws, self._form)
         with np.errstate(divide="ignore"):
@@ -77,5 +65,5 @@ class FrozenTable:
         masses = nominal * self._values[steps, places]
         known = (self._keys[places] == keys) & masses.any(axis=1) & (states[:, STEP_COLUMN] < self._patience)
         masses = np.where(known[:, None], masses, nominal)
-        probs = scrambled(masses / masses.sum(axis=1, keepdims=True), log_probs, self._scramble_rate)
+        probs = with_uniform(masses / masses.sum(axis=1, keepdims=True), log_probs, self._uniform_rate)
         return probs + self._form.nominal_share * (nominal - probs)

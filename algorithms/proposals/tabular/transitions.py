@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from algorithms.proposals.tabular.sampler import joint_log_probs, keys_of, moves_of
-from algorithms.proposals.tilt.density import TiltForm
+from algorithms.proposals.tilt import TiltForm
 from algorithms.run.episodes import STEP_COLUMN
 from algorithms.training.buffers import Rollouts
 
@@ -36,7 +36,7 @@ class Transitions(NamedTuple):
             [keys[last], moves[last], data.lengths - 1, score_bits],
         )
         counted = (_tallied(np.column_stack([*columns, np.ones_like(columns[0])])) for columns in tables)
-        shares = np.ceil(START_UNIT * np.exp(data.opening_log_weights.clip(max=MAX_LOG_SHARE))).astype(np.int64)
+        shares = np.ceil(START_UNIT * np.exp(data.initial_log_weights.clip(max=MAX_LOG_SHARE))).astype(np.int64)
         starts = _tallied(np.column_stack([keys[data.starts], shares]))
         return cls(clocks, known, np.exp(joint_log_probs(data.nominal_log_probs[first_rows])), starts, *counted)
 

@@ -17,6 +17,7 @@ from scipy import special
 
 FIRST_SOFTNESS = 5.0  # so soft that a component starts as its wide twin, yet can still tell a gradient
 LEAST_EDGE_WIDTH = 0.07  # in deviations; a sharper edge gains little, and cuts off unseen failures
+WIDE_SHARE = 0.12  # of an edge's draws for its twin; a weight is at most 8.3 times what a plain shift gives
 
 
 def softness_of(outputs: Any, squared_lengths: Any) -> Any:

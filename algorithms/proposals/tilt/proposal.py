@@ -1,13 +1,17 @@
 """The learned proposals: a network and the tilt that it drives."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.proposals.tilt.density import Tilt, TiltSampler
+from algorithms.proposals.sampler import Sampler
+from algorithms.proposals.tilt.density import Tilt
+from algorithms.proposals.tilt.drawing import FrozenTilt
+from algorithms.proposals.tilt.form import TiltForm
 from algorithms.run.episodes import Drawn, Episodes, MemberDraw
 from algorithms.training.standardizer import FrozenStandardizer
 
@@ -26,6 +30,26 @@ class Network(Protocol):
         """One member as it is now, from and to NumPy."""
 
 
+def _repeated(outputs: np.ndarray, features: np.ndarray) -> np.ndarray:
+    return np.repeat(outputs[:, None], features.shape[-1], axis=1)
+
+
+class ConstantOutputs(nn.Module):
+    """Stands where a network would."""
+
+    output_bias: th.Tensor  # (members, outputs)
+
+    def __init__(self, n_members: int, n_outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("output_bias", th.zeros(n_members, n_outputs))
+
+    def forward(self, features: th.Tensor) -> th.Tensor:
+        return self.output_bias[..., None].repeat(1, 1, features.shape[-1])
+
+    def frozen(self, member: int) -> Callable[[np.ndarray], np.ndarray]:
+        return partial(_repeated, self.output_bias[member].cpu().numpy().copy())
+
+
 class Proposal(nn.Module):
     """Where the outputs are log Q, the proposal is exactly Q p / V. With `squashed` the network gives Q's logits."""
 
@@ -42,22 +66,10 @@ class Proposal(nn.Module):
     def log_ratio(self, features: th.Tensor, draws: th.Tensor, log_probs: th.Tensor) -> th.Tensor:
         return self.tilt.log_ratio(self.forward(features), draws, log_probs)
 
-    @th.no_grad()
-    def log_ratios_as_drawn(
-        self, episodes: Episodes, standardize: FrozenStandardizer, scramble_rate: float
-    ) -> np.ndarray:
-        """log q - log p of every step under each member, with all its safeguards: (members, steps) in float64."""
-        device = self.tilt.units.device
-        parts = []
-        for first in range(0, len(episodes.states), ROWS_AT_ONCE):
-            rows = slice(first, first + ROWS_AT_ONCE)
-            outputs = self.forward(th.from_numpy(standardize(episodes.states[rows])).to(device)).double()
-            draws, log_probs = (
-                th.from_numpy(np.moveaxis(array[rows], 0, -1).astype(np.float64, order="C")[None]).to(device)
-                for array in (episodes.draws, episodes.nominal_log_probs)
-            )
-            parts.append(self.tilt.log_ratio(outputs, draws, log_probs, mixed=True, scramble_rate=scramble_rate))
-        return th.cat(parts, dim=1).cpu().numpy()
+
+def constant_proposal(form: TiltForm, n_members: int) -> Proposal:
+    """One tilt for all states."""
+    return Proposal(ConstantOutputs(n_members, form.n_outputs), Tilt(form, n_members, th.Generator()))
 
 
 def spread_components(proposal: Proposal, generator: th.Generator) -> None:
@@ -69,23 +81,37 @@ def spread_components(proposal: Proposal, generator: th.Generator) -> None:
         means -= means.mean(dim=1, keepdim=True)
 
 
-class FrozenProposal:
-    """One member of a `Proposal` as it is now, for drawing."""
+class TiltSampler(Sampler):
+    """One member of a `Proposal` as it is now, with all its safeguards."""
 
-    def __init__(self, proposal: Proposal, member: int, standardize: FrozenStandardizer, scramble_rate: float) -> None:
+    def __init__(self, proposal: Proposal, member: int, standardize: FrozenStandardizer, uniform_rate: float) -> None:
         self._network = proposal.network.frozen(member)
         self._squashed = proposal.squashed
-        self.sampler = TiltSampler(proposal.tilt, member, scramble_rate)
+        self._density = proposal.tilt.member(member)
+        self._uniform_rate = uniform_rate
+        self.tilt = FrozenTilt(proposal.tilt, member, uniform_rate)
         self.standardize = standardize
 
-    def draw(self, states: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> Drawn:
-        return Drawn.plainly(self.sampler(self.outputs(self.standardize(states)), log_probs, rng))
+    def begin(self, normals: np.ndarray, rng: np.random.Generator) -> MemberDraw:
+        return lambda slots, states, log_probs: Drawn.plainly(
+            self.tilt(self.outputs(self.standardize(states)), log_probs, rng)
+        )
 
-    def begin(self, offsets: np.ndarray, rng: np.random.Generator) -> MemberDraw:
-        return lambda slots, states, log_probs: self.draw(states, log_probs, rng)
+    @th.no_grad()
+    def log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
+        parts = []
+        for first in range(0, len(episodes.states), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            outputs = th.from_numpy(self.outputs(self.standardize(episodes.states[rows]))).double()[None]
+            draws, log_probs = (
+                th.from_numpy(np.moveaxis(array[rows], 0, -1).astype(np.float64, order="C")[None])
+                for array in (episodes.draws, episodes.nominal_log_probs)
+            )
+            parts.append(self._density.log_ratio(outputs, draws, log_probs, True, self._uniform_rate)[0])
+        return th.cat(parts).numpy()
 
     def mode(self, states: np.ndarray, log_probs: np.ndarray) -> np.ndarray:
-        return self.sampler.mode(self.outputs(self.standardize(states)), log_probs)
+        return self.tilt.mode(self.outputs(self.standardize(states)), log_probs)
 
     def outputs(self, features: np.ndarray) -> np.ndarray:
         outputs = self._network(features)

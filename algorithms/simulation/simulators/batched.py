@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from algorithms.simulation.simulators.plain import Simulator, Step
+from algorithms.simulation.simulators.base import Simulator, Step
 from rare_gym.common.crashes import CRASHES, as_crash
 from rare_gym.common.flat import flatten_observations, observation_size
 from rare_gym.common.interface import ProblemError

@@ -10,7 +10,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from gymnasium.vector.utils import iterate
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
-from algorithms.simulation.simulators.plain import Simulator, Step
+from algorithms.simulation.simulators.base import Simulator, Step
 from algorithms.simulation.wrappers import Wrappers
 from rare_gym.common.flat import flatten_observations
 from rare_gym.common.interface import unmasked

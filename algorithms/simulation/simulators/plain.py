@@ -1,67 +1,23 @@
-"""One small interface over plain, batched and vector environments.
-
-Episodes run in *waves*: up to `width` of them start together, and the wave lasts until all have ended.
-So no episode is cut off or preferred for being short, and autoreset never touches one that counts.
-"""
+"""Plain Gymnasium environments, side by side."""
 
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv
 
 from algorithms.simulation.factory import EnvMaker
+from algorithms.simulation.simulators.base import Simulator, Step
 from rare_gym.common.crashes import CRASHES, as_crash
 from rare_gym.common.flat import flatten_observations, observation_size
 from rare_gym.common.interface import ProblemError, checked_reset
 from rare_gym.wrapping.batching import batchable_wrappers, decide_together
 from rare_gym.wrapping.channel import report_in
 from rare_gym.wrapping.outside import scored_step
-from rare_gym.wrapping.wrapper import UNKNOWN_SCORE, UNPAID_SCORE
-
-Step = tuple[np.ndarray, np.ndarray, np.ndarray]  # flat observations, rewards, and which episodes ended
-
-
-class Simulator(ABC):
-    """An episode that raises ends with a reward of NaN, and `errors` holds its exception until the next wave."""
-
-    width: int
-    errors: dict[int, Exception]
-    survives_errors = False  # whether the other episodes, and later ones, can go on after an exception
-    steps_one_by_one = False  # whether a wave of one episode costs only that episode's steps
-    takes_any_seeds = True  # else only consecutive ones
-    seeds_each_slot = False  # whether an episode's randomness comes from its own seed alone, in whichever slot
-    resets_are_batched = False  # whether looking at many starts costs next to nothing
-
-    @property
-    def widest(self) -> int:
-        """The most episodes that `begin` can take."""
-        return self.width
-
-    @abstractmethod
-    def begin(self, seeds: np.ndarray) -> np.ndarray:
-        """Start an episode in each of the first slots, one for each seed."""
-
-    @abstractmethod
-    def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
-        """Step the slots still running. An ended episode gives its own last observation."""
-
-    def fill_idle_slots_by(self, actions_at: Callable[[np.ndarray], np.ndarray]) -> None:  # noqa: B027
-        """From observations to actions, for slots that must step though no episode of theirs counts."""
-
-    def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
-        """What each wrapper said of its controller in the last step, if anything."""
-        return [None] * len(slots)
-
-    def distrust(self, slot: int) -> None:  # noqa: B027
-        """The slot's episode was undecided, and may have left its environment broken."""
 
 
 class PlainSimulator(Simulator):
-    """Plain environments side by side. With `make_env`, one that may be broken is made again before its next episode.
+    """With `make_env`, one that may be broken is made again before its next episode.
 
     :param width_chosen: the user asked for this many.
     :ivar mirror: another list of the first environments, which is kept up to date.
@@ -85,7 +41,10 @@ class PlainSimulator(Simulator):
         self._map: Callable[..., Iterable[Any]] = map
         self._distrusted: set[int] = set()
         self._stand_in = np.zeros(observation_size(self._space))  # the observation of an episode that never started
-        self.n_rebuilt = 0
+
+    @property
+    def local_envs(self) -> list[Any]:
+        return self.envs
 
     @property
     def has_factory(self) -> bool:
@@ -165,36 +124,3 @@ class PlainSimulator(Simulator):
                 self.mirror[slot] = self.envs[slot]
             self.n_rebuilt += 1
         self._distrusted.discard(slot)
-
-
-class _SubprocessEnv:
-    def __init__(self, venv: VecEnv, index: int, owes_scores: bool) -> None:
-        self._venv = venv
-        self._index = index
-        self._owes_scores = owes_scores
-        self.observation_space = venv.observation_space
-
-    def reset(self, seed: int) -> Any:
-        return self._venv.env_method("reset", seed=seed, indices=self._index)[0]
-
-    def step(self, action: Any) -> Any:
-        observation, reward, terminated, truncated, info = self._venv.env_method("step", action, indices=self._index)[0]
-        untold = (info or {}).get(UNPAID_SCORE, UNKNOWN_SCORE) == UNKNOWN_SCORE
-        if self._owes_scores and (terminated or truncated) and untold:
-            owed = self._venv.get_attr("unpaid_score", self._index)[0]
-            info = {UNPAID_SCORE: owed}
-            reward = owed if owed is not None and np.isnan(owed) else reward  # in an info, NaN means paid
-        return observation, reward, terminated, truncated, info
-
-
-class SubprocessSimulator(PlainSimulator):
-    """A SubprocVecEnv, whose own `step` would step every process, needed or not. A thread waits on each instead."""
-
-    survives_errors = False
-
-    def __init__(self, venv: VecEnv, wrapper_names: list[str]) -> None:
-        owes_scores = venv.has_attr("control_channel")  # since to ask for the score would compute it
-        super().__init__([_SubprocessEnv(venv, index, owes_scores) for index in range(venv.num_envs)])
-        self._threads = ThreadPoolExecutor(venv.num_envs)
-        self._map = self._threads.map
-        self._wrapper_names = wrapper_names

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from algorithms.simulation.simulators.plain import Simulator, Step
+from algorithms.simulation.simulators.base import Simulator, Step
 from rare_gym.common.interface import ProblemError
 
 ROUNDING = 1e-4  # relative; a network controller rounds otherwise in a batch of another size

@@ -1,15 +1,35 @@
-"""A batch's episodes as its proposals saw them, which is how they are weighed and learned from."""
+"""What a proposal draws at each step and what it sees there, and a batch's episodes in those terms."""
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
-from algorithms.proposals.tilt.density import TiltForm
 from algorithms.run.episodes import Episodes
+from rare_gym.nominal import Layout
 from rare_gym.nominal.parts import Part
+from rare_gym.wrapping.channel import ControlChannel
 
 
-def as_stepped(episodes: Episodes, form: TiltForm) -> Episodes:
+class StepLayout(Protocol):
+    @property
+    def layout(self) -> Layout:
+        """Of a step's draw."""
+
+    @property
+    def channel(self) -> ControlChannel:
+        """What is read of the controller."""
+
+    @property
+    def held(self) -> Part | None:
+        """Of the whole draw, what counts at the first step alone."""
+
+    @property
+    def n_held_inputs(self) -> int:
+        """Held values that the states begin with; none where nothing else is drawn."""
+
+
+def as_stepped(episodes: Episodes, form: StepLayout) -> Episodes:
     """The states begin with any held values and memories, and the reports are the controls alone.
 
     Where every value is held, an episode is its first step.
@@ -27,7 +47,7 @@ def as_stepped(episodes: Episodes, form: TiltForm) -> Episodes:
     return replace(_narrowed(episodes, form.held.rest), states=np.hstack([values, episodes.states]))
 
 
-def as_opened(episodes: Episodes, held: Part) -> Episodes:
+def as_held(episodes: Episodes, held: Part) -> Episodes:
     """Episodes of one step, in which the held values were drawn."""
     return _narrowed(episodes.first_steps(), held)
 

@@ -1,0 +1,45 @@
+"""What a family of proposals and its samplers must do. The loop and the mixture know nothing else of them."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from torch import nn
+
+from algorithms.estimation.record import Findings
+from algorithms.proposals.mixture import Mixture
+from algorithms.proposals.plan import WeighedBatch
+from algorithms.training.optimiser import Lesson, Update
+from algorithms.training.orders import Stage
+
+
+class Family(nn.Module, ABC):
+    """One kind of proposal. It is a part of the policy, so its parameters, buffers and optimisers are saved.
+
+    The `policy` that its methods get is a `TiltedPolicy`. None of them sees the run that estimates.
+    """
+
+    name: ClassVar[str]  # of the policy's attribute, and so in saved files
+    needs_every_batch: ClassVar[bool] = False  # then no update is skipped
+
+    def __init__(self, policy: Any, seed: int) -> None:
+        super().__init__()
+
+    @classmethod
+    def suits(cls, policy: Any) -> bool:
+        """Whether it has anything to offer for the problem that `policy.form` describes."""
+        return True
+
+    @abstractmethod
+    def join(self, mixture: Mixture, policy: Any, stage: Stage) -> Mixture:
+        """The mixture of the families before it, with its own samplers as they are now."""
+
+    def observe(self, lesson: Lesson, batch: WeighedBatch) -> Findings | None:
+        """Learn from a batch without gradients, even before there are elites. Findings become the run's warnings."""
+        return None
+
+    def fit(self, update: Update) -> None:
+        """Take gradient steps on the elites."""
+
+    def review(self, update: Update) -> Findings | None:
+        """What it has to tell the user once a call of `learn` has ended."""
+        return None

@@ -1,0 +1,106 @@
+"""Keeps the table up to date, and says how much probability it may still be missing."""
+
+from typing import Any
+
+import numpy as np
+
+from algorithms.estimation.doubts import Doubt
+from algorithms.estimation.record import Findings
+from algorithms.proposals.plan import WeighedBatch
+from algorithms.proposals.sampler import Sampler
+from algorithms.proposals.specialist import Specialist
+from algorithms.proposals.tabular.chain import Chain
+from algorithms.proposals.tabular.sampler import TabularSampler
+from algorithms.proposals.tabular.transitions import Transitions, find_clocks
+from algorithms.training.buffers import Rollouts
+from algorithms.training.optimiser import Lesson
+from algorithms.training.orders import Stage
+
+MAX_MOVES = 64  # combinations of the choices; each must be tried at each state
+MAX_STATES = 8_192  # more than a run's explorers can try
+MAX_ENTRIES = 2_000_000  # bounds memory, and a saved file
+MAX_WORK = 30_000_000  # bounds a fit to about the network's time
+MIN_VISITS = 4.0  # steps for each state, or the states do not recur
+RECENT_SHARE = 0.3  # of the steps: what they added to the known probability may be missing once more
+REFIT_GROWTH = 1.1  # of the steps counted between two fits; fewer new ones change little
+LEAST_MERGING = 0.1  # of the states, reached from several others; where paths only branch, a table adds nothing
+GIVEN_UP = "given_up"
+TABLE_GIVEN_UP = (
+    "The table of transitions was given up, since the problem has {}. The network alone can miss unlikely paths to "
+    "failure unseen, and the estimate may be too low. Leave out of the observation what does not bear on failure, or "
+    "shorten the episodes; or compare several seeds of a new model with specialist=False."
+)
+
+
+class TabularFamily(Specialist):
+    """It keeps the `Transitions`, and two sets of the `Chain`'s values: the proposal's and the explorer's."""
+
+    name = "tabular"
+    needs_every_batch = True  # any may hold a new path
+
+    @classmethod
+    def suits(cls, policy: Any) -> bool:
+        n_normals, n_choices, n_categories = policy.form.layout
+        return policy.form.specialist and not n_normals and n_categories**n_choices <= MAX_MOVES
+
+    def samplers(self, policy: Any, stage: Stage) -> list[Sampler]:
+        uniform_rate = stage.uniform_rate(policy.form.layout)
+        return [TabularSampler(policy.form, self.fitted, one, uniform_rate) for one in self.fitted.get("values", ())]
+
+    def observe(self, lesson: Lesson, batch: WeighedBatch) -> Findings | None:
+        """It needs no elites, and so helps to find the first. A table that grows too large is given up for good."""
+        super().observe(lesson, batch)
+        if lesson.record.n_batches == 1:  # what is counted so far may be of another problem, through `set_parameters`
+            self.fitted = {}
+        if GIVEN_UP in self.fitted:
+            return None
+        counts = self._counts_with(batch.rollouts, lesson)
+        if len(counts.keys) > MAX_STATES:
+            return self._give_up(counts, f"over {MAX_STATES:,} states")
+        chain = Chain(counts)
+        if chain.n_entries > MAX_ENTRIES or chain.work > MAX_WORK:
+            return self._give_up(counts, "too many states and steps")
+        self.fitted = self.fitted | counts._asdict()
+        if counts.n_steps < MIN_VISITS * len(counts.keys):
+            self.fitted.pop("values", None)
+            return None
+        known = [lesson.schedule.level, len(counts.keys), len(counts.onward), chain.n_tried]
+        if "values" in self.fitted:
+            *known_then, n_steps = self.fitted["fitted_to"]
+            if known == known_then and 1 <= counts.n_steps / n_steps < REFIT_GROWTH:
+                return None
+        self.fitted["fitted_to"] = np.array([*known, counts.n_steps])
+        return self._fit_values(chain, counts.n_steps, lesson)
+
+    def _counts_with(self, batch: Rollouts, lesson: Lesson) -> Transitions:
+        kept = lesson.buffer.data
+        form = lesson.policy.form
+        if not self.fitted:
+            return Transitions.of(kept, find_clocks(kept.states), form)
+        known = Transitions(*(self.fitted[name] for name in Transitions._fields))
+        clocks = known.clocks & find_clocks(batch.states)
+        if batch.lengths.max() > 1 and (clocks != known.clocks).any():
+            # What kept time on the usual path is more than a clock, so the old keys do not tell the states apart.
+            self.fitted = {}
+            return Transitions.of(kept, clocks, form)
+        return known.joined(Transitions.of(batch, known.clocks, form))
+
+    def _give_up(self, counts: Transitions, reason: str) -> Findings:
+        self.fitted = {GIVEN_UP: np.array(True)}
+        doubt = Doubt(TABLE_GIVEN_UP.format(reason), of_proposal=False)
+        return Findings((doubt,) if counts.merging_share >= LEAST_MERGING else (), unfound_probability=0.0)
+
+    def _fit_values(self, chain: Chain, n_steps: int, lesson: Lesson) -> Findings:
+        threshold = lesson.schedule.threshold
+        failing = chain.probability(threshold)
+        best = chain.best_values(lesson.schedule.level if lesson.has_level else threshold)
+        history = self.fitted.get("history", np.zeros((1, 2)))  # steps counted, and the probability known from them
+        history = np.vstack([history[history[:, 0] < n_steps], [n_steps, failing]])
+        self.fitted |= {
+            "values": np.array([best, chain.optimistic_values(threshold, failing)]),
+            "patience": np.array(chain.horizon),
+            "history": history,
+        }
+        # What was found lately is the guess at what is left; but no more is left than the untried moves hold.
+        earlier = np.interp((1 - RECENT_SHARE) * n_steps, *history.T)
+        return Findings(unfound_probability=float(np.clip(failing - earlier, 0.0, chain.untried_probability())))
