@@ -22,7 +22,7 @@ test-thorough:
 
 # The lowest versions that pyproject.toml allows, in an environment of their own. They need Python 3.11 or 3.12.
 test-oldest:
-	$(MAKE) test VENV=$(VENV)-oldest CONSTRAINTS=constraints-oldest.txt PYTEST_FLAGS=--ignore=tests/test_workers.py
+	$(MAKE) test VENV=$(VENV)-oldest CONSTRAINTS=constraints-oldest.txt PYTEST_FLAGS=--ignore=tests/simulation/test_workers.py
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -30,20 +30,20 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references accuracy efficiency validation nataf own_models third_party sensors paper peers throughput probes case_study; do \
-		$(BIN)/python -m benchmarks.$$name $(BENCHMARK_FLAGS) || exit; \
+	for name in references accuracy efficiency validation nataf own_models third_party sensors paper peers throughput probes case_study ablation; do \
+		$(BIN)/python -m benchmarks.studies.$$name $(BENCHMARK_FLAGS) || exit; \
 	done
 	$(MAKE) public-benchmarks VENV=$(VENV)-public
 
 # Run it after any change to training.
 benchmarks-quick: $(VENV)/with-plot
-	$(BIN)/python -m benchmarks.regression $(BENCHMARK_FLAGS)
+	$(BIN)/python -m benchmarks.studies.regression $(BENCHMARK_FLAGS)
 
 # otbenchmark pins an old NumPy that it does not need, and breaks on a new OpenTURNS.
 public-benchmarks: $(VENV)/with-benchmarks
 	$(BIN)/pip install --quiet --no-deps openturns==1.24 otbenchmark==0.2.1
-	$(BIN)/python -m benchmarks.public $(BENCHMARK_FLAGS)
-	$(BIN)/python -m benchmarks.coverage $(BENCHMARK_FLAGS)
+	$(BIN)/python -m benchmarks.studies.public $(BENCHMARK_FLAGS)
+	$(BIN)/python -m benchmarks.studies.coverage $(BENCHMARK_FLAGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -3,6 +3,7 @@
 import io
 import itertools
 import os
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +14,8 @@ from scipy import stats
 from algorithms import PGAIS, VBAIS, MonteCarlo
 from rare_gym import ActionNoise, AdversarialWrapper
 
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 CONTINUOUS, DISCRETE, WALK = "AdversarialPendulumContinuous-v0", "AdversarialPendulumDiscrete-v0", "AdversarialWalk-v0"
 
 

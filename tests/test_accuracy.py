@@ -8,7 +8,7 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
 from algorithms.proposals.tilt import tilt_samplers
-from benchmarks.problems import PROBLEMS
+from benchmarks.problems.suite import PROBLEMS
 from tests.problems import (
     LIGHT,
     NORMAL_SUM_TRUTH,

@@ -20,7 +20,7 @@ from algorithms.training.settings import Settings
 from examples.batched_pole import Pole
 from rare_gym import check_problem
 from tests.problems import sized
-from tests.test_audit import no_findings
+from tests.wrapping.test_audit import no_findings
 
 pytestmark = no_findings
 ROOT = Path(__file__).parent.parent

@@ -1,0 +1,1 @@
+"""Other packages' methods, on our problems and at our cost."""

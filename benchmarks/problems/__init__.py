@@ -1,0 +1,1 @@
+"""Problems, and their true probabilities by methods that share nothing with the estimators."""

@@ -1,0 +1,51 @@
+"""The sensor problems' true probabilities, by a recursion or as the mean of independent repeats on a replica."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from benchmarks.problems.replicas import replica
+from benchmarks.problems.sensors import MAKERS, THERMOSTAT_LIMIT, THERMOSTAT_NOISE
+from benchmarks.problems.splitting import count, split
+
+PARTICLES = 20_000
+REPEATS = dict.fromkeys(MAKERS, 400) | {"ppo": 300, "mujoco": 600}
+COUNTED = ("mujoco",)  # by plain Monte Carlo
+
+
+class Truth(NamedTuple):
+    probability: float
+    relative_error: float
+
+
+def truth(name: str, path: Path, quick: bool = False) -> Truth:
+    """Computes the repeats that the file lacks."""
+    if name == "thermostat":
+        return Truth(thermostat_probability(), 0.0)
+    method = count if name in COUNTED else split
+    n_particles, n_repeats = (500, 2) if quick else (PARTICLES, REPEATS[name])
+    stored = json.loads(path.read_text()) if path.exists() else {}
+    values = stored.setdefault(name, [])
+    while len(values) < n_repeats:
+        value = method(replica(name), n_particles, np.random.default_rng(len(values)))
+        values.append(float(f"{value:.5g}"))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(stored))
+    mean = np.mean(values) or np.nan
+    return Truth(mean, np.std(values, ddof=1) / np.sqrt(len(values)) / mean)
+
+
+def thermostat_probability(n_points: int = 200_001, horizon: int = 40) -> float:
+    """Backwards over a grid of temperatures, for each power that the thermostat remembers."""
+    grid = np.linspace(-THERMOSTAT_LIMIT, THERMOSTAT_LIMIT, n_points)
+    # Readings fall into four bands, with edges at -1, 0 and 1.
+    bands = np.diff(stats.laplace(grid, THERMOSTAT_NOISE).cdf(np.array([-np.inf, -1, 0, 1, np.inf])[:, None]), axis=0)
+    powers = {-1: (1, 0, -1, -1), 0: (1, 0, 0, -1), 1: (1, 1, 0, -1)}  # in each band, after each power
+    values = dict.fromkeys(powers, np.zeros(n_points))
+    for _ in range(horizon):
+        onward = {power: np.interp(0.98 * grid - 0.04 + 0.4 * power, grid, values[power], 1, 1) for power in powers}
+        values = {last: (bands * [onward[power] for power in chosen]).sum(axis=0) for last, chosen in powers.items()}
+    return float(values[0][np.abs(grid) < 0.5].mean())

@@ -1,0 +1,1 @@
+"""One command each, which measures and then rewrites its tables in docs/evidence."""
