@@ -1,4 +1,4 @@
-"""How likely are its sensors' errors to trip a motor drive's overcurrent protection? See docs/case-study.md.
+"""How likely are its sensors' errors to trip a motor drive's overcurrent protection? See docs/evidence/case-study.md.
 
 pip install ".[examples,plot]" && python examples/motor_drive.py [episodes]
 """

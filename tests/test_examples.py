@@ -5,7 +5,6 @@ import inspect
 import re
 import shlex
 from dataclasses import fields
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -19,12 +18,15 @@ from algorithms.cli import build_parser
 from algorithms.training.settings import Settings
 from examples.batched_pole import Pole
 from rare_gym import check_problem
-from tests.problems import sized
+from tests.problems import ROOT, assert_agrees, saved, short_walk, sized
 from tests.wrapping.test_audit import no_findings
 
 pytestmark = no_findings
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
 def python_blocks(page):
@@ -102,7 +104,7 @@ def test_example_estimates_the_problem_that_it_describes(name, budget, steps, ca
         assert episode.log_likelihood == pytest.approx(log_density(episode.disturbances).sum())
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name_of)
 def test_page_runs(page, tmp_path, monkeypatch):
     learn, results = RareEventAlgorithm.learn, []
 
@@ -117,29 +119,55 @@ def test_page_runs(page, tmp_path, monkeypatch):
     namespace = {"__name__": "page"}
     for block in python_blocks(page):
         exec(block, namespace)
-    assert results
+    assert len(results) >= sum(".learn(" in block and "def test" not in block for block in python_blocks(page))
     assert not any("table of transitions" in warning for result in results for warning in result.warnings)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_commands_parse_and_links_resolve(page):
     text = page.read_text()
     for command in re.findall(r"^rare-gym (.*)$", text, flags=re.MULTILINE):
         if not command.startswith(("tells", "is ")):
             assert build_parser().parse_args(shlex.split(command, comments=True)).command
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)$", target.read_text(), flags=re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings], (path, anchor)
+
+
+def test_the_index_leads_to_every_page():
+    index = (ROOT / "docs" / "README.md").read_text()
+    assert [page for page in (ROOT / "docs").glob("*/*.md") if f"({page.parent.name}/{page.name})" not in index] == []
+
+
+def test_the_manuals_toy_family_joins_by_itself_and_is_weighed_rightly():
+    *definitions, _ = python_blocks(ROOT / "docs" / "methods" / "architecture.md")[0].strip().splitlines()
+    assert len(definitions) < 40
+    namespace = {"__name__": "page"}
+    exec("\n".join(definitions), namespace)
+    env = short_walk(lower_threshold=30)
+    model = PGAIS(namespace["ShiftPolicy"], env, seed=0, gradient_steps=1).learn(total_episodes=2_000)
+    model = PGAIS.load(saved(model), env)
+    assert_agrees(model.estimate(n_episodes=20_000), stats.norm.sf(3), precision=0.02)
+    drawn_by = {one.family: count for one, count in zip(model.plan.mixture.components, model.plan.counts, strict=True)}
+    assert drawn_by["shift"] > drawn_by["tilt"]  # which has hardly been trained
+
+    without = saved(PGAIS(env=env, seed=0).learn(total_episodes=250))
+    later = PGAIS.load(without, env, policy=namespace["ShiftPolicy"])
+    assert later.learn(total_episodes=125, reset_num_timesteps=False).policy.shift.fitted["mean"] > 0
 
 
 def test_every_option_is_documented():
-    text = (ROOT / "docs" / "api.md").read_text()
+    text = (ROOT / "docs" / "guide" / "api.md").read_text()
     options = {name for one in (PGAIS, VBAIS, CEM) for name in inspect.signature(one).parameters}
     assert [field.name for field in fields(Settings) if field.name in options and f"`{field.name}`" not in text] == []
 
 
 def test_the_batched_example_keeps_the_contract_and_is_the_one_in_the_manual():
     assert check_problem(Pole(), verbose=False).ok
-    assert inspect.getsource(Pole) in (ROOT / "docs" / "own-models.md").read_text()
+    assert inspect.getsource(Pole) in (ROOT / "docs" / "guide" / "other-models.md").read_text()
 
 
 def test_the_temporal_logic_example_scores_three_steps_running():

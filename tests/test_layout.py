@@ -1,4 +1,4 @@
-"""Imports point down the layers of docs/architecture.md, never up, never in a circle, and never into a family."""
+"""Imports point down the layers of docs/methods/architecture.md: never up, in a circle, or into a family."""
 
 import ast
 import graphlib

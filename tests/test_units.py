@@ -69,7 +69,7 @@ PROBLEMS = {
     ),
     "marginals": (lambda units: summed([stats.expon(0, u) for u in units], 15.0, units), stats.gamma(3).sf(15)),
     "steps": (partial(Channels, width=3), 1 - stats.norm.cdf(4) ** 3),
-    "routes": (partial(Channels, width=6), 1 - stats.norm.cdf(4) ** 6),
+    "modes": (partial(Channels, width=6), 1 - stats.norm.cdf(4) ** 6),
     "controls": (alarms, sf(1) ** 4),
 }
 

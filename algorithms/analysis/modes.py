@@ -37,7 +37,7 @@ def find_modes(
     """The largest share first. Observations whose name is empty only restate others, and would split modes further."""
     if not failures:
         return []
-    # Scouts record outlandish failures too, which would make modes of no probability.
+    # Defensive components give outlandish failures too, which would make modes of no probability.
     matters = np.flatnonzero(shares >= NEGLIGIBLE * np.quantile(shares, 0.9))
     failures = Failures(failures[index] for index in matters)
     shares = shares[matters] / shares[matters].sum()
@@ -71,10 +71,10 @@ def _extremes(failure: Failure) -> np.ndarray:
 
 def _describe(failure: Failure) -> np.ndarray:
     """Where it ended, where it was on average, and how it was pushed."""
-    pushes = failure.disturbances.reshape(len(failure.disturbances), -1).mean(axis=0, dtype=np.float64)
+    disturbance = failure.disturbances.reshape(len(failure.disturbances), -1).mean(axis=0, dtype=np.float64)
     known = is_reading(failure.observations)
     average = failure.observations.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
-    return np.concatenate([failure.observations[-1], average, pushes])
+    return np.concatenate([failure.observations[-1], average, disturbance])
 
 
 def is_reading(values: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class Record:
         self.equal_weighting = equal_weighting
         self.tuning = tuning
         self.problem_changed = False  # while these episodes were simulated
-        self.unfound_probability = 0.0  # a table's guess at what lies on paths that it has not found yet
+        self.unfound_probability = 0.0  # a table's guess at what lies on routes that it has not found yet
         self.gain_from_starts = 1.0  # the factor that a start which is not chosen puts on the second moment
         self.doubts: tuple[Doubt, ...] = ()
         self.notes: tuple[str, ...] = ()  # signs that the problem is not the one that was meant

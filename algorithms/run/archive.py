@@ -1,4 +1,4 @@
-"""The zip file of a saved run, read without unpickling. docs/saving.md describes the format."""
+"""The zip file of a saved run, read without unpickling. docs/methods/saved-runs.md describes it."""
 
 import io
 import json

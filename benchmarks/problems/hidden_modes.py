@@ -74,6 +74,16 @@ class ThreeFaults(Accumulator):
         return totals[:, 0] + 100.0 * (totals[:, 1] > 2.5)
 
 
+class LateFault(ThreeFaults):
+    """A walk, and a fault that matters only where the walk ends above 3.7. That is 60% of the failures."""
+
+    RATE = 2e-4
+    exact_probability = stats.norm.sf(5.0) + stats.binom(20, RATE).sf(0) * (stats.norm.sf(3.7) - stats.norm.sf(5.0))
+
+    def score(self, totals: np.ndarray) -> np.ndarray:
+        return totals[:, 0] + 100.0 * (totals[:, 1] > 0.5) * (totals[:, 0] > 3.7)
+
+
 PROBLEMS = {
     "sixteen": Problem("Either side of sixteen normals", AnyOfSixteen),
     "sixteen turned": Problem("Either side of sixteen normals, turned", partial(AnyOfSixteen, turned=True)),
@@ -82,4 +92,5 @@ PROBLEMS = {
     "many": Problem("24 channels, turned", partial(Channels, width=24, turned=True)),
     "spike": Problem("Hidden spike", Spike),
     "three faults": Problem("Three hidden faults", ThreeFaults),
+    "late fault": Problem("A fault beside the known mode", LateFault),
 }

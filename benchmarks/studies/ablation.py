@@ -1,126 +1,215 @@
-"""PG-AIS and VB-AIS with each mechanism switched off in turn, on a problem that it was made for."""
+"""PG-AIS and VB-AIS with each mechanism switched off in turn, on problems that it was made for."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+from scipy import stats
 
-from algorithms.estimation.tuning import Tuning
-from algorithms.proposals import scouts
+from algorithms.proposals.defensive.family import wide_samplers
+from algorithms.proposals.defensive.samplers import BurstSampler, DriftSampler, StretchSampler
 from benchmarks.harness.runs import Job, Row, command_line, timed, trials
 from benchmarks.harness.store import Store
 from benchmarks.harness.tables import Summary, publish, table
-from benchmarks.problems import hidden_modes
-from benchmarks.studies import regression
-from benchmarks.studies.regression import FALLS
+from benchmarks.problems.by_name import PROBLEMS, maker_of, truth_of
+from benchmarks.problems.grids import FALLS
 
 N_SEEDS = 8
-EPISODES = {FALLS: 5_000, "thermostat": 5_000, "dead band": 5_000, "running": 5_000, "held": 3_000}
+EPISODES = {FALLS: 5_000, "thermostat": 5_000, "running": 5_000, "held": 3_000}  # the others get 10,000
 
 
 class Mechanism(NamedTuple):
+    """`off` holds options of the constructor, and stand-ins by their paths within `algorithms`."""
+
+    title: str
+    purpose: str
     problems: tuple[str, ...]
-    options: dict[str, Any] | None = None
-    tuning: dict[str, Any] | None = None
-    patches: dict[str, Any] | None = None
+    off: dict[str, Any]
     algorithm: str = "PGAIS"
-
-
-def _scouts_without(kind: type) -> dict[str, Any]:
-    def others(*args: Any, **keywords: Any) -> list[Any]:
-        return [one for one in scouts.scouts_for(*args, **keywords) if not isinstance(one, kind)]
-
-    return {"algorithms.training.sampling.scouts_for": others}
 
 
 def _nothing(*_: Any) -> None:
     return None
 
 
-def _summed_to_the_end(data: Any, values: Any) -> Any:
-    return data.lengths - 1
+def _wide_but(kind: type) -> dict[str, Callable[..., list[Any]]]:
+    return {
+        "proposals.defensive.family.wide_samplers": lambda *given: [
+            one for one in wide_samplers(*given) if not isinstance(one, kind)
+        ]
+    }
+
+
+def _no_directions(known: np.ndarray, *_: Any) -> np.ndarray:
+    return known[:0]
+
+
+def _no_traits(data: Any, weights: Any, points: Any, clusters: Any, *_: Any) -> np.ndarray:
+    return np.zeros((len(clusters.shares), 3))
+
+
+def _as_they_are(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return values
 
 
 MECHANISMS = {
-    "defensive": Mechanism(("decoy", "fault"), {"scout_share": 0.0}),
-    "drift": Mechanism(("decoy", "three faults"), patches=_scouts_without(scouts.SteadyScout)),
-    "bursts": Mechanism(("fault", "spike", "three faults"), patches=_scouts_without(scouts.BurstScout)),
-    "stretch": Mechanism(("thermostat", "cartpole"), patches=_scouts_without(scouts.ShoveScout)),
-    "finds": Mechanism(("decoy", "fault", "spike", "three faults"), tuning={"scouted_share": 0.0}),
-    "uniform choices": Mechanism(
-        ("fault", FALLS, "three faults", "discrete"), tuning={"slips": 0.0, "stalled_slips": 0.0}
+    "variance": Mechanism(
+        "The variance's gradient",
+        "Even weights from few episodes",
+        ("continuous",),
+        {"pg_ais.PGAIS._fit_for_variance": lambda self, update, _: self._fit_elites(update)},
+    ),
+    "capped weights": Mechanism(
+        "Capped training weights",
+        "Heavy episodes are not memorised",
+        ("continuous", "wide"),
+        {"training.buffers.LEVELLED_SHARE": 0.0},
+    ),
+    "roughness": Mechanism(
+        "The roughness penalty",
+        "Components in several dimensions do not overfit",
+        ("four", "decoy", "wide"),
+        {"proposals.tilt.density.ROUGHNESS": 0.0},
     ),
     "edges": Mechanism(
-        ("rp111",), patches={"algorithms.training.settings.Settings.edges": property(lambda _: False, lambda *_: None)}
+        "Edges",
+        "Failures beyond a sharp boundary",
+        ("rp111",),
+        {"training.settings.Settings.edges": property(lambda _: False, _nothing)},
     ),
-    "restarts": Mechanism(("rp111", "six"), patches={"algorithms.pg_ais.reseat_component": _nothing}),
     "one state": Mechanism(
-        ("rp111",), patches={"algorithms.proposals.standardizer.Standardizer.sees_one_state": False}
+        "The direct fit of one state",
+        "Limit states",
+        ("rp111",),
+        {"training.standardizer.Standardizer.sees_one_state": False},
     ),
-    "variance": Mechanism(("continuous",), tuning={"max_log_emphasis": 0.0}),
-    "roughness": Mechanism(("decoy", "wide", "four"), tuning={"roughness": 0.0}),
-    "capped weights": Mechanism(("continuous", "wide"), tuning={"levelled_share": 0.0}),
-    "weighted level": Mechanism(("unequal",), {"level_rule": "quantile"}),
-    "small batches": Mechanism(("continuous",), tuning={"brisk_share": 2.0}),
-    "skipping": Mechanism(("rp111", "continuous"), tuning={"resting_growth": 1.0}),
-    "starts": Mechanism(("continuous",), {"start_candidates": 1}),
-    "held": Mechanism(("held",), patches={"algorithms.simulation.holding.Holding.of": _nothing}),
-    "controls": Mechanism(("thermostat",), {"tilt_controls": False}),
-    "tempering": Mechanism(("thermostat", "cartpole"), tuning={"tempers": (1.0,), "temper_shares": (1.0,)}),
-    "modes": Mechanism(("twelve", "rp63"), {"specialist": False}),
+    "restarts": Mechanism(
+        "Restarting a component",
+        "A mode of a limit state that has none",
+        ("rp111", "six"),
+        {"pg_ais.restart_component": _nothing},
+    ),
+    "features": Mechanism(
+        "Feature selection", "Requirements over time", ("running",), {"base.select_features": _nothing}
+    ),
+    "weighted level": Mechanism(
+        "The level by weight", "No mode sets the pace alone", ("unequal",), {"level_rule": "quantile"}
+    ),
+    "small batches": Mechanism(
+        "Small batches on an easy climb", "A shorter climb", ("continuous",), {"training.levels.BRISK_SHARE": 2.0}
+    ),
+    "skipping": Mechanism("Skipping updates", "Seconds", ("rp111", "continuous"), {"base.may_skip": _nothing}),
+    "defensive": Mechanism(
+        "Defensive components", "Modes that the score hides", ("decoy", "fault"), {"scout_share": 0.0}
+    ),
+    "drift": Mechanism("The drift among them", "Those that need many steps", ("decoy",), _wide_but(DriftSampler)),
+    "bursts": Mechanism("The bursts among them", "Those that need one rare draw", ("spike",), _wide_but(BurstSampler)),
+    "stretch": Mechanism("", "", ("thermostat",), _wide_but(StretchSampler)),
+    "finds": Mechanism(
+        "Training on defensive finds", "A hidden mode gets learned", ("decoy",), {"training.buffers.FINDS_SHARE": 0.0}
+    ),
+    "uniform choices": Mechanism(
+        "Uniform choices", "Routes next to known ones", (FALLS,), {"training.orders.Stage.uniform_rate": lambda *_: 0.0}
+    ),
+    "starts": Mechanism("Choosing the start", "Starts of unequal risk", ("continuous",), {"start_candidates": 1}),
+    "held": Mechanism(
+        "Weighing held values once",
+        "Parameters in long episodes",
+        ("held",),
+        {"simulation.holding.Holding.of": _nothing},
+    ),
+    "controls": Mechanism("Tilting the control", "Switching controllers", ("thermostat",), {"tilt_controls": False}),
+    "tempering": Mechanism(
+        "",
+        "",
+        ("thermostat",),
+        {"proposals.controls.resampling.TEMPERS": (1.0,), "proposals.controls.resampling.TEMPER_SHARES": (1.0,)},
+    ),
+    "modes": Mechanism("Mode components", "Many ways to fail", ("twelve", "rp63"), {"specialist": False}),
+    "learned share": Mechanism(
+        "A learned share for them",
+        "The better family draws more",
+        ("twelve", "rp63"),
+        {"proposals.specialist.SHARE_STEP": 0.0},
+    ),
+    "peaks": Mechanism(
+        "Sums back from the peak",
+        "Failures at any time",
+        ("twelve",),
+        {"proposals.modes.summed_draws._peaks": lambda data, _: data.lengths - 1},
+    ),
+    "earlier levels": Mechanism(
+        "Elites of earlier levels",
+        "More modes than elites can show",
+        ("many", "twelve", "sixteen"),
+        {"proposals.modes.fit.ENOUGH_ELITES": 0.0},
+    ),
     "trial directions": Mechanism(
-        ("twelve", "sixteen", "many"),
-        patches={"algorithms.training.routes.trial_directions": lambda known, *_: known[:0]},
+        "Trial directions",
+        "Modes not seen at low levels",
+        ("sixteen", "twelve", "many"),
+        {"proposals.modes.fit.trial_directions": _no_directions},
     ),
     "residual directions": Mechanism(
-        ("turned", "sixteen turned", "many"),
-        patches={"algorithms.training.trials._leftovers": lambda known, *_: known[:0]},
+        "Residuals among the trials",
+        "Such modes off the axes",
+        ("many",),
+        {"proposals.modes.trials._residuals": _no_directions},
+    ),
+    "traits": Mechanism(
+        "Traits of a mode", "Modes of unlike speed", ("speeds",), {"proposals.modes.fit._traits": _no_traits}
     ),
     "shrinkage": Mechanism(
+        "Empirical Bayes",
+        "Many normals that do alike",
         ("rp63",),
-        patches={
-            f"algorithms.training.{name}.denoised": lambda values, errors: values for name in ("routes", "clusters")
-        },
+        {f"proposals.modes.{name}.denoised": _as_they_are for name in ("fit", "clusters")},
     ),
-    "earlier levels": Mechanism(("twelve", "sixteen", "many"), tuning={"route_teachers": 0.0}),
-    "traits": Mechanism(
-        ("twelve", "speeds"),
-        patches={
-            "algorithms.training.routes._traits": lambda data, grouping, *_: np.zeros(
-                (len(grouping.clusters.shares), 3)
-            )
-        },
+    "table": Mechanism("The tabular proposal", "Grid worlds", (FALLS,), {"specialist": False}),
+    "explorer": Mechanism(
+        "Its explorer", "Routes that no episode took", (FALLS,), {"proposals.specialist.EXPLORER_SHARE": 0.0}
     ),
-    "peaks": Mechanism(("twelve",), patches={"algorithms.training.pushes._peaks": _summed_to_the_end}),
-    "learned share": Mechanism(("twelve", "rp63"), tuning={"form_step": 0.0}),
-    "table": Mechanism((FALLS,), {"specialist": False}),
-    "explorer": Mechanism((FALLS,), tuning={"explorer_share": 0.0}),
-    "features": Mechanism(("running",), patches={"algorithms.base.attend": _nothing}),
-    "outcomes": Mechanism(("continuous",), tuning={"outcome_share": 1e-12}, algorithm="VBAIS"),
+    "outcomes": Mechanism(
+        "Outcomes in VB-AIS's targets",
+        "Values travel back at once",
+        ("continuous",),
+        {"vb_ais.OUTCOME_SHARE": 1e-12},
+        "VBAIS",
+    ),
     "near misses": Mechanism(
-        ("continuous", "discrete", "sigma0.2"), tuning={"fall_off": 1e6, "max_log_fall": 20.0}, algorithm="VBAIS"
+        "Near misses in VB-AIS's targets",
+        "Very rare failures",
+        ("sigma0.2", "continuous", "discrete"),
+        {"vb_ais.FALL_OFF": 1e6, "vb_ais.MAX_LOG_FALL": 20.0},
+        "VBAIS",
     ),
 }
 
 
-def maker_of(problem: str) -> Any:
-    return hidden_modes.PROBLEMS[problem].make if problem in hidden_modes.PROBLEMS else regression.maker_of(problem)
-
-
-def truth_of(problem: str) -> float:
-    return hidden_modes.PROBLEMS[problem].truth if problem in hidden_modes.PROBLEMS else regression.truth_of(problem)
-
-
 def measure(job: Job) -> Row:
-    off = MECHANISMS[job.options["without"]] if job.options else Mechanism(())
+    off = MECHANISMS[job.options["without"]].off if job.options else {}
     with ExitStack() as patches:
-        patches.enter_context(mock.patch("algorithms.training.model.Tuning", partial(Tuning, **off.tuning or {})))
-        for target, stand_in in (off.patches or {}).items():
-            patches.enter_context(mock.patch(target, stand_in))
-        _, row = timed(job._replace(options=off.options or {}), maker_of(job.problem))
+        for path in filter(lambda name: "." in name, off):
+            patches.enter_context(mock.patch(f"algorithms.{path}", off[path]))
+        options = {name: value for name, value in off.items() if "." not in name}
+        _, row = timed(job._replace(options=options), maker_of(job.problem))
     return row | {"options": job.options}
+
+
+def cells(with_it: Summary, without: Summary) -> list[str]:
+    logs = [np.log1p([row["effective_sample_size"] for row in runs.rows]) for runs in (with_it, without)]
+    factor = np.exp(logs[1].mean() - logs[0].mean())
+    error = np.hypot(*map(stats.sem, logs)) if len(logs[0]) > 1 else np.nan
+    return [
+        f"{with_it.mean_error:.1%}",
+        f"{without.mean_error:.1%}",
+        f"{factor:.2f} ± {factor * error:.2f}",
+        f"{with_it.reliable.sum()}, {without.reliable.sum()}",
+        f"{np.median(with_it.seconds):.1f}, {np.median(without.seconds):.1f}",
+    ]
 
 
 def main() -> None:
@@ -133,11 +222,15 @@ def main() -> None:
             jobs = partial(trials, problem, mechanism.algorithm, *size)
             pairs[name, problem] = jobs(), jobs(without=name)
     store.run((job for pair in pairs.values() for jobs in pair for job in jobs), measure)
+
     rows = []
     for (name, problem), pair in pairs.items():
-        both = [Summary(store.rows(jobs), truth_of(problem)) for jobs in pair]
-        rows.append([name, problem, *(f"{runs.mean_error:.1%}" for runs in both)])
-    publish(setup.page("ablation.md"), "ablation", table(["Mechanism", "Problem", "With", "Without"], rows))
+        mechanism = MECHANISMS[name]
+        named = [mechanism.title, mechanism.purpose] if problem == mechanism.problems[0] else ["", ""]
+        title = PROBLEMS[problem].title if problem in PROBLEMS else problem[0].upper() + problem[1:]
+        rows.append([*named, title, *cells(*(Summary(store.rows(jobs), truth_of(problem)) for jobs in pair))])
+    header = ["Mechanism", "For", "Problem", "Error with", "Without", "Effective size without", "Reliable", "Seconds"]
+    publish(setup.page("mechanisms.md"), "ablation", table(header, rows))
 
 
 if __name__ == "__main__":

@@ -33,9 +33,7 @@ def main() -> None:
         ]
         for jobs in groups
     ]
-    publish(
-        setup.page("benchmarks.md"), "accuracy", table(["Problem", "Algorithm", "Episodes", *ACCURACY_COLUMNS], rows)
-    )
+    publish(setup.page("accuracy.md"), "accuracy", table(["Problem", "Algorithm", "Episodes", *ACCURACY_COLUMNS], rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The motor drive of docs/case-study.md: as built, with calibrated sensors, and beside Monte Carlo at a milder trip."""
+"""The motor drive: as built, with calibrated sensors, and beside Monte Carlo at a milder trip."""
 
 from functools import partial
 

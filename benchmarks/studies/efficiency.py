@@ -9,7 +9,7 @@ from benchmarks.harness.tables import ACCURACY_COLUMNS, Summary, publish, table
 from benchmarks.problems.suite import PROBLEMS
 
 ONE_DECISION = {"half": 10_000, "once": 6_000, "held": 6_000}  # with their episodes
-LOSSES = ["The climb", "Batches that count less", "Scouts", "The fit", "Effective"]
+LOSSES = ["The climb", "Batches that count less", "Defensive", "The fit", "Effective"]
 
 
 def _trials(problem: str, episodes: int, quick: bool, **options: int) -> list[Job]:
@@ -27,7 +27,7 @@ def broken_down(quick: bool) -> list[list[Job]]:
 
 
 def shares_lost(rows: list[Row]) -> np.ndarray:
-    """Of all episodes, to each of LOSSES in turn. Scouts are taken to add nothing, and the fit gets the rest."""
+    """Of all episodes, to each of LOSSES in turn. Defensive ones add nothing, and the fit gets the rest."""
     total, climbing, counted, effective = (
         np.mean([row[name] for row in rows])
         for name in ("n_episodes", "n_climbing", "n_counted", "effective_sample_size")

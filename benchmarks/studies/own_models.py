@@ -55,7 +55,7 @@ def speeds(quick: bool) -> dict[str, list[float]]:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup, "own_models"), setup.page("own-models.md")
+    store, page = Store(setup, "own_models"), setup.page("other-models.md")
     groups = {
         name: trials(name, "PGAIS", episodes // 20 if setup.quick else episodes, 1 if setup.quick else n_runs)
         for name, (episodes, n_runs) in OWN_MODELS.items()

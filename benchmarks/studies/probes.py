@@ -60,7 +60,7 @@ def main() -> None:
     setup = command_line(__doc__)
     rows = measured_once("probes", setup, lambda: costs(setup.quick))
     header = ["Run", "Seconds without", "Seconds of probes", "Added"]
-    publish(setup.page("probes.md"), "cost", table(header, rows))
+    publish(setup.page("speed.md"), "cost", table(header, rows))
 
 
 if __name__ == "__main__":

@@ -91,7 +91,7 @@ def main() -> None:
         [PROBLEMS[name].title, f"{PROBLEMS[name].truth:.4g}", f"{value:.4g} ± {error / value:.2%}"]
         for name, (value, error) in measured_once("references", setup, recomputed).items()
     ]
-    publish(setup.page("benchmarks.md"), "references", table(["Problem", "Reference used", "Recomputed"], rows))
+    publish(setup.page("accuracy.md"), "references", table(["Problem", "Reference used", "Recomputed"], rows))
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def main() -> None:
     groups = plan(setup.quick)
     store.run((job for jobs in groups.values() for job in jobs), measure)
     truths = {name: truth(name, setup.results / "sensor_truths.json", setup.quick) for name in MAKERS}
-    page = setup.page("controls.md")
+    page = setup.page("sensors.md")
 
     tables: dict[str, list[list[str]]] = {"sensors": [], "variants": []}
     for (name, variant), jobs in groups.items():

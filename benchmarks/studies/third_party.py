@@ -14,7 +14,7 @@ def measure(job: Job) -> Row:
 
 def main() -> None:
     setup = command_line(__doc__)
-    store, page = Store(setup, "third_party"), setup.page("benchmarks.md")
+    store, page = Store(setup, "third_party"), setup.page("accuracy.md")
     episodes, n_trials = (300, 1) if setup.quick else (20_000, 10)
     groups = [trials(name, algorithm, episodes, n_trials) for name in MAKERS for algorithm in ("PGAIS", "VBAIS")]
     store.run((job for jobs in groups for job in jobs), measure)

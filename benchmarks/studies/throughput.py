@@ -160,7 +160,7 @@ def main() -> None:
         "growth": ["Episodes", "Seconds", "Peak memory (MB)", "Bytes for each further episode"],
     }
     for name, rows in measured.items():
-        publish(setup.page("scaling.md"), name, table(headers[name], rows))
+        publish(setup.page("speed.md"), name, table(headers[name], rows))
 
 
 if __name__ == "__main__":

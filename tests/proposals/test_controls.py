@@ -86,10 +86,10 @@ def latched_truth(threshold=5.5, horizon=4):
 def with_random_networks(model, size):
     """A model of the controller that is confident and wrong, and preferences to match."""
     scramble(model, size)
-    selector = model.policy.controls
-    selector.classes.discover(np.repeat([[0.0], [1.0], [2.0]], 10, axis=0))
+    controls = model.policy.controls
+    controls.classes.discover(np.repeat([[0.0], [1.0], [2.0]], 10, axis=0))
     generator = th.Generator().manual_seed(1)
-    for parameter in (*selector.average_model.parameters(), *selector.average_preferences.parameters()):
+    for parameter in (*controls.average_model.parameters(), *controls.average_preferences.parameters()):
         parameter.data += size * th.randn(parameter.shape, generator=generator) / parameter.shape[-1] ** 0.5
     return model
 
@@ -98,7 +98,7 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
     """Over all sets of three candidates. The chance of each outcome is read off the sampler, by bisection."""
     first, second = np.array([0.7, 0.0, 0.3]), np.array([0.9, 0.08, 0.02])
     model = PGAIS(env=tally(lambda obs: 0, [Disturbance(first), Disturbance(second)], 0.5, 1), seed=0)
-    selection = with_random_networks(model, 1.6).policy.controls.resamplers(model.policy, uniform_rate=0.1)[0]
+    resampler = with_random_networks(model, 1.6).policy.controls.resamplers(model.policy, uniform_rate=0.1)[0]
     monkeypatch.setattr(resampling, "CANDIDATES", 3)
     log_probs = model.problem.nominal.log_probs
     values = np.array(list(itertools.product([0, 2], [0, 1, 2])))
@@ -117,26 +117,26 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
             found.append(high)
         return np.array(found)
 
-    outputs = selection.proposal.outputs(selection.proposal.standardize(states[:1]))
-    offer = candidates.Candidates(selection.proposal.tilt, outputs, log_probs)
+    outputs = resampler.proposal.outputs(resampler.proposal.standardize(states[:1]))
+    offer = candidates.Candidates(resampler.proposal.tilt, outputs, log_probs)
     offered = np.diff(edges(lambda rng: offer.draw(1, rng).ravel(), 3, 2), axis=0)
     of_sets = (offered[values[:, 0], 0] * offered[values[:, 1], 1])[sets].prod(axis=1)
 
     monkeypatch.setattr(candidates.Candidates, "draw", lambda *_: np.moveaxis(values[sets], 2, 0).astype(np.float32))
     # Candidates that are alike cannot be told apart, so each set is followed through all three places.
-    _, _, (chances, *_) = selection._chances(states, log_probs, None)
+    _, _, (chances, *_) = resampler._chances(states, log_probs, None)
     weighed = np.zeros((3, 3))
     for place, (low, high) in enumerate(itertools.pairwise(np.vstack([0 * of_sets, chances.cumsum(axis=1).T]))):
         for uniform in (low + 1e-9, high - 1e-9):
-            draws, (log_ratios, *_) = selection._step(states, log_probs, np.zeros(len(sets), int), Sweep(uniform))
+            draws, (log_ratios, *_) = resampler._step(states, log_probs, np.zeros(len(sets), int), Sweep(uniform))
             assert np.array_equal(draws, values[sets[:, place]])
         np.add.at(weighed, tuple(draws.astype(int).T), of_sets * (high - low) * np.exp(-log_ratios))
         if place == 0:  # another member's draw, among the same two others
             others = Episodes(
                 np.ones(len(sets), dtype=int), states, draws, draws, log_probs.repeat(len(sets), axis=0), *[None] * 4
             )
-            tempered = np.exp(selection._step(states, log_probs, np.zeros(len(sets), int), Sweep(low + 1e-9))[1])
-            assert selection.log_ratios(others, None) == pytest.approx(
+            tempered = np.exp(resampler._step(states, log_probs, np.zeros(len(sets), int), Sweep(low + 1e-9))[1])
+            assert resampler.log_ratios(others, None) == pytest.approx(
                 np.log(resampling.TEMPER_SHARES @ tempered), abs=1e-6
             )
     assert chances.std() > 0.1
@@ -161,7 +161,7 @@ def test_candidates_have_the_density_that_they_are_weighed_by(width):
         assert (np.abs((weights * values).mean(axis=-1) - truth) < 4.5 * stats.sem(weights * values, axis=-1)).all()
 
 
-def test_a_wrong_model_is_no_bias_in_a_mixture_with_scouts():
+def test_a_wrong_model_is_no_bias_in_a_mixture_with_defensive_components():
     model = PGAIS(env=lambda: latched(2.5, 2, width=2), seed=0, n_proposals=2, defensive=True, scout_share=0.3)
     episodes, rollouts = drawn(with_random_networks(model, 0.7), 10_000)
     weights = np.exp(rollouts.log_weights)
@@ -270,13 +270,13 @@ def test_the_model_sees_a_disturbance_in_its_own_units():
     assert policy.controls.active
 
 
-def test_kinds_are_the_values_that_recur():
+def test_classes_are_the_values_that_recur():
     free = np.random.default_rng(0).normal(size=(400, 2))
-    kinds = ControlClasses(2)
-    kinds.discover(free)
-    assert len(kinds) == 1
-    kinds.discover(free.clip(max=0.0))
-    found = kinds.of(np.array([[0.0, 0.0], [-0.0, 0.0], [0.0, -1.0], [-2.0, 0.0], [-1.0, -3.0], [np.nan, 0.0]]))
+    classes = ControlClasses(2)
+    classes.discover(free)
+    assert len(classes) == 1
+    classes.discover(free.clip(max=0.0))
+    found = classes.of(np.array([[0.0, 0.0], [-0.0, 0.0], [0.0, -1.0], [-2.0, 0.0], [-1.0, -3.0], [np.nan, 0.0]]))
     assert found[0] == found[1]
     assert sorted(found[1:4]) == [1, 2, 3]
     assert found[4:].tolist() == [OTHER, UNREPORTED]

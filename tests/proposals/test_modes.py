@@ -18,7 +18,7 @@ from benchmarks.problems.truths import first_passage_probability
 from tests.problems import LIGHT, assert_agrees, drawn, lighter
 
 SMALL = partial(Channels, width=5, horizon=4, turned=True, failure_threshold=2.5)
-mostly_routes = partial(PGAIS, **lighter(gradient_steps=2), seed=0)  # the network is of little use here
+mostly_modes = partial(PGAIS, **lighter(gradient_steps=2), seed=0)  # the network is of little use here
 
 
 def test_the_recursion_agrees_with_counting():
@@ -31,16 +31,16 @@ def test_the_recursion_agrees_with_counting():
 
 
 @pytest.mark.parametrize("options", [{}, {"n_proposals": 2, "nominal_share": 0.0}], ids=["defaults", "two, unbounded"])
-def test_any_routes_weigh_back_to_the_nominal(options):
+def test_any_modes_weigh_back_to_the_nominal(options):
     model = PGAIS(env=SMALL, seed=0, scout_share=0, **options).learn(total_episodes=250)
-    routes = model.policy.modes
+    modes = model.policy.modes
     generator = th.Generator().manual_seed(0)
-    for parameter in routes.average.parameters():
+    for parameter in modes.average.parameters():
         parameter.data += 0.1 * th.randn(parameter.shape, generator=generator) / parameter.shape[-1] ** 0.5
-    routes.fitted["scales"] = np.array([0.9, 1.0, 1.0, 1.1, 1.2])
-    routes.share.fill_(0.9)
+    modes.fitted["scales"] = np.array([0.9, 1.0, 1.0, 1.1, 1.2])
+    modes.share.fill_(0.9)
     episodes, rollouts = drawn(model, 60_000)
-    assert 1 < routes.map.n_found < len(routes.map.shares)
+    assert 1 < modes.map.n_found < len(modes.map.shares)
 
     weights = np.exp(rollouts.log_weights)
     sums = episodes.draws.reshape(-1, 4, 5).sum(axis=1) / 2
@@ -51,9 +51,9 @@ def test_any_routes_weigh_back_to_the_nominal(options):
 
 
 @pytest.mark.thorough
-def test_twelve_turned_channels_each_get_a_route():
+def test_twelve_turned_channels_each_get_a_component():
     problem = PROBLEMS["turned"]
-    model = mostly_routes(env=problem.make).learn(total_episodes=10_000)
+    model = mostly_modes(env=problem.make).learn(total_episodes=10_000)
     assert_agrees(model.estimate(), problem.truth, precision=0.04)
     assert model.estimate().reliable
     assert (model.policy.modes.map.directions @ problem.make()._rotation.T).max(axis=0).min() > 0.95
@@ -61,13 +61,13 @@ def test_twelve_turned_channels_each_get_a_route():
 
 
 def test_six_modes_are_found_and_told_apart():
-    model = mostly_routes(env=PROBLEMS["six"].make).learn(total_episodes=10_000)
+    model = mostly_modes(env=PROBLEMS["six"].make).learn(total_episodes=10_000)
     assert_agrees(model.estimate(), PROBLEMS["six"].truth, precision=0.04)
     assert sorted(mode.example.disturbances.argmax() for mode in model.failure_modes()) == list(range(6))
 
 
 def test_more_modes_than_the_first_batches_can_show():
-    model = mostly_routes(env=AnyOfSixteen).learn(total_episodes=10_000)
+    model = mostly_modes(env=AnyOfSixteen).learn(total_episodes=10_000)
     assert_agrees(model.estimate(), AnyOfSixteen.exact_probability, precision=0.05)
     assert model.policy.modes.map.n_found >= 32
 
@@ -91,13 +91,13 @@ def test_a_calm_that_many_normals_share():
 
 
 def test_normals_that_play_no_part_keep_their_spread():
-    model = mostly_routes(env=PartlyCalm).learn(total_episodes=14_000)
+    model = mostly_modes(env=PartlyCalm).learn(total_episodes=14_000)
     assert_agrees(model.estimate(), PartlyCalm.TRUTH, precision=0.05)
     scales = model.policy.modes.map.scales
     assert scales[:30].max() < 0.75 < scales[30:].min()  # halfway between their deviations in failures, 0.5 and 1
 
 
-def test_value_based_runs_get_routes_too():
+def test_value_based_runs_get_modes_too():
     assert_agrees(
         VBAIS(env=SMALL, seed=0, **lighter(gradient_steps=8)).learn(total_episodes=2_000).estimate(),
         SMALL().exact_probability,
@@ -117,7 +117,7 @@ class Blurred(Channels):
         return states, np.where(crashed, np.nan, scores - 10 * ended), ended
 
 
-def test_missing_readings_and_crashes_leave_the_routes_finite():
+def test_missing_readings_and_crashes_leave_the_modes_finite():
     model = PGAIS(env=Blurred, seed=0, on_error="bound", **LIGHT).learn(total_episodes=2_000)
     assert model.estimate().n_undecided
     assert all(np.isfinite(part).all() for part in model.policy.modes.map)

@@ -67,7 +67,7 @@ def test_expected_estimate_is_the_truth():
     model = PGAIS(env=tiny_problem(), seed=0, episodes_per_batch=20).learn(total_episodes=40)
     plan, episodes = plan_of(model, 50), every_episode()
     members = plan.members()
-    assert set(members) == set(range(5))  # the network, the table, its explorer and two scouts
+    assert set(members) == set(range(5))  # the network, the table, its explorer and two defensive ones
     terms = np.exp(plan.weigh(episodes, model.rng).rollouts.log_weights) * (episodes.scores > THRESHOLD)
     expected = sum((members == m).mean() * path_probabilities(model, plan, m, episodes) @ terms for m in set(members))
     assert expected == pytest.approx(TRUTH, rel=2e-6)
@@ -114,7 +114,7 @@ def test_a_proposal_from_another_problem_brings_no_counts_with_it():
     assert chain_of(model).probability(0.5) == pytest.approx(OtherLedge().truth(), rel=2e-3)
 
 
-@pytest.mark.parametrize(("make", "episodes"), [(Ledge, 750), (SMALL, 500)], ids=["table", "routes"])
+@pytest.mark.parametrize(("make", "episodes"), [(Ledge, 750), (SMALL, 500)], ids=["table", "modes"])
 def test_a_saved_specialist_goes_on_alike(make, episodes):
     model = PGAIS(env=make, seed=0, **QUICK).learn(total_episodes=episodes)
     pair = PGAIS.load(saved(model), make), model

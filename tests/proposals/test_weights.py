@@ -162,7 +162,7 @@ def scramble(model, size=0.3):
         ({"scout_share": 0.3, "n_proposals": 2, "defensive": True}, [0.8, 0.2]),
         ({"preset": "paper", "n_proposals": 2}, [0.5, 0.5]),
     ],
-    ids=["single", "mixture", "defensive", "unequal", "scouts", "paper"],
+    ids=["single", "mixture", "defensive", "unequal", "wide", "paper"],
 )
 def test_expected_estimate_is_the_truth(algorithm, options, shares):
     model = algorithm(env=tiny_problem(), seed=0, **options)
@@ -232,7 +232,7 @@ def test_continuous_draws_match_their_density(width, options):
         assert abs(np.mean(weights * values) - truth) < 4 * stats.sem(weights * values)
 
 
-def test_drifting_scout_has_the_correlated_normal_density():
+def test_a_drift_has_the_correlated_normal_density():
     draws = np.random.default_rng(0).normal(size=(2, 4)).astype(np.float32)
     states = np.column_stack([np.tile(np.arange(4), 2), np.zeros(8)])
     episodes = Episodes(np.array([4, 4]), states, draws.reshape(8, 1), *[None] * 6)
@@ -242,13 +242,13 @@ def test_drifting_scout_has_the_correlated_normal_density():
     )
 
 
-def test_shoving_scout_draws_from_the_mixture_that_it_is_weighed_by():
+def test_a_stretch_draws_from_the_mixture_that_it_is_weighed_by():
     """Five steps, so that the last lies beyond both stretches."""
     n, sampler = 20_000, StretchSampler(Layout(1, 0, 0), 1.5, stretch=2, n_stretches=2)
     rng = np.random.default_rng(0)
     draw = sampler.begin(rng.standard_normal((n, 1)), rng)
     draws = np.hstack([draw(np.arange(n), None, None).draws for _ in range(5)])
-    covariances = [np.eye(5) + 2.25 * np.outer(shoved, shoved) for shoved in ([1, 1, 0, 0, 0], [0, 0, 1, 1, 0])]
+    covariances = [np.eye(5) + 2.25 * np.outer(drifting, drifting) for drifting in ([1, 1, 0, 0, 0], [0, 0, 1, 1, 0])]
     products = draws[:, :, None] * draws[:, None]
     assert (np.abs(products.mean(axis=0) - np.mean(covariances, axis=0)) < 4 * stats.sem(products)).all()
 
@@ -258,7 +258,7 @@ def test_shoving_scout_draws_from_the_mixture_that_it_is_weighed_by():
     assert ratios.sum(axis=1) == pytest.approx(np.log(density) - stats.norm.logpdf(draws.astype(float)).sum(axis=1))
 
 
-def test_burst_scout_draws_as_its_enumeration_says():
+def test_a_burst_draws_as_its_enumeration_says():
     draw, n = (
         BurstSampler(Layout(0, 1, 4), 0.3).begin(np.zeros((20_000, 0)), np.random.default_rng(0)),
         20_000,

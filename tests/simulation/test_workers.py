@@ -144,7 +144,7 @@ def test_undecided_episodes_come_back_from_a_worker():
     assert here.n_undecided and there.to_dict() == here.to_dict()
 
 
-def test_a_tilted_control_and_routes_are_drawn_alike_on_a_worker():
+def test_a_tilted_control_and_modes_are_drawn_alike_on_a_worker():
     env = partial(latched, width=5)
     here, there = (PGAIS(env=env, seed=0, n_workers=n, episodes_per_batch=100) for n in (0, 1))
     for model in (here, there):
@@ -153,7 +153,7 @@ def test_a_tilted_control_and_routes_are_drawn_alike_on_a_worker():
     assert np.array_equal(here.record.batches[-1].log_weights, there.record.batches[-1].log_weights)
 
 
-@pytest.mark.parametrize("env", [thorough(SMALL), thorough(Ledge)], ids=["routes", "table"])
+@pytest.mark.parametrize("env", [thorough(SMALL), thorough(Ledge)], ids=["modes", "table"])
 def test_a_specialist_draws_alike_on_a_worker(env):
     here, there = (PGAIS(env=env, seed=0, n_envs=50, n_workers=n, episodes_per_batch=100) for n in (0, 1))
     for model in (here, there):

@@ -13,7 +13,7 @@ from tests.problems import assert_agrees
 SIZE = 1_000
 
 
-def rests(variances, confirming=False, level=0.0):
+def skips(variances, confirming=False, level=0.0):
     """After each of batches whose episodes have these relative variances."""
     record, found = Record(0.0, False, Tuning()), []
     for variance in variances:
@@ -24,7 +24,7 @@ def rests(variances, confirming=False, level=0.0):
 
 
 def test_a_steady_proposal_is_trained_ever_less_but_never_left():
-    trained = ~rests(np.ones(80))
+    trained = ~skips(np.ones(80))
     assert trained[:7].all()
     assert 2 <= trained[20:40].sum() <= 4
     assert 2 <= trained[40:].sum() <= 4
@@ -32,19 +32,19 @@ def test_a_steady_proposal_is_trained_ever_less_but_never_left():
 
 def test_training_goes_on_while_it_helps_or_the_level_climbs():
     falling = 20 / np.sqrt(np.arange(1, 41))
-    assert not rests(falling).any()
-    assert rests(falling, confirming=True)[7:].all()
-    assert not rests(np.ones(40), level=-1.0).any()
+    assert not skips(falling).any()
+    assert skips(falling, confirming=True)[7:].all()
+    assert not skips(np.ones(40), level=-1.0).any()
 
 
 @pytest.mark.parametrize("confirming", [False, True])
 @pytest.mark.parametrize("odd", [30.0, np.inf], ids=["a heavy weight", "no failure"])
 def test_an_odd_batch_is_learned_from(odd, confirming):
-    assert rests(np.ones(34), confirming)[30:33].any()
-    assert not rests([*np.ones(30), odd, 1, 1], confirming)[30:].any()
+    assert skips(np.ones(34), confirming)[30:33].any()
+    assert not skips([*np.ones(30), odd, 1, 1], confirming)[30:].any()
 
 
-def test_a_run_rests_unless_the_user_has_set_its_updates():
+def test_a_run_skips_updates_unless_the_user_has_set_its_updates():
     free, fixed = (
         PGAIS(env=HalfPlane, seed=0, gradient_steps=10, **options).learn(total_episodes=10_000)
         for options in ({}, {"episodes_per_batch": 250})

@@ -73,7 +73,7 @@ class Chain:
     def best_values(self, level: float) -> np.ndarray:
         """Q^2 = F + sum of T V^2. Drawing by this root of the second moment gives the least variance.
 
-        Without luck it is the chance itself. With luck, the chance would starve the paths that need it.
+        Without luck it is the chance itself. With luck, the chance would starve the routes that need it.
         """
         return self._backward(self._ending_above(level), squared=True)
 

@@ -26,7 +26,7 @@ REFIT_GROWTH = 1.1  # of the steps counted between two fits; fewer new ones chan
 LEAST_MERGING = 0.1  # of the states, reached from several others; where paths only branch, a table adds nothing
 GIVEN_UP = "given_up"
 TABLE_GIVEN_UP = (
-    "The table of transitions was given up, since the problem has {}. The network alone can miss unlikely paths to "
+    "The table of transitions was given up, since the problem has {}. The network alone can miss small routes to "
     "failure unseen, and the estimate may be too low. Leave out of the observation what does not bear on failure, or "
     "shorten the episodes; or compare several seeds of a new model with specialist=False."
 )
@@ -36,7 +36,7 @@ class TabularFamily(Specialist):
     """It keeps the `Transitions`, and two sets of the `Chain`'s values: the proposal's and the explorer's."""
 
     name = "tabular"
-    needs_every_batch = True  # any may hold a new path
+    needs_every_batch = True  # any may hold a new route to failure
 
     @classmethod
     def suits(cls, policy: Any) -> bool:
