@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from algorithms.proposals.defensive.family import wide_samplers
-from algorithms.proposals.defensive.samplers import BurstSampler, DriftSampler, StretchSampler
+from algorithms.proposals.defensive.samplers import BurstSampler, DriftSampler
 from benchmarks.harness.runs import Job, Row, command_line, timed, trials
 from benchmarks.harness.store import Store
 from benchmarks.harness.tables import Summary, publish, table
@@ -18,7 +18,8 @@ from benchmarks.problems.by_name import PROBLEMS, maker_of, truth_of
 from benchmarks.problems.grids import FALLS
 
 N_SEEDS = 8
-EPISODES = {FALLS: 5_000, "thermostat": 5_000, "running": 5_000, "held": 3_000}  # the others get 10,000
+EPISODES = {FALLS: 5_000, "thermostat": 5_000, "running": 5_000, "held": 3_000, "sixteen turned": 40_000}
+WITHOUT_A_TABLE = {"specialist": False}
 
 
 class Mechanism(NamedTuple):
@@ -29,6 +30,8 @@ class Mechanism(NamedTuple):
     problems: tuple[str, ...]
     off: dict[str, Any]
     algorithm: str = "PGAIS"
+    beside: dict[str, Any] | None = None  # options of both runs
+    episodes: int | None = None
 
 
 def _nothing(*_: Any) -> None:
@@ -96,7 +99,10 @@ MECHANISMS = {
         "Feature selection", "Requirements over time", ("running",), {"base.select_features": _nothing}
     ),
     "weighted level": Mechanism(
-        "The level by weight", "No mode sets the pace alone", ("unequal",), {"level_rule": "quantile"}
+        "The level by weight",
+        "No mode sets the pace alone",
+        ("unequal", "rp111", "sixteen", "wide"),
+        {"level_rule": "quantile"},
     ),
     "small batches": Mechanism(
         "Small batches on an easy climb", "A shorter climb", ("continuous",), {"training.levels.BRISK_SHARE": 2.0}
@@ -107,12 +113,21 @@ MECHANISMS = {
     ),
     "drift": Mechanism("The drift among them", "Those that need many steps", ("decoy",), _wide_but(DriftSampler)),
     "bursts": Mechanism("The bursts among them", "Those that need one rare draw", ("spike",), _wide_but(BurstSampler)),
-    "stretch": Mechanism("", "", ("thermostat",), _wide_but(StretchSampler)),
     "finds": Mechanism(
-        "Training on defensive finds", "A hidden mode gets learned", ("decoy",), {"training.buffers.FINDS_SHARE": 0.0}
+        "Training on defensive finds",
+        "A hidden mode gets learned",
+        (FALLS,),
+        {"training.buffers.FINDS_SHARE": 0.0},
+        beside=WITHOUT_A_TABLE,
+        episodes=10_000,
     ),
     "uniform choices": Mechanism(
-        "Uniform choices", "Routes next to known ones", (FALLS,), {"training.orders.Stage.uniform_rate": lambda *_: 0.0}
+        "Uniform choices",
+        "Routes next to known ones",
+        (FALLS,),
+        {"training.orders.Stage.uniform_rate": lambda *_: 0.0},
+        beside=WITHOUT_A_TABLE,
+        episodes=10_000,
     ),
     "starts": Mechanism("Choosing the start", "Starts of unequal risk", ("continuous",), {"start_candidates": 1}),
     "held": Mechanism(
@@ -122,12 +137,6 @@ MECHANISMS = {
         {"simulation.holding.Holding.of": _nothing},
     ),
     "controls": Mechanism("Tilting the control", "Switching controllers", ("thermostat",), {"tilt_controls": False}),
-    "tempering": Mechanism(
-        "",
-        "",
-        ("thermostat",),
-        {"proposals.controls.resampling.TEMPERS": (1.0,), "proposals.controls.resampling.TEMPER_SHARES": (1.0,)},
-    ),
     "modes": Mechanism("Mode components", "Many ways to fail", ("twelve", "rp63"), {"specialist": False}),
     "learned share": Mechanism(
         "A learned share for them",
@@ -156,7 +165,7 @@ MECHANISMS = {
     "residual directions": Mechanism(
         "Residuals among the trials",
         "Such modes off the axes",
-        ("many",),
+        ("sixteen turned",),
         {"proposals.modes.trials._residuals": _no_directions},
     ),
     "traits": Mechanism(
@@ -190,11 +199,12 @@ MECHANISMS = {
 
 
 def measure(job: Job) -> Row:
-    off = MECHANISMS[job.options["without"]].off if job.options else {}
+    options = dict(job.options)
+    off = MECHANISMS[options.pop("without")].off if "without" in options else {}
     with ExitStack() as patches:
         for path in filter(lambda name: "." in name, off):
             patches.enter_context(mock.patch(f"algorithms.{path}", off[path]))
-        options = {name: value for name, value in off.items() if "." not in name}
+        options |= {name: value for name, value in off.items() if "." not in name}
         _, row = timed(job._replace(options=options), maker_of(job.problem))
     return row | {"options": job.options}
 
@@ -218,8 +228,8 @@ def main() -> None:
     pairs = {}
     for name, mechanism in MECHANISMS.items():
         for problem in mechanism.problems:
-            size = (600, 1) if setup.quick else (EPISODES.get(problem, 10_000), N_SEEDS)
-            jobs = partial(trials, problem, mechanism.algorithm, *size)
+            size = (600, 1) if setup.quick else (mechanism.episodes or EPISODES.get(problem, 10_000), N_SEEDS)
+            jobs = partial(trials, problem, mechanism.algorithm, *size, **mechanism.beside or {})
             pairs[name, problem] = jobs(), jobs(without=name)
     store.run((job for pair in pairs.values() for jobs in pair for job in jobs), measure)
 
@@ -228,6 +238,7 @@ def main() -> None:
         mechanism = MECHANISMS[name]
         named = [mechanism.title, mechanism.purpose] if problem == mechanism.problems[0] else ["", ""]
         title = PROBLEMS[problem].title if problem in PROBLEMS else problem[0].upper() + problem[1:]
+        title += ", `specialist=False`" * (mechanism.beside == WITHOUT_A_TABLE)
         rows.append([*named, title, *cells(*(Summary(store.rows(jobs), truth_of(problem)) for jobs in pair))])
     header = ["Mechanism", "For", "Problem", "Error with", "Without", "Effective size without", "Reliable", "Seconds"]
     publish(setup.page("mechanisms.md"), "ablation", table(header, rows))

@@ -124,21 +124,18 @@ def test_every_draw_is_weighed_back_to_its_nominal_probability(monkeypatch):
 
     monkeypatch.setattr(candidates.Candidates, "draw", lambda *_: np.moveaxis(values[sets], 2, 0).astype(np.float32))
     # Candidates that are alike cannot be told apart, so each set is followed through all three places.
-    _, _, (chances, *_) = resampler._chances(states, log_probs, None)
+    _, _, chances = resampler._chances(states, log_probs, None)
     weighed = np.zeros((3, 3))
     for place, (low, high) in enumerate(itertools.pairwise(np.vstack([0 * of_sets, chances.cumsum(axis=1).T]))):
         for uniform in (low + 1e-9, high - 1e-9):
-            draws, (log_ratios, *_) = resampler._step(states, log_probs, np.zeros(len(sets), int), Sweep(uniform))
+            draws, log_ratios = resampler.begin(None, Sweep(uniform))(None, states, log_probs)
             assert np.array_equal(draws, values[sets[:, place]])
         np.add.at(weighed, tuple(draws.astype(int).T), of_sets * (high - low) * np.exp(-log_ratios))
         if place == 0:  # another member's draw, among the same two others
             others = Episodes(
                 np.ones(len(sets), dtype=int), states, draws, draws, log_probs.repeat(len(sets), axis=0), *[None] * 4
             )
-            tempered = np.exp(resampler._step(states, log_probs, np.zeros(len(sets), int), Sweep(low + 1e-9))[1])
-            assert resampler.log_ratios(others, None) == pytest.approx(
-                np.log(resampling.TEMPER_SHARES @ tempered), abs=1e-6
-            )
+            assert resampler.log_ratios(others, None) == pytest.approx(log_ratios, abs=1e-6)
     assert chances.std() > 0.1
     assert weighed == pytest.approx(np.outer(first, second), rel=1e-5, abs=0)
 

@@ -16,7 +16,7 @@ from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import capped_weights, mixture_log_weights, moments_above, pooled_mean
-from algorithms.proposals.defensive.samplers import BurstSampler, DriftSampler, StretchSampler
+from algorithms.proposals.defensive.samplers import BurstSampler, DriftSampler
 from algorithms.proposals.plan import BatchPlan, allocate
 from algorithms.run.episodes import Episodes
 from algorithms.training.orders import Stage
@@ -242,20 +242,12 @@ def test_a_drift_has_the_correlated_normal_density():
     )
 
 
-def test_a_stretch_draws_from_the_mixture_that_it_is_weighed_by():
-    """Five steps, so that the last lies beyond both stretches."""
-    n, sampler = 20_000, StretchSampler(Layout(1, 0, 0), 1.5, stretch=2, n_stretches=2)
-    rng = np.random.default_rng(0)
-    draw = sampler.begin(rng.standard_normal((n, 1)), rng)
-    draws = np.hstack([draw(np.arange(n), None, None).draws for _ in range(5)])
-    covariances = [np.eye(5) + 2.25 * np.outer(drifting, drifting) for drifting in ([1, 1, 0, 0, 0], [0, 0, 1, 1, 0])]
+def test_a_drift_draws_from_that_density():
+    n, rng = 20_000, np.random.default_rng(0)
+    draw = DriftSampler(Layout(1, 0, 0), 0.7, 0).begin(rng.standard_normal((n, 1)), rng)
+    draws = np.hstack([draw(np.arange(n), None, None).draws for _ in range(4)])
     products = draws[:, :, None] * draws[:, None]
-    assert (np.abs(products.mean(axis=0) - np.mean(covariances, axis=0)) < 4 * stats.sem(products)).all()
-
-    states = np.column_stack([np.tile(np.arange(5), n), np.zeros(5 * n)])
-    ratios = sampler.log_ratios(Episodes(np.full(n, 5), states, draws.reshape(-1, 1), *[None] * 6), rng).reshape(n, 5)
-    density = np.mean([stats.multivariate_normal(cov=one).pdf(draws) for one in covariances], axis=0)
-    assert ratios.sum(axis=1) == pytest.approx(np.log(density) - stats.norm.logpdf(draws.astype(float)).sum(axis=1))
+    assert (np.abs(products.mean(axis=0) - np.eye(4) - 0.49) < 4 * stats.sem(products)).all()
 
 
 def test_a_burst_draws_as_its_enumeration_says():

@@ -8,8 +8,6 @@ nominal within its class, which is ideal if the control is all that matters. Wit
 K candidates are drawn from g, which is r with a share of the nominal, and one is kept with a chance in proportion to
 t / g. Its ratio to the nominal is g / p times K times that chance. That is exact for any K, pi, c and b, with the other
 candidates as part of the draw; so another proposal's draw is weighed among K - 1 fresh ones.
-
-An episode follows one temper, in which t / p is raised to a power. All tempers are weighed on the same candidates.
 """
 
 from algorithms.proposals.controls.family import ControlsFamily, channel_to_tilt

@@ -6,7 +6,7 @@ They reach 4 or 5 deviations, or about 8 unlikely choices, whatever the episodes
 import math
 from typing import Any
 
-from algorithms.proposals.defensive.samplers import BurstSampler, DriftSampler, StretchSampler
+from algorithms.proposals.defensive.samplers import BurstSampler, DriftSampler
 from algorithms.proposals.interface import Family
 from algorithms.proposals.mixture import Component, Mixture, Role
 from algorithms.proposals.sampler import NominalSampler, Sampler
@@ -19,7 +19,6 @@ DRIFT_CHOICES = 8.0  # uniform choices an episode
 MAX_DRIFT_RATE = 0.75  # so that a short episode keeps some nominal choices
 BURSTS = 1.5  # an episode; more would blur what caused a failure
 MAX_BURST_RATE = 0.5  # so that a short episode keeps some calm steps
-N_STRETCHES = 4  # an episode; that doubles the drift, which can then hold a control
 
 
 class DefensiveFamily(Family):
@@ -30,31 +29,27 @@ class DefensiveFamily(Family):
     def join(self, mixture: Mixture, policy: Any, stage: Stage) -> Mixture:
         layout = mixture.form.layout
         held = mixture.form.held
-        held_nominal = None if held is None else NominalSampler(held.layout)
         components = list(mixture.components)
         if stage.settings.defensive and policy.adapted:
+            held_nominal = None if held is None else NominalSampler(held.layout)
             components.append(Component(NominalSampler(layout), 1.0, Role.DEFENSIVE, self.name, held_nominal))
         if not (stage.exploring and stage.settings.scout_share):
             return mixture.with_components(components)
 
-        wide = wide_samplers(layout, stage.mean_length, mixture.resamples)
-        of_held = [None] * len(wide) if held is None else [*wide_samplers(held.layout, 1.0), held_nominal]
+        wide = wide_samplers(layout, stage.mean_length)
+        of_held = [None] * len(wide) if held is None else wide_samplers(held.layout, 1.0)
         share = max(stage.settings.scout_share, STALLED_SHARE if stage.stalled else 0.0)
         total = sum(one.share for one in components)
         components = [one._replace(share=(1 - share) * one.share / total) for one in components]
-        for sampler, own_held in zip(wide, of_held, strict=False):
+        for sampler, own_held in zip(wide, of_held, strict=True):
             components.append(Component(sampler, share / len(wide), Role.DEFENSIVE, self.name, own_held))
         return mixture.with_components(components)
 
 
-def wide_samplers(layout: Layout, mean_length: float, stretches: bool = False) -> list[Sampler]:
+def wide_samplers(layout: Layout, mean_length: float) -> list[Sampler]:
     n_normals, n_choices, _ = layout
     drift = math.sqrt(DRIFT_VARIANCE / (mean_length * math.sqrt(n_normals))) if n_normals else 0.0
-    samplers: list[Sampler] = [
+    return [
         DriftSampler(layout, drift, per_draw(DRIFT_CHOICES, mean_length * n_choices, MAX_DRIFT_RATE)),
         BurstSampler(layout, per_draw(BURSTS, mean_length * (n_normals + n_choices), MAX_BURST_RATE)),
     ]
-    if stretches and n_normals:
-        stretch = math.ceil(mean_length / N_STRETCHES)
-        samplers.append(StretchSampler(layout, drift * math.sqrt(mean_length / stretch), stretch, N_STRETCHES))
-    return samplers

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from algorithms.proposals.sampler import Sampler, nominal_draws
-from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw, mixed_over_episodes, running_sums
+from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw, running_sums
 from rare_gym.nominal import Layout
 from rare_gym.nominal.base import chosen_log_probs
 
@@ -34,40 +34,19 @@ class DriftSampler(Sampler):
         ratios = np.zeros(episodes.n_steps)
         n_normals = self.layout.n_normals
         if n_normals:
-            ratios += _offset_log_ratios(episodes.draws[:, :n_normals], episodes.states[:, STEP_COLUMN], self.drift)
+            ratios += self._offset_log_ratios(episodes)
         if self.layout.n_choices:
             uniform = math.log(self.uniform_rate) + _uniform_log_ratios(episodes, n_normals)
             ratios += np.logaddexp(math.log1p(-self.uniform_rate), uniform).sum(axis=1)
         return ratios
 
-
-@dataclass(frozen=True)
-class StretchSampler(Sampler):
-    """Drifts through one stretch of the episode alone, and so harder: enough to hold a control."""
-
-    layout: Layout
-    drift: float
-    stretch: int  # steps
-    n_stretches: int
-
-    def begin(self, normals: np.ndarray, rng: np.random.Generator) -> MemberDraw:
-        chosen = rng.integers(self.n_stretches, size=len(normals))
-        steps = np.zeros(len(normals), dtype=int)
-
-        def draw(slots: np.ndarray, states: np.ndarray, log_probs: np.ndarray) -> Drawn:
-            draws = nominal_draws(self.layout, len(slots), log_probs, rng)
-            drifting = steps[slots] // self.stretch == chosen[slots]
-            draws[:, : self.layout.n_normals] += self.drift * normals[slots] * drifting[:, None]
-            steps[slots] += 1
-            return Drawn.plainly(draws)
-
-        return draw
-
-    def log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
-        stretches, steps = np.divmod(episodes.states[:, STEP_COLUMN], self.stretch)
-        if_drifting = _offset_log_ratios(episodes.draws[:, : self.layout.n_normals], steps, self.drift)
-        in_each = if_drifting * (stretches == np.arange(self.n_stretches)[:, None])
-        return mixed_over_episodes(in_each, np.full(self.n_stretches, 1 / self.n_stretches), episodes)
+    def _offset_log_ratios(self, episodes: Episodes) -> np.ndarray:
+        """With the offset integrated out, the next draw is normal about the shrunk mean of the earlier ones."""
+        normals = episodes.draws[:, : self.layout.n_normals].astype(np.float64)
+        shrinkage = 1 / (episodes.states[:, STEP_COLUMN] + self.drift**-2)
+        surprise = normals - (running_sums(normals, episodes.lengths) - normals) * shrinkage[:, None]
+        ratios = 0.5 * ((normals**2).sum(axis=1) - (surprise**2).sum(axis=1) / (1 + shrinkage))
+        return ratios - 0.5 * normals.shape[1] * np.log1p(shrinkage)
 
 
 @dataclass(frozen=True)
@@ -117,16 +96,3 @@ def _uniform_log_ratios(episodes: Episodes, n_normals: int) -> np.ndarray:
     """Of a uniform choice to the nominal's: (steps, choices)."""
     log_probs = episodes.nominal_log_probs
     return -np.log(np.isfinite(log_probs).sum(axis=-1)) - chosen_log_probs(log_probs, episodes.draws[:, n_normals:])
-
-
-def _offset_log_ratios(normals: np.ndarray, steps: np.ndarray, drift: float) -> np.ndarray:
-    """Of normals with an offset, which is drawn anew wherever `steps` starts from zero.
-
-    With the offset integrated out, the next draw is normal about the shrunk mean of the earlier ones.
-    """
-    normals = normals.astype(np.float64)
-    lengths = np.diff(np.flatnonzero(steps == 0), append=len(steps))
-    shrinkage = 1 / (steps + drift**-2)
-    surprise = normals - (running_sums(normals, lengths) - normals) * shrinkage[:, None]
-    ratios = 0.5 * ((normals**2).sum(axis=1) - (surprise**2).sum(axis=1) / (1 + shrinkage))
-    return ratios - 0.5 * normals.shape[1] * np.log1p(shrinkage)
