@@ -17,7 +17,6 @@ from benchmarks.harness.tables import Summary, publish, table
 from benchmarks.problems.by_name import PROBLEMS, maker_of, truth_of
 from benchmarks.problems.grids import FALLS
 
-N_SEEDS = 8
 EPISODES = {FALLS: 5_000, "thermostat": 5_000, "running": 5_000, "held": 3_000, "sixteen turned": 40_000}
 WITHOUT_A_TABLE = {"specialist": False}
 
@@ -32,6 +31,7 @@ class Mechanism(NamedTuple):
     algorithm: str = "PGAIS"
     beside: dict[str, Any] | None = None  # options of both runs
     episodes: int | None = None
+    n_seeds: int = 8  # more where eight could not tell
 
 
 def _nothing(*_: Any) -> None:
@@ -120,6 +120,7 @@ MECHANISMS = {
         {"training.buffers.FINDS_SHARE": 0.0},
         beside=WITHOUT_A_TABLE,
         episodes=10_000,
+        n_seeds=24,
     ),
     "uniform choices": Mechanism(
         "Uniform choices",
@@ -128,6 +129,7 @@ MECHANISMS = {
         {"training.orders.Stage.uniform_rate": lambda *_: 0.0},
         beside=WITHOUT_A_TABLE,
         episodes=10_000,
+        n_seeds=24,
     ),
     "starts": Mechanism("Choosing the start", "Starts of unequal risk", ("continuous",), {"start_candidates": 1}),
     "held": Mechanism(
@@ -167,6 +169,7 @@ MECHANISMS = {
         "Such modes off the axes",
         ("sixteen turned",),
         {"proposals.modes.trials._residuals": _no_directions},
+        n_seeds=24,
     ),
     "traits": Mechanism(
         "Traits of a mode", "Modes of unlike speed", ("speeds",), {"proposals.modes.fit._traits": _no_traits}
@@ -217,7 +220,7 @@ def cells(with_it: Summary, without: Summary) -> list[str]:
         f"{with_it.mean_error:.1%}",
         f"{without.mean_error:.1%}",
         f"{factor:.2f} ± {factor * error:.2f}",
-        f"{with_it.reliable.sum()}, {without.reliable.sum()}",
+        f"{with_it.reliable.sum()}, {without.reliable.sum()} of {len(with_it)}",
         f"{np.median(with_it.seconds):.1f}, {np.median(without.seconds):.1f}",
     ]
 
@@ -228,7 +231,7 @@ def main() -> None:
     pairs = {}
     for name, mechanism in MECHANISMS.items():
         for problem in mechanism.problems:
-            size = (600, 1) if setup.quick else (mechanism.episodes or EPISODES.get(problem, 10_000), N_SEEDS)
+            size = (600, 1) if setup.quick else (mechanism.episodes or EPISODES.get(problem, 10_000), mechanism.n_seeds)
             jobs = partial(trials, problem, mechanism.algorithm, *size, **mechanism.beside or {})
             pairs[name, problem] = jobs(), jobs(without=name)
     store.run((job for pair in pairs.values() for jobs in pair for job in jobs), measure)
