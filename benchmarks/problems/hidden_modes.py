@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -12,16 +11,15 @@ from benchmarks.problems.truths import first_passage_probability
 
 
 class AnyOfSixteen(Accumulator):
-    """At first its failures look like one wide cloud, with too few to each mode. `turned` rotates the noise."""
+    """At first its failures look like one wide cloud, with too few to each mode."""
 
     exact_probability = 1 - (1 - 2 * stats.norm.sf(4.5)) ** 16
 
-    def __init__(self, turned: bool = False) -> None:
+    def __init__(self) -> None:
         super().__init__(1, 16, 16, 4.5)
-        self._rotation = stats.ortho_group.rvs(16, random_state=0) if turned else np.eye(16)
 
     def score(self, totals: np.ndarray) -> np.ndarray:
-        return np.abs(totals @ self._rotation).max(axis=1)
+        return np.abs(totals).max(axis=1)
 
 
 class UnequalSpeeds(Channels):
@@ -55,42 +53,10 @@ class Spike(Accumulator):
         return actions[:, 0] / math.sqrt(20) + 100.0 * (actions[:, 1] > 5.3)
 
 
-class ThreeFaults(Accumulator):
-    """A walk, and a fault that shows nothing in the score until its third. That is 80% of the failures."""
-
-    RATE = 1e-3
-    exact_probability = 1 - stats.norm.cdf(5.0) * stats.binom(20, RATE).cdf(2)
-
-    def __init__(self) -> None:
-        super().__init__(20, 2, 2, 5.0)
-
-    def default_nominal(self) -> Any:
-        return [stats.norm(), stats.bernoulli(self.RATE)]
-
-    def increments(self, actions: np.ndarray) -> np.ndarray:
-        return actions / [math.sqrt(20), 1.0]
-
-    def score(self, totals: np.ndarray) -> np.ndarray:
-        return totals[:, 0] + 100.0 * (totals[:, 1] > 2.5)
-
-
-class LateFault(ThreeFaults):
-    """A walk, and a fault that matters only where the walk ends above 3.7. That is 60% of the failures."""
-
-    RATE = 2e-4
-    exact_probability = stats.norm.sf(5.0) + stats.binom(20, RATE).sf(0) * (stats.norm.sf(3.7) - stats.norm.sf(5.0))
-
-    def score(self, totals: np.ndarray) -> np.ndarray:
-        return totals[:, 0] + 100.0 * (totals[:, 1] > 0.5) * (totals[:, 0] > 3.7)
-
-
 PROBLEMS = {
     "sixteen": Problem("Either side of sixteen normals", AnyOfSixteen),
-    "sixteen turned": Problem("Either side of sixteen normals, turned", partial(AnyOfSixteen, turned=True)),
     "four": Problem("Four channels", partial(Channels, width=4)),
     "speeds": Problem("Eight channels of unequal speed", UnequalSpeeds),
     "many": Problem("24 channels, turned", partial(Channels, width=24, turned=True)),
     "spike": Problem("Hidden spike", Spike),
-    "three faults": Problem("Three hidden faults", ThreeFaults),
-    "late fault": Problem("A fault beside the known mode", LateFault),
 }

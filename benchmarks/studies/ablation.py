@@ -17,7 +17,7 @@ from benchmarks.harness.tables import Summary, publish, table
 from benchmarks.problems.by_name import PROBLEMS, maker_of, truth_of
 from benchmarks.problems.grids import FALLS
 
-EPISODES = {FALLS: 5_000, "thermostat": 5_000, "running": 5_000, "held": 3_000, "sixteen turned": 40_000}
+EPISODES = {FALLS: 5_000, "thermostat": 5_000, "running": 5_000, "held": 3_000}  # the others get 10,000
 WITHOUT_A_TABLE = {"specialist": False}
 
 
@@ -163,13 +163,6 @@ MECHANISMS = {
         "Modes not seen at low levels",
         ("sixteen", "twelve", "many"),
         {"proposals.modes.fit.trial_directions": _no_directions},
-    ),
-    "residual directions": Mechanism(
-        "Residuals among the trials",
-        "Such modes off the axes",
-        ("sixteen turned",),
-        {"proposals.modes.trials._residuals": _no_directions},
-        n_seeds=24,
     ),
     "traits": Mechanism(
         "Traits of a mode", "Modes of unlike speed", ("speeds",), {"proposals.modes.fit._traits": _no_traits}

@@ -104,8 +104,7 @@ def fit_map(update: Update, old: ModeMap | None) -> tuple[ModeMap, Assigned] | N
 
     # 3. The trials.
     batch = update.buffer.data.last(len(update.record.batches[-1].scores))
-    influential = _influential(update, batch, scales)
-    trials = trial_directions(clusters.directions, influential, points.vectors, weights, update.rng)
+    trials = trial_directions(clusters.directions, _influential(update, batch, scales), update.rng)
     directions = np.vstack([clusters.directions, trials])
     failures_are_plenty = len(elites.of_levels) == 1 and level >= update.schedule.threshold
 
