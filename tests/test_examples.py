@@ -109,7 +109,7 @@ def test_page_runs(page, tmp_path, monkeypatch):
     learn, results = RareEventAlgorithm.learn, []
 
     def learn_briefly(model, *args, **kwargs):
-        most = sized(3_000, 6_000) if page.name == "failures.md" else 300  # that page needs failures to show
+        most = {"failures.md": sized(3_000, 6_000), "README.md": 1_000}.get(page.name, 300)  # those two need failures
         kwargs["total_episodes"] = min(most, kwargs.get("total_episodes", most))
         results.append(learn(model, *args, **kwargs).estimate())
         return model
