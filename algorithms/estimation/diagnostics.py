@@ -8,7 +8,7 @@ from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.record import Record, Terms
 from algorithms.estimation.weights import Mean, log_sum, pooled_mean
 
-SUGGESTED_GAIN = 1.3  # that gain is a lower bound; on the pendulum 1.7 stands for about 4
+SUGGESTED_GAIN = 1.3  # from choosing starts. It is a lower bound: on the pendulum 1.7 stands for about 4
 MIN_FAILURES = 30  # below this no standard error means much
 MIN_EFFECTIVE_SIZE = 200.0  # below this the standard error of skewed weights is a guess
 MAX_PARETO_K = 0.7  # beyond this a mean converges too slowly to trust

@@ -29,7 +29,7 @@ def upgrade(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) ->
     if buffer := groups.get("buffer"):
         buffer["defensive_finds"] = buffer.pop("scouted")
         buffer["initial_log_weights"] = buffer.pop("opening_log_weights")
-    # It trained on the run's own record.
-    sizes = groups["record"]["batches"][:, 0].astype(np.intp)
-    groups["training"] = {name: groups["record"][name] for name in ("scores", "log_weights")}
+    # It trained on the run's own record, if it trained at all.
+    sizes = groups["record"]["batches"][: 0 if header["algorithm"] == "MonteCarlo" else None, 0].astype(np.intp)
+    groups["training"] = {name: groups["record"][name][: sizes.sum()] for name in ("scores", "log_weights")}
     groups["training"] |= {"sizes": sizes, "counts": np.array([len(sizes), sizes.sum()])}

@@ -198,6 +198,7 @@ def test_files_of_version_2_open_whole_replay_and_resume(name, tmp_path):
     read = json.loads(path.with_suffix(".json").read_text())
     assert Run.load(path).format_version == 2
     model = algorithm.load(path, env=make)
+    assert model.training_record.n_episodes == model.adaptive * read["estimate"]["n_episodes"]
     for run in (Run.load(path), model):
         found = run.estimate().to_dict()
         for field in read["estimate"].keys() - {"warnings", "reliable"}:
