@@ -7,6 +7,7 @@ import torch as th
 from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
+from algorithms.proposals.mixture import Role
 from algorithms.proposals.tilt import tilt_samplers
 from benchmarks.problems.suite import PROBLEMS
 from tests.problems import (
@@ -79,7 +80,7 @@ def test_options(algorithm, options, discrete):
     assert_learned(model, truth)
     episodes, rollouts = drawn(model, 2_000)
     if options.get("defensive"):
-        nominal_share = model.plan.counts[model.settings.n_proposals] / 2_000
+        nominal_share = model.plan.counts[model.plan.mixture.roles == Role.DEFENSIVE][0] / 2_000
         assert 0.3 < nominal_share <= 0.5 and rollouts.log_weights.max() <= -np.log(nominal_share)
     if options.get("n_proposals"):
         log_ratios = [sampler.log_ratios(episodes, None) for sampler in tilt_samplers(model.policy)]

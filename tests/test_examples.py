@@ -143,10 +143,10 @@ def test_the_index_leads_to_every_page():
 
 
 def test_the_manuals_toy_family_joins_by_itself_and_is_weighed_rightly():
-    *definitions, _ = python_blocks(ROOT / "docs" / "methods" / "architecture.md")[0].strip().splitlines()
-    assert len(definitions) < 40
+    definitions = python_blocks(ROOT / "docs" / "methods" / "architecture.md")[0]
+    assert len(definitions.splitlines()) < 40
     namespace = {"__name__": "page"}
-    exec("\n".join(definitions), namespace)
+    exec(definitions, namespace)
     env = short_walk(lower_threshold=30)
     model = PGAIS(namespace["ShiftPolicy"], env, seed=0, gradient_steps=1).learn(total_episodes=2_000)
     model = PGAIS.load(saved(model), env)
