@@ -109,10 +109,12 @@ def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95) ->
 
 def reweigh(record: Record, equal: bool) -> None:
     """Another weighting of the same episodes may hide a fault that the first has shown, so its warnings stay."""
-    changes = equal != record.equal_weighting and record.batches
-    shown = estimate_from(record, "").warnings if changes else ()
-    lasting = {doubt.warning for doubt in lasting_doubts(record)} if changes else set()
+    if equal == record.equal_weighting or not record.batches:
+        record.equal_weighting = equal
+        return
+    shown = estimate_from(record, "").warnings
+    lasting = {doubt.warning for doubt in lasting_doubts(record)}
     record.equal_weighting = equal
-    for warning in shown:
-        if warning not in estimate_from(record, "").warnings:
-            record.doubt(Doubt(warning, warning in lasting, until_episodes=OVERRULING_GROWTH * record.n_episodes))
+    still_shown = estimate_from(record, "").warnings
+    until = OVERRULING_GROWTH * record.n_episodes
+    record.doubt(*(Doubt(one, one in lasting, until_episodes=until) for one in shown if one not in still_shown))

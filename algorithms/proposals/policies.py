@@ -174,9 +174,11 @@ class TiltedPolicy(BasePolicy):
     ) -> np.ndarray:
         channel = self.form.channel
         states = np.hstack([held, channel.with_memories(states, np.zeros((len(states), sum(channel))))])
-        samplers: list[Any] = tilt_samplers(self)
+        samplers: list[Any]
         if self.adapted and not deterministic:
             samplers = [one.sampler for one in self.mixture(Stage(Settings())).components if one.role == Role.MAIN]
+        else:
+            samplers = tilt_samplers(self)
         candidates = [self._draws(sampler, states, log_probs, deterministic) for sampler in samplers]
         return np.array(candidates)[members, np.arange(len(states))]
 

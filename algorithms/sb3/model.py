@@ -85,7 +85,6 @@ class Model(HoldsRun, BaseAlgorithm):
         self.n_envs = 1
         self.episodes_started = 0
         self.reset_seeds = ResetSeeds()
-        self.training_record = TrainingRecord()
         self.mean_length = 1.0
         self.nominal: Any = None  # as the user described it
         self._owed: dict[str, Order] = {}  # by who owes it
