@@ -6,7 +6,14 @@ from rare_gym.common import former_paths as _former_paths
 from rare_gym.envs.batchable import BatchableEnv
 from rare_gym.envs.limit_state import LimitState
 from rare_gym.nominal.correlated import Correlated
-from rare_gym.wrapping.disturbances import ActionNoise, ActionSlip, Disturbance, InitialState, ObservationNoise
+from rare_gym.wrapping.disturbances import (
+    ActionNoise,
+    ActionSlip,
+    Disturbance,
+    InitialState,
+    ObservationNoise,
+    SimulatorNoise,
+)
 from rare_gym.wrapping.trajectory import Trajectory
 from rare_gym.wrapping.wrapper import AdversarialWrapper
 
@@ -22,6 +29,7 @@ __all__ = [
     "LimitState",
     "ObservationNoise",
     "ProblemReport",
+    "SimulatorNoise",
     "Trajectory",
     "check_problem",
 ]

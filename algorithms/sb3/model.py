@@ -47,6 +47,7 @@ from algorithms.training.record import TrainingRecord
 from algorithms.training.settings import Settings
 from rare_gym.common.crashes import exit_as_crash
 from rare_gym.common.validation import count, one_of, positive
+from rare_gym.wrapping.audit import topic_of
 from rare_gym.wrapping.channel import NO_CHANNEL
 
 
@@ -198,7 +199,8 @@ class Model(HoldsRun, BaseAlgorithm):
         return Run(self.algorithm_name, identity, self.arguments.plain, self.run.tuning)
 
     def _note_findings(self, record: Record) -> None:
-        record.notes = tuple(dict.fromkeys([*record.notes, *self._require_runner().findings()]))
+        notes = *record.notes, *self._require_runner().findings()
+        record.notes = tuple({topic_of(note): note for note in notes}.values())
 
     def _count_recorded(self) -> None:
         self.num_timesteps = self.record.n_steps

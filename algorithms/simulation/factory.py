@@ -11,6 +11,7 @@ import gymnasium as gym
 
 from rare_gym.common.attributes import layers
 from rare_gym.common.crashes import CRASHES, as_crash
+from rare_gym.serving.survey import Survey, made_with
 
 
 class PinnedFactory:
@@ -62,13 +63,19 @@ class EnvMaker:
     def __init__(self, function: Callable[[], Any]) -> None:
         self.factory = PinnedFactory(function)
         self.open: list[Any] = []
+        self._surveys: list[Survey] = []
 
     def __call__(self) -> Any:
         held = self.factory.values()
-        env = self.factory()
+        env = made_with(self._surveys, self.factory)
         if not any(layer is value for layer in layers(env) for value in held):
             self.open.append(env)
         return env
+
+    @property
+    def portable(self) -> Callable[[], Any]:
+        """What makes the same in another process."""
+        return partial(made_with, self._surveys, self.factory.function) if self._surveys else self.factory.function
 
     def release(self, env: Any) -> None:
         self.open = [other for other in self.open if other is not env]

@@ -114,7 +114,7 @@ def _open_plain(first: gym.Env, make_env: EnvMaker | None, n_envs: int | None) -
 
     # EzPickle rebuilds from constructor arguments, and would drop whatever the user changed since.
     copyable = not any(isinstance(layer, gym.utils.EzPickle) for layer in layers(first))
-    portable = make_env.factory.function if make_env else first if copyable else None
+    portable = make_env.portable if make_env else first if copyable else None
     spaces = first.observation_space, first.action_space
     return OpenedEnv(simulator, *spaces, n_viewed, make_view, Wrappers.of(first), first, portable, maker=make_env)
 

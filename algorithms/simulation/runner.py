@@ -20,7 +20,7 @@ from algorithms.simulation.ties import settle_ties
 from algorithms.simulation.workers import RaySource
 from rare_gym.common.crashes import exit_as_crash
 from rare_gym.envs.batchable import ROWS_MIX
-from rare_gym.wrapping.audit import AUDIT, findings_of
+from rare_gym.wrapping.audit import AUDIT, findings_of, topic_of
 
 UNCHECKED = (
     "The same seed and disturbances gave different episodes: the simulator ignores its seed, has noise of its own, or "
@@ -164,7 +164,7 @@ class Runner:
         audits = self.problem.env.audits() + self._source.audits()
         found = findings_of(audits, self.problem.identity.threshold)
         for finding in found:
-            self._notices.say(finding, finding)
+            self._notices.say(topic_of(finding), finding)
         return found
 
     def close(self) -> None:

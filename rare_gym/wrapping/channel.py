@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from rare_gym.common.interface import NUMBERS, without_tensor
-from rare_gym.wrapping.disturbances import Disturbance, is_held, overrides
+from rare_gym.wrapping.disturbances import Disturbance, SiteDraws, is_held, overrides
 from rare_gym.wrapping.memory import MEMORY_SIZE
 
 REPORT = "rare_gym_control"  # in a step's info
@@ -42,7 +42,7 @@ def channel_of(disturbances: list[Disturbance], space: spaces.Space, remembers: 
     changing = [one for one in disturbances if not is_held(one)]
     if not (isinstance(space, CONTROL_SPACES) and changing):
         return NO_CHANNEL
-    if any(overrides(one, "disturb_environment") for one in changing):
+    if any(isinstance(one, SiteDraws) or overrides(one, "disturb_environment") for one in changing):
         return NO_CHANNEL
     return ControlChannel(math.prod(space.shape or ()), MEMORY_SIZE * remembers)
 

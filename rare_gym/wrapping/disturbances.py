@@ -7,14 +7,18 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from scipy import stats
 
 from rare_gym.common.flat import action_bounds, flatten_observations, observation_size, shape_actions
 from rare_gym.common.interface import ProblemError, copied, without_tensor
 from rare_gym.common.labels import are_names
-from rare_gym.common.validation import fraction
+from rare_gym.common.validation import count, fraction
 from rare_gym.nominal import families
+from rare_gym.serving.account import name_of
+from rare_gym.serving.generator import Site
 
 Name = str | Sequence[str] | None
+STANDARD_NORMAL = stats.norm()
 
 
 class Disturbance:
@@ -184,3 +188,32 @@ class ActionSlip(Disturbance):
             return action
         control = self._controls[value - 1]
         return control.copy() if control.ndim else int(control)
+
+
+class SimulatorNoise(Disturbance):
+    """Whatever the environment draws from its `np_random`, in `reset` and in `step`.
+
+    Each value that it draws gets a coordinate: a standard normal, sent through the inverse distribution function of
+    the call. The wrapper finds them by running a few episodes as it is made. A draw without a coordinate is an
+    ordinary one, so the distribution is always the simulator's own.
+
+    :param survey_episodes: the most episodes in which to look for draws. Raise it for those that are seldom made.
+    :param max_draws: the most values that are served in a reset, and in a step.
+    """
+
+    def __init__(self, survey_episodes: int = 12, max_draws: int = 256) -> None:
+        super().__init__(STANDARD_NORMAL)
+        self.survey_episodes = count("survey_episodes", survey_episodes)
+        self.max_draws = count("max_draws", max_draws)
+
+
+class SiteDraws(Disturbance):
+    """The normals for the draws that one line makes, in a reset or in a step."""
+
+    def __init__(self, site: Site, size: int, at_reset: bool) -> None:
+        super().__init__(STANDARD_NORMAL, at_reset, name_of(site) + ", at reset" * at_reset)
+        self.site = site
+        self.size = size
+
+    def describe(self, env: gym.Env) -> tuple[Any, tuple[int, ...]]:
+        return self.distribution, (self.size,)

@@ -14,13 +14,14 @@ from rare_gym.nominal.families import INDICES
 from rare_gym.nominal.fixed import FixedNominal, box_parts, checked_probabilities, own_shape
 from rare_gym.nominal.mistakes import SAMPLES
 from rare_gym.nominal.words import in_words
-from rare_gym.wrapping.disturbances import Disturbance, is_held
+from rare_gym.wrapping.disturbances import Disturbance, SiteDraws, is_held
 
 
 class JointDisturbance:
     """Discrete or MultiDiscrete when every value is an index; otherwise one flat Box, with indices as floats.
 
     :ivar names: of the action's coordinates.
+    :ivar is_served: which of them are the simulator's own draws. Those of a reset are used up there, and not held.
     :ivar sources: each disturbance's name, and how it is drawn, in words.
     """
 
@@ -50,8 +51,10 @@ class JointDisturbance:
             self.sources += ((title, _how_drawn(disturbance, distribution, is_index=shape is None)),)
 
         self.once_per_episode = np.zeros(len(bounds), dtype=bool)
+        self.is_served = np.zeros(len(bounds), dtype=bool)
         for disturbance, (columns, _) in zip(disturbances, self._slots, strict=True):
             self.once_per_episode[columns] = is_held(disturbance)
+            self.is_served[columns] = isinstance(disturbance, SiteDraws)
 
         if len(vectors) < len(disturbances):
             low, high = np.array(bounds).T
@@ -89,8 +92,10 @@ def _title(disturbance: Disturbance) -> str:
 
 
 def _how_drawn(disturbance: Disturbance, distribution: Any, is_index: bool) -> str:
-    kind = "an index with the chances " if is_index else ""
-    return f"{kind}{in_words(distribution)}, {'once an episode' if is_held(disturbance) else 'at each step'}"
+    when = "once an episode" if is_held(disturbance) else "at each step"
+    if isinstance(disturbance, SiteDraws):
+        return f"as the simulator draws there, up to {disturbance.size} {when}; recorded as standard normals"
+    return f"{'an index with the chances ' if is_index else ''}{in_words(distribution)}, {when}"
 
 
 def _names(disturbance: Disturbance, title: str, shape: tuple[int, ...]) -> Sequence[str]:

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from rare_gym.common.flat import flatten_observations, observation_size
 from rare_gym.common.interface import as_number, checked_reset, copied, refuse_old_gym
 from rare_gym.common.labels import Account, names_given
 from rare_gym.common.validation import count, finite, one_of
+from rare_gym.nominal.fixed import FixedNominal
 from rare_gym.nominal.words import in_words
 from rare_gym.wrapping.audit import Audit
 from rare_gym.wrapping.channel import REPORT, channel_of
@@ -25,6 +26,7 @@ from rare_gym.wrapping.history import Past
 from rare_gym.wrapping.hooks import EnvironmentHooks
 from rare_gym.wrapping.joint import JointDisturbance
 from rare_gym.wrapping.memory import memory_of
+from rare_gym.wrapping.own_draws import serving_for
 from rare_gym.wrapping.risk_checks import InnerWrapperCheck
 from rare_gym.wrapping.scoring import Risk, Score, scoring_for
 from rare_gym.wrapping.sharing import unshared
@@ -51,7 +53,7 @@ class AdversarialWrapper(gym.Wrapper):
 
     :param controller: a function of the observation, an SB3 model, a torch module, or an object with `reset()` and
         `__call__(obs)`, `act(obs)` or `predict(obs)`. It sees the disturbed observation.
-    :param disturbance: a `Disturbance`, or several, applied in order.
+    :param disturbance: a `Disturbance`, or several, applied in order. `SimulatorNoise()` is the simulator's own.
     :param risk: `risk(obs, reward, terminated, info)`, called after each step with the true observation.
     :param threshold: an episode fails when its score is above this.
     :param reduce: how the steps' risks make the score: "max", "sum" or "last".
@@ -93,10 +95,18 @@ class AdversarialWrapper(gym.Wrapper):
         self.horizon = None if horizon is None else count("horizon", horizon)
         one_of("vectorized", vectorized, (False, True))
         self._controller = Controller(controller, env, vec_normalize, any(map(_may_reshape, self._given)), vectorized)
-        self._disturbances = [unshared(item, self) for item in self._given]
-        self._joint = JointDisturbance(self._disturbances, env)
-        self._hooks = EnvironmentHooks(self._disturbances, env)
         self._inner_wrappers = InnerWrapperCheck(env, self._scoring.risk, every_step_counts=reduce != "last")
+        disturbances = [unshared(item, self) for item in self._given]
+        self._serving = serving_for(disturbances, env)
+        self._take_on(disturbances)
+        if self._serving is not None:
+            self._take_on(self._serving.with_draws_found(disturbances, self._nominal_episode))
+
+    def _take_on(self, disturbances: list[Disturbance]) -> None:
+        env = self.env
+        self._disturbances = disturbances
+        self._joint = JointDisturbance(disturbances, env)
+        self._hooks = EnvironmentHooks(disturbances, env)
         self._stateful = [item for item in self._disturbances if overrides(item, "reset")]
         remembers = self._controller.remembers or bool(self._stateful)
         self.control_channel = channel_of(self._disturbances, env.action_space, remembers)
@@ -105,7 +115,7 @@ class AdversarialWrapper(gym.Wrapper):
         self._true_space = env.observation_space
         self._true_is_box = isinstance(self._true_space, spaces.Box)
         self.once_per_episode = self._joint.once_per_episode  # of the action's coordinates
-        self._held_columns = np.flatnonzero(self.once_per_episode)
+        self._held_columns = np.flatnonzero(self.once_per_episode & ~self._joint.is_served)
         self._true_size = observation_size(self._true_space)
         self._size = self._true_size + len(self._held_columns) + self._scoring.columns.size + 2
         self.observation_space = spaces.Box(-np.inf, np.inf, (self._size,), np.float64)
@@ -114,6 +124,16 @@ class AdversarialWrapper(gym.Wrapper):
         self.disturbance_names = self._joint.names
         self._owes = False
         self._begun: BegunStep | None = None
+
+    def _nominal_episode(self, seed: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Its observations. A subclass is not whole yet, so its methods are left out."""
+        nominal = FixedNominal(self.nominal, self.action_space)
+        yield AdversarialWrapper.reset(self, seed=seed)[0]
+        ended = False
+        while not ended:
+            observation, _, *ends, _ = AdversarialWrapper.step(self, nominal.actions(nominal.sample(1, rng))[0])
+            ended = any(ends)
+            yield observation
 
     @cached_property
     def observation_names(self) -> tuple[str, ...]:
@@ -134,26 +154,40 @@ class AdversarialWrapper(gym.Wrapper):
     @property
     def problem_audit(self) -> Audit:
         findings = *self._hooks.findings, self._inner_wrappers.finding
-        return Audit(tuple(filter(None, findings)), self._scoring.highest_start)
+        audit = Audit(tuple(filter(None, findings)), self._scoring.highest_start)
+        return audit if self._serving is None else self._serving.added_to(audit)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
-        observation, info = checked_reset(self.env, seed=seed, options=options)
-        self._true_observation = copied(observation)
-        self._controller.reset()
-        self._hooks.reset(self.env)
-        self._start_info = info
+        serving = self._serving
+        if serving is None:
+            observation, info = checked_reset(self.env, seed=seed, options=options)
+        else:
+            observation, info = serving.reset(seed, options)
+        if serving is None or not serving.waits:
+            self._reset_parts()
+        self._begin_at(observation, info)
         self._steps = 0
         self._begun = None
-        self._scoring.begin(self._true_observation)
         self._owes = False
         self._held = np.zeros(len(self._held_columns))
         return self._observe(), info
+
+    def _reset_parts(self) -> None:
+        self._controller.reset()
+        self._hooks.reset(self.env)
+
+    def _begin_at(self, observation: Any, info: Any) -> None:
+        self._true_observation = copied(observation)
+        self._start_info = info
+        self._scoring.begin(self._true_observation)
 
     def _begin_step(self, action: Any) -> BegunStep:
         """All that comes before the controller, for `batching` too. The next `step` goes on from here."""
         pairs = list(zip(self._disturbances, self._joint.split(self._hold(action)), strict=True))
         if not self._steps:
             self._start(pairs)
+        if self._serving is not None:
+            self._serving.offer(pairs)
         seen = copied(self._true_observation)
         for index, (disturbance, value) in enumerate(pairs):
             self._hooks.before_step(self.env, index, value, self._steps)
@@ -162,10 +196,11 @@ class AdversarialWrapper(gym.Wrapper):
         return self._begun
 
     def _start(self, pairs: list[tuple[Disturbance, Any]]) -> None:
+        if self._serving is not None and self._serving.waits:
+            self._begin_at(*self._serving.reset_with(pairs))
+            self._reset_parts()
         if (observation := self._hooks.start(self.env, pairs)) is not None:
-            self._true_observation = observation
-            self._start_info = {}  # that of reset is of another start
-            self._scoring.begin(observation)
+            self._begin_at(observation, {})  # the info of reset is of another start
         self._scoring.start(self._true_observation, self._start_info)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
