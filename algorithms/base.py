@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from algorithms.detours import take_detour
 from algorithms.estimation import doubts
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from, inherit
@@ -49,12 +50,16 @@ class RareEventAlgorithm(Model):
 
     def _iterate(self, budget: Budget) -> Episodes:
         """One turn of the paper's algorithms 1 and 2, which differ only in `train`. `learn` repeats it."""
+        if self.adaptive and (uncounted := take_detour(self, budget)) is not None:
+            return uncounted
         n_episodes = budget.next_batch(self._batch_size(), self.schedule.is_brisk(self.training_record))
         episodes, weighed, batch = self._draw_batch(n_episodes, RUN)
         self._record_in_run(episodes, batch)
         self._current_progress_remaining = 1 - budget.progress()
         if self.adaptive and self.policy.can_learn_from(weighed.mixture) and not self._is_common():
             self._learn_from(episodes, weighed, self._may_skip(budget))
+            if self._may_climb():
+                self.climb.begin_if_stalled(self.record, self.schedule, episodes, budget.progress(), self.rng)
         return episodes
 
     def _draw_batch(self, n_episodes: int, debtor: str = FRESH) -> Sample:
@@ -112,15 +117,18 @@ class RareEventAlgorithm(Model):
         stage = self.stage._replace(n_starts=self._require_runner().rules.n_starts)
         return Lesson(self.policy, self.rollout_buffer, self.schedule, self.training_record, self.settings, stage, rng)
 
-    def _new_order(self, n_episodes: int) -> Order:
-        runner = self._require_runner()
-        stage = Stage(
+    def _new_stage(self) -> Stage:
+        return Stage(
             self.settings,
             mean_length=1.0 if self.policy.form.is_all_held else self.mean_length,
             exploring=self.adaptive and (bool(self.policy.adapted) or not self._is_common()),
             stalled=self.schedule.stalled > 0,
-            n_starts=runner.rules.n_starts,
+            n_starts=self._require_runner().rules.n_starts,
         )
+
+    def _new_order(self, n_episodes: int) -> Order:
+        runner = self._require_runner()
+        stage = self._new_stage()
         n_seeds = stage.n_starts if stage.n_starts > 1 and self.policy.mixture(stage).starts is not None else 1
         entropy = self.arguments.seed
         sizes, seeds = self.reset_seeds.in_waves(entropy, runner.problem.env.simulator, n_episodes, n_seeds)
@@ -136,6 +144,11 @@ class RareEventAlgorithm(Model):
         """Also true before the first batch, which is therefore the nominal's alone."""
         record = self.record
         return bool(record.is_nominal.all()) and record.n_failures >= COMMON_EVENT * record.n_episodes
+
+    def _may_climb(self) -> bool:
+        """A family that needs every batch explores by itself, and would be misled by a chain's episodes."""
+        is_on = self.settings.climb and self.settings.level_rule == "weighted" and self.climb.population is None
+        return is_on and not any(one.needs_every_batch for one in self.policy.families)
 
     def _may_skip(self, budget: Budget) -> bool:
         """Never where the user has set the episodes between two updates."""

@@ -9,6 +9,7 @@ from algorithms.estimation.record import Record, Terms
 from algorithms.estimation.weights import Mean, log_sum, pooled_mean
 
 SUGGESTED_GAIN = 1.3  # from choosing starts. It is a lower bound: on the pendulum 1.7 stands for about 4
+POOR_EFFICIENCY = 0.05  # the effective share of the episodes
 MIN_FAILURES = 30  # below this no standard error means much
 MIN_EFFECTIVE_SIZE = 200.0  # below this the standard error of skewed weights is a guess
 MAX_PARETO_K = 0.7  # beyond this a mean converges too slowly to trust
@@ -57,11 +58,14 @@ def diagnose(record: Record, mean: Mean, terms: Terms, pareto_k: float, undecide
     return [warning for warning in found if warning]
 
 
-def suggest(record: Record) -> tuple[str, ...]:
+def suggest(record: Record, mean: Mean, reliable: bool) -> tuple[str, ...]:
+    """The simulator's luck is named only where the run has suffered."""
+    suffered = not reliable or mean.effective_size < POOR_EFFICIENCY * record.n_episodes
+    notes = (*record.notes, record.luck) if record.luck and suffered else record.notes
     if record.gain_from_starts < SUGGESTED_GAIN:
-        return record.notes
+        return notes
     return (
-        *record.notes,
+        *notes,
         "The random start explains much of the variance: if it were chosen, an episode could be worth at least "
         f"{record.gain_from_starts:.1f}. Where a reset is cheap, pass start_candidates=16 (--start-candidates 16).",
     )

@@ -12,7 +12,7 @@ from rare_gym.common.validation import fraction
 class Estimate:
     """A failure probability, its uncertainty, and whether to trust both.
 
-    `n_episodes`, `n_steps` and `n_failures` count everything simulated, learning included.
+    `n_episodes` and `n_steps` count all that the budget paid for, and `n_failures` those of every batch.
     `standard_error` is infinite when no failure counts, and `pareto_k` is NaN when the weights have no tail.
     With `on_error="bound"`, `n_undecided` episodes raised or scored NaN. They count as failures, and make up
     `undecided_probability` of `probability`; the interval's lower end leaves them out.

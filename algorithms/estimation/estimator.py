@@ -78,6 +78,7 @@ def inherit(record: Record, earlier: Record, probed: bool) -> None:
     """
     record.doubt(*lasting_doubts(earlier))
     record.notes = earlier.notes
+    record.luck = earlier.luck
     record.n_owed = earlier.n_owed
     record.unfound_probability = earlier.unfound_probability
     record.problem_changed |= earlier.problem_changed and not probed
@@ -92,7 +93,7 @@ def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95) ->
         probability=probability,
         standard_error=mean.standard_error,
         interval=interval_of(record, mean, confidence),
-        n_episodes=record.n_episodes,
+        n_episodes=record.n_spent,
         n_steps=record.n_steps,
         n_failures=record.n_failures,
         effective_sample_size=mean.effective_size,
@@ -103,7 +104,7 @@ def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95) ->
         confidence=confidence,
         n_undecided=record.n_undecided,
         undecided_probability=probability * max(undecided_share, 0.0),
-        suggestions=suggest(record),
+        suggestions=suggest(record, mean, not warnings),
     )
 
 

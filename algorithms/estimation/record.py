@@ -50,6 +50,9 @@ class Record:
         self.doubts: tuple[Doubt, ...] = ()
         self.notes: tuple[str, ...] = ()  # signs that the problem is not the one that was meant
         self.n_owed = 0  # episodes of a batch that was begun and not finished; the next batch must be that one
+        self.luck = ""  # how much the worst episodes owe to the simulator's own randomness, if much
+        self.next_look = 0  # at that luck, in episodes
+        self.n_uncounted = self.n_uncounted_steps = 0  # simulated too, but not drawn from a mixture
         self.batches: list[Batch] = []
         self._summaries = np.empty(0, SUMMARY)
 
@@ -119,6 +122,11 @@ class Record:
         return int(self.sizes.sum())
 
     @property
+    def n_spent(self) -> int:
+        """The episodes that the run has cost."""
+        return self.n_episodes + self.n_uncounted
+
+    @property
     def n_failures(self) -> int:
         return int(self.failure_counts.sum())
 
@@ -128,7 +136,7 @@ class Record:
 
     @property
     def n_steps(self) -> int:
-        return int(self._summaries["n_steps"].sum())
+        return int(self._summaries["n_steps"].sum()) + self.n_uncounted_steps
 
     @property
     def arrived(self) -> np.ndarray:
@@ -189,6 +197,8 @@ class Record:
             "unfound_probability": np.array(self.unfound_probability),
             "gain_from_starts": np.array(self.gain_from_starts),
             "n_owed": np.array(self.n_owed),
+            "uncounted": np.array([self.n_uncounted, self.n_uncounted_steps, self.next_look]),
+            "luck": np.array(self.luck),
             "notes": np.array(self.notes, dtype=str),
         } | doubts.to_arrays(self.doubts)
 
@@ -212,5 +222,7 @@ class Record:
         self.unfound_probability = float(arrays["unfound_probability"])
         self.gain_from_starts = float(arrays["gain_from_starts"])
         self.n_owed = int(arrays["n_owed"])
+        self.n_uncounted, self.n_uncounted_steps, self.next_look = map(int, arrays["uncounted"])
+        self.luck = str(arrays["luck"])
         self.notes = tuple(map(str, arrays["notes"]))
         self.doubts = doubts.from_arrays(arrays)

@@ -7,6 +7,7 @@ from algorithms.proposals.interface import Family
 from algorithms.proposals.modes import ModesFamily
 from algorithms.proposals.tabular import TabularFamily
 from algorithms.proposals.tilt import TiltFamily
+from algorithms.proposals.twist import TwistFamily
 
 FAMILIES: tuple[type[Family], ...] = (
     InitialStateFamily,
@@ -14,5 +15,6 @@ FAMILIES: tuple[type[Family], ...] = (
     ControlsFamily,
     DefensiveFamily,
     ModesFamily,
+    TwistFamily,
     TabularFamily,
 )

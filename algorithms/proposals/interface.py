@@ -19,7 +19,6 @@ class Family(nn.Module, ABC):
     """
 
     name: ClassVar[str]  # of the policy's attribute, and so in saved files
-    needs_every_batch: ClassVar[bool] = False  # then no update is skipped
 
     def __init__(self, policy: Any, seed: int) -> None:
         super().__init__()
@@ -28,6 +27,11 @@ class Family(nn.Module, ABC):
     def suits(cls, policy: Any) -> bool:
         """Whether it has anything to offer for the problem that `policy.form` describes."""
         return True
+
+    @property
+    def needs_every_batch(self) -> bool:
+        """Then no update is skipped."""
+        return False
 
     @abstractmethod
     def join(self, mixture: Mixture, policy: Any, stage: Stage) -> Mixture:

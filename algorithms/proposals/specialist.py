@@ -21,7 +21,7 @@ EXPLORER_SHARE = 0.2  # more would cost effective episodes
 
 
 class Specialist(Family):
-    """It takes a share of the tilt's episodes, by how well each would have drawn elites that it had not seen.
+    """It takes a share of the earlier families' episodes, by how well each would have drawn elites it had not seen.
 
     :ivar fitted: arrays whose sizes may change as it learns. They are saved with the parameters.
     """
@@ -41,11 +41,11 @@ class Specialist(Family):
         if not (policy.adapted or stage.exploring) or not (samplers := self.samplers(policy, stage)):
             return mixture
         proposal, *explorers = samplers
-        total = mixture.shares[mixture.roles == Role.MAIN].sum()
+        total = mixture.shares[mixture.roles <= Role.LEARNED].sum()
         left = 1 - EXPLORER_SHARE * len(explorers)
         share = float(self.share)
         others = [
-            one._replace(share=one.share * left * (1 - share)) if one.role == Role.MAIN else one
+            one._replace(share=one.share * left * (1 - share)) if one.role <= Role.LEARNED else one
             for one in mixture.components
         ]
         own = [Component(proposal, total * (left * share), Role.LEARNED, self.name)]
@@ -55,18 +55,18 @@ class Specialist(Family):
     def observe(self, lesson: Lesson, batch: WeighedBatch) -> Findings | None:
         """Move the share s towards the one that would have given the batch's elites the least second moment:
 
-        sum over elites of  w / ((1 - s) r_tilt + s r_own),    with r = q / p.
+        sum over elites of  w / ((1 - s) r_earlier + s r_own),    with r = q / p.
         """
         mixture = batch.mixture
         elite = batch.rollouts.scores > lesson.schedule.level
         own = np.flatnonzero([one.family == self.name for one in mixture.components])
         if lesson.has_level and len(own) and elite.any():
-            main = mixture.roles == Role.MAIN
+            earlier = slice(own[0])
             log_ratios = batch.log_ratios[:, elite]
-            log_shares = np.log(mixture.shares[main] / mixture.shares[main].sum())
-            of_tilt = log_sum(log_ratios[main] + log_shares[:, None], axis=0)
+            log_shares = np.log(mixture.shares[earlier] / mixture.shares[earlier].sum())
+            of_earlier = log_sum(log_ratios[earlier] + log_shares[:, None], axis=0)
             shares = SHARES_TRIED[:, None]
-            mixed = np.logaddexp(np.log1p(-shares) + of_tilt, np.log(shares) + log_ratios[own[0]])
+            mixed = np.logaddexp(np.log1p(-shares) + of_earlier, np.log(shares) + log_ratios[own[0]])
             best = SHARES_TRIED[log_sum(batch.rollouts.log_weights[elite] - mixed, axis=1).argmin()]
             self.share += SHARE_STEP * (best - self.share)
         return None

@@ -177,7 +177,7 @@ class Run:
         problem = {
             "Algorithm": self.algorithm,
             "Seed": self.settings.get("seed"),
-            "Episodes": self.record.n_episodes,
+            "Episodes": self.record.n_spent,
             "Environment": recipe["env"] or "given as a Python object",
             "Keywords": ", ".join(f"{name}={value!r}" for name, value in recipe["kwargs"].items()) or "none",
             "Threshold": self.identity.threshold,
@@ -204,7 +204,7 @@ class Run:
             file.write(page.encode(errors="replace"))
 
     def __repr__(self) -> str:
-        return f"Run({self.algorithm}, {self.record.n_episodes:,} episodes, threshold {self.identity.threshold:g})"
+        return f"Run({self.algorithm}, {self.record.n_spent:,} episodes, threshold {self.identity.threshold:g})"
 
     def _require_record(self) -> Record:
         if not self.record.batches:

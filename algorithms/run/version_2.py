@@ -21,6 +21,7 @@ def upgrade(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) ->
     if header["stop_reason"] == "error":
         found.append(doubts.NOT_KEPT)
     groups["record"] |= doubts.to_arrays(tuple(found)) | {"n_owed": np.array(0), "notes": np.empty(0, dtype=str)}
+    groups["record"] |= {"uncounted": np.zeros(3, dtype=int), "luck": np.array("")}
     seeds_each = max(START_CANDIDATES, arguments.get("start_candidates") or 1)
     header["seeds"] = {"floor": FIRST_SEEDS + seeds_each * header["counters"]["episodes_started"]}
     header["owed"] = {}

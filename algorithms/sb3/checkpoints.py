@@ -32,6 +32,7 @@ class Checkpoint:
     owed: dict[str, Order]
     schedule: dict[str, np.ndarray]
     training: dict[str, np.ndarray]
+    climb: dict[str, np.ndarray] | None
     buffer: dict[str, np.ndarray] | None
     nominal: Any  # None if it could not be kept
     data: dict[str, Any]  # SB3's member: the spaces, and arguments that are not plain data
@@ -46,6 +47,8 @@ class Checkpoint:
         groups["owed"] = {debtor: order.seeds for debtor, order in self.owed.items()}
         groups["schedule"] = self.schedule
         groups["training"] = self.training
+        if self.climb is not None:
+            groups["climb"] = self.climb
         if self.buffer is not None:
             groups["buffer"] = self.buffer
         groups["problem"]["nominal"] = np.empty(0, dtype=np.uint8)
@@ -88,6 +91,7 @@ class Checkpoint:
                 owed=owed,
                 schedule=contents.groups["schedule"],
                 training=contents.groups["training"],
+                climb=contents.groups.get("climb"),
                 buffer=contents.groups.get("buffer"),
                 nominal=nominal,
                 data=data,

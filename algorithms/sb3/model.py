@@ -41,6 +41,7 @@ from algorithms.simulation.seeds import ResetSeeds
 from algorithms.simulation.starts import starts_follow_seeds
 from algorithms.training.budget import Budget
 from algorithms.training.buffers import RolloutBuffer
+from algorithms.training.climb import Climb
 from algorithms.training.levels import LevelSchedule
 from algorithms.training.orders import RUN, Order
 from algorithms.training.record import TrainingRecord
@@ -184,7 +185,7 @@ class Model(HoldsRun, BaseAlgorithm):
         elif self.record.batches:
             run = self._new_run(self.identity)
             inherit(run.record, self.record, self.settings.probe)
-            self.run, self.training_record = run, TrainingRecord()
+            self.run, self.training_record, self.climb.next_try = run, TrainingRecord(), 0
         continuity.take_fingerprint(self.run, runner)
         self._note_findings(self.record)
         self._keep_proposal_for_owed()
@@ -204,7 +205,7 @@ class Model(HoldsRun, BaseAlgorithm):
 
     def _count_recorded(self) -> None:
         self.num_timesteps = self.record.n_steps
-        self._episode_num = self.record.n_episodes
+        self._episode_num = self.record.n_spent
 
     def dump_logs(self) -> None:
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
@@ -226,6 +227,7 @@ class Model(HoldsRun, BaseAlgorithm):
             self.identity.threshold, settings.n_proposals, settings.elite_fraction, layout.n_normals
         )
         self.training_record = TrainingRecord()
+        self.climb = Climb()
         if self.learning_rate is not None:
             if not callable(self.learning_rate):
                 positive("learning_rate", self.learning_rate)

@@ -39,7 +39,7 @@ class ProgressBar:
     def update(self, record: Record) -> None:
         if self._bar.disable:
             return
-        self._bar.set_postfix_str(f"{record.n_episodes:,} episodes, estimate {record.mean().value:.3g}", refresh=False)
+        self._bar.set_postfix_str(f"{record.n_spent:,} episodes, estimate {record.mean().value:.3g}", refresh=False)
         self._bar.update(min(100, round(100 * max(self._budget.share_used().values()))) - self._bar.n)
 
     def close(self) -> None:

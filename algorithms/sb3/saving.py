@@ -17,6 +17,7 @@ from algorithms.run.run import Run
 from algorithms.sb3.checkpoints import COUNTERS, Checkpoint, savable
 from algorithms.simulation.problem import most_categories
 from algorithms.training.buffers import Rollouts
+from algorithms.training.climb import Climb
 from algorithms.training.orders import PARAMETERS
 from rare_gym.nominal import parse_nominal
 from rare_gym.nominal.words import nominal_in_words
@@ -40,6 +41,7 @@ def checkpoint_of(model: Any, with_buffer: bool) -> Checkpoint:
         owed=model.owed,
         schedule=model.schedule.to_arrays(),
         training=model.training_record.to_arrays(),
+        climb=model.climb.to_arrays(),
         buffer=model.rollout_buffer.data.arrays() if with_buffer and model.rollout_buffer.size() else None,
         nominal=savable(model.nominal, model.policy.nominal),
         data=data,
@@ -81,6 +83,8 @@ def _restore(model: Any, saved: Checkpoint) -> None:
     with damage_reported(saved.name):
         model.schedule.restore(saved.schedule)
         model.training_record.restore(saved.training)
+        if saved.climb is not None:
+            model.climb = Climb.restored(saved.climb)
         if saved.buffer is not None:
             model.rollout_buffer.add(Rollouts(**saved.buffer))
         model.rng.bit_generator.state = saved.generator

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from algorithms.run.episodes import RealEpisodes, Wave
+from algorithms.run.episodes import Episodes, RealEpisodes, Wave
 from algorithms.run.fingerprint import Fingerprint
-from algorithms.simulation.collector import FrozenMixture
+from algorithms.simulation.collector import Collector, FrozenMixture
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators.base import Simulator
@@ -19,6 +19,7 @@ from algorithms.simulation.sources import EpisodeSource, LocalSource, Rules, pro
 from algorithms.simulation.ties import settle_ties
 from algorithms.simulation.workers import RaySource
 from rare_gym.common.crashes import exit_as_crash
+from rare_gym.common.generators import global_generators_kept
 from rare_gym.envs.batchable import ROWS_MIX
 from rare_gym.wrapping.audit import AUDIT, findings_of, topic_of
 
@@ -140,8 +141,20 @@ class Runner:
         """After episodes were collected: whether the simulator or a nominal function has become another."""
         return self.rules.probe and self.fingerprint is not None and self._source.changed()
 
-    @exit_as_crash()
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> RealEpisodes:
+        return RealEpisodes(self.play(mixture, waves))
+
+    @exit_as_crash()
+    @global_generators_kept()
+    def play_on(self, simulator: Simulator, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
+        """As probes are played: in this process, and with any crash as an undecided episode."""
+        problem = self.problem
+        collector = Collector(simulator, problem.nominal, problem.env.action_space, self.rules.step_limit, probing=True)
+        return settle_ties(collector.collect(mixture, waves), problem.identity.threshold)
+
+    @exit_as_crash()
+    def play(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
+        """Episodes that need not be independent, and so cannot count."""
         problem = self.problem
         if not all(fits(self._simulator, wave.seeds) for wave in waves):
             self._notices.say("time shared", TIME_SHARED.format(len(waves[0].seeds)))
@@ -155,7 +168,7 @@ class Runner:
             )
         elif np.isnan(episodes.final_observations).any() or np.isnan(episodes.states).any():
             self._notices.say("nan", NAN_OBSERVATION)
-        return RealEpisodes(episodes)
+        return episodes
 
     def findings(self) -> list[str]:
         """Signs that the problem is not the one that was meant, each with a warning at its first sight."""

@@ -49,12 +49,12 @@ class Budget:
         self._run = run
         self._record = record = run.record
         self._started = time.monotonic()
-        self._first_episode = record.n_episodes
+        self._first_episode = record.n_spent
         self._first_step = record.n_steps
 
     @property
     def episodes_done(self) -> int:
-        return self._record.n_episodes - self._first_episode
+        return self._record.n_spent - self._first_episode
 
     @property
     def is_confirming(self) -> bool:
@@ -85,13 +85,17 @@ class Budget:
     def progress(self) -> float:
         if self.stop_reason(check_target=False):
             return 1.0
-        return self._record.n_episodes / (self._record.n_episodes + self._episodes_left())
+        return self._record.n_spent / self.expected_episodes()
+
+    def expected_episodes(self) -> float:
+        """Of the whole run."""
+        return self._record.n_spent + self._episodes_left()
 
     def next_batch(self, size: int | None, brisk: bool = False) -> int:
         """Without a `size`, one that suits the budget; for a `brisk` climb, the next smaller."""
         left = self._episodes_left()
         if size is None:
-            expected = self._record.n_episodes + left
+            expected = self.expected_episodes()
             sizes = BATCH_SIZES
             size = max((fit for fit in sizes if fit * MIN_BATCHES <= expected), default=sizes[0])
             size = sizes[max(sizes.index(size) - brisk, 0)]
@@ -107,7 +111,7 @@ class Budget:
     def _target_confirmed(self) -> bool:
         """The error looks smallest just when the large weights have been missed, so meeting the target once
         only fixes a later point. The run stops there if the target holds still, and the result is reliable."""
-        n_episodes = self._record.n_episodes
+        n_episodes = self._record.n_spent
         if self._target is None or (self._confirm_at is not None and n_episodes < self._confirm_at):
             return False
         mean = self._record.mean()

@@ -5,7 +5,7 @@ Throughout the package, a *log-ratio* is log q - log p, and a *log-weight* is lo
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import BaseBuffer
 
 from algorithms.estimation.weights import levelled_weights, log_sum
-from algorithms.run.episodes import Ragged, evenly_picked
+from algorithms.run.episodes import Ragged, evenly_picked, running_sums
 from algorithms.training.standardizer import Standardizer
 from rare_gym.nominal import Layout
 
@@ -41,6 +41,14 @@ class Rollouts(Ragged):
     initial_log_weights: np.ndarray  # of that and the held values
     owners: np.ndarray  # the learned proposal under which the episode is likeliest
     defensive_finds: np.ndarray  # a defensive component explains the episode far better than any learned one
+
+    def with_log_weights(self, log_weights: np.ndarray) -> "Rollouts":
+        """Each spread evenly over its episode's steps."""
+        of_steps = np.repeat(log_weights / self.lengths, self.lengths)
+        partial = running_sums(of_steps, self.lengths).astype(np.float32)
+        return replace(
+            self, log_weights=log_weights, step_log_weights=of_steps.astype(np.float32), partial_log_weights=partial
+        )
 
 
 def training_weights(log_weights: np.ndarray, defensive_finds: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ _NETWORKS = _ADAPTIVE | {
     "tilt": False,
     "tilt_controls": False,
     "specialist": False,
+    "climb": False,
     "start_candidates": 1,
     "n_components": 1,
     "rank": FULL_RANK,

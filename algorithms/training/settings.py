@@ -35,6 +35,7 @@ class Settings:
     tilt: bool = True
     tilt_controls: bool = False
     specialist: bool = False
+    climb: bool = False
     edges: bool = True
     start_candidates: int | None = 1  # None: several where resets are batched
     n_components: int | None = None  # None: sized to the action
@@ -72,6 +73,7 @@ class Settings:
             "tilt",
             "tilt_controls",
             "specialist",
+            "climb",
             "standardize",
             "pretrain",
             "baseline",

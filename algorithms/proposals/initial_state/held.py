@@ -7,9 +7,12 @@ import numpy as np
 import torch as th
 from torch import nn
 
+from algorithms.proposals.initial_state.relevance import chances_of_mattering
 from algorithms.proposals.initial_state.states import N_ROWS, InitialStates, small_network
 from algorithms.proposals.tilt import Proposal, Tilt, TiltForm, TiltSampler, spread_components
+from algorithms.training.feature_selection import RELEVANCE_STEP
 from algorithms.training.optimiser import Update
+from algorithms.training.settings import is_wide
 from algorithms.training.standardizer import Standardizer
 
 HELD_STEPS = 40  # after each batch; a tilt has more to learn than a preference
@@ -46,13 +49,36 @@ def fit_held(
     draws = buffer.tensor(initial.held[elite].T)[None]
     log_probs = buffer.tensor(update.policy.held_log_probs())[..., None]
     later_log_weights = buffer.tensor((buffer.data.log_weights - buffer.data.initial_log_weights)[elite])
+    relevance = _relevance(update, initial.held[elite], weights)
 
     def losses() -> Iterable[th.Tensor]:
         for rows in update.rng.choice(len(elite), (HELD_STEPS, 2 * N_ROWS), p=weights):
             outputs = held.actor.forward(features[..., rows])
-            log_ratios = held.actor.tilt.log_ratio(outputs, draws[..., rows], log_probs)
+            log_ratios = held.actor.tilt.log_ratio(
+                outputs, _idle_redrawn(draws[..., rows], relevance, update), log_probs
+            )
             emphasis = update.emphasis(later_log_weights[rows] - log_ratios.detach())
             yield held.actor.tilt.roughness(outputs) / update.elite_size - (emphasis * log_ratios).sum()
 
     update.descend_apart(held.optimizer, held.actor, held.sampler, losses(), update.automatic_rate())
     return held.sampler.tilt.log_ratio(held.sampler.forward(features), draws, log_probs, mixed=True)[0].cpu().numpy()
+
+
+def _relevance(update: Update, draws: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """Of each held normal, where there are many. The other proposals see one only as far as it matters."""
+    n_normals = update.policy.form.held_form.layout.n_normals
+    if not is_wide(n_normals):
+        return None
+    chances = chances_of_mattering(draws[:, :n_normals], weights)
+    shown = update.policy.standardizer.relevance[:n_normals]
+    shown += RELEVANCE_STEP * (th.from_numpy(chances).to(shown) - shown)
+    return chances
+
+
+def _idle_redrawn(draws: th.Tensor, relevance: np.ndarray | None, update: Update) -> th.Tensor:
+    """Fresh normals in their place teach the tilt to leave them as they are."""
+    if relevance is None:
+        return draws
+    idle = np.flatnonzero(update.rng.random(len(relevance)) > relevance)
+    draws[0, idle] = update.buffer.tensor(update.rng.standard_normal((len(idle), draws.shape[-1])))
+    return draws

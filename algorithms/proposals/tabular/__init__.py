@@ -1,4 +1,4 @@
-"""Where the disturbances are choices and the states recur, as on a grid: a table of what followed each choice.
+"""Where the states recur, as on a grid: a table of what followed each move.
 
 Dynamic programming on it joins steps of different episodes, and so finds routes that no episode has taken whole.
 """

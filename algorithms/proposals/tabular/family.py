@@ -10,13 +10,19 @@ from algorithms.proposals.plan import WeighedBatch
 from algorithms.proposals.sampler import Sampler
 from algorithms.proposals.specialist import Specialist
 from algorithms.proposals.tabular.chain import Chain
+from algorithms.proposals.tabular.cuts import cuts_for
+from algorithms.proposals.tabular.moves import Moves, n_choice_moves
 from algorithms.proposals.tabular.sampler import TabularSampler
 from algorithms.proposals.tabular.transitions import Transitions, find_clocks
+from algorithms.proposals.tilt import TiltForm
 from algorithms.training.buffers import Rollouts
 from algorithms.training.optimiser import Lesson
 from algorithms.training.orders import Stage
 
-MAX_MOVES = 64  # combinations of the choices; each must be tried at each state
+MAX_MOVES = 64  # each must be tried at each state
+MAX_NORMALS = 6  # with two cells each, they make as many
+RECUT_GROWTH = 1.5  # of the episodes between two searches for cuts
+SAME_CUT = 0.05  # deviations; a cut that moves less leaves the counts nearly right
 MAX_STATES = 8_192  # more than a run's explorers can try
 MAX_ENTRIES = 2_000_000  # bounds memory, and a saved file
 MAX_WORK = 30_000_000  # bounds a fit to about the network's time
@@ -36,16 +42,30 @@ class TabularFamily(Specialist):
     """It keeps the `Transitions`, and two sets of the `Chain`'s values: the proposal's and the explorer's."""
 
     name = "tabular"
-    needs_every_batch = True  # any may hold a new route to failure
+
+    def __init__(self, policy: Any, seed: int) -> None:
+        super().__init__(policy, seed)
+        self._has_normals = policy.form.layout.n_normals > 0
 
     @classmethod
     def suits(cls, policy: Any) -> bool:
-        n_normals, n_choices, n_categories = policy.form.layout
-        return policy.form.specialist and not n_normals and n_categories**n_choices <= MAX_MOVES
+        layout = policy.form.layout
+        return policy.form.specialist and layout.n_normals <= MAX_NORMALS and n_choice_moves(layout) <= MAX_MOVES
+
+    @property
+    def needs_every_batch(self) -> bool:
+        """Any may hold a new route to failure."""
+        return not self._has_normals or "cuts" in self.fitted
 
     def samplers(self, policy: Any, stage: Stage) -> list[Sampler]:
+        if "values" not in self.fitted:
+            return []
+        moves = self._moves(policy.form, self.fitted["clocks"])
         uniform_rate = stage.uniform_rate(policy.form.layout)
-        return [TabularSampler(policy.form, self.fitted, one, uniform_rate) for one in self.fitted.get("values", ())]
+        return [TabularSampler(moves, self.fitted, one, uniform_rate) for one in self.fitted["values"]]
+
+    def _moves(self, form: TiltForm, clocks: np.ndarray) -> Moves:
+        return Moves(form, clocks, self.fitted.get("cuts", np.empty((form.layout.n_normals, 0))))
 
     def observe(self, lesson: Lesson, batch: WeighedBatch) -> Findings | None:
         """It needs no elites, and so helps to find the first. A table that grows too large is given up for good."""
@@ -54,6 +74,10 @@ class TabularFamily(Specialist):
             self.fitted = {}
         if GIVEN_UP in self.fitted:
             return None
+        if self._has_normals:
+            self._cut(lesson)
+            if "cuts" not in self.fitted:
+                return None
         counts = self._counts_with(batch.rollouts, lesson)
         if len(counts.keys) > MAX_STATES:
             return self._give_up(counts, f"over {MAX_STATES:,} states")
@@ -72,18 +96,35 @@ class TabularFamily(Specialist):
         self.fitted["fitted_to"] = np.array([*known, counts.n_steps])
         return self._fit_values(chain, counts.n_steps, lesson)
 
+    def _cut(self, lesson: Lesson) -> None:
+        """Find the normals' cells, or place their edges more finely. Other cells than before are counted anew."""
+        if lesson.record.n_episodes < RECUT_GROWTH * self.fitted.get("cut_at", 0):
+            return
+        self.fitted["cut_at"] = np.array(lesson.record.n_episodes)
+        data = lesson.buffer.data
+        form = lesson.policy.form
+        uncut = Moves(form, find_clocks(data.states), np.empty((form.layout.n_normals, 0)))
+        keys = uncut.keys(data.states)
+        n_states = len(np.unique(keys))
+        if "cuts" not in self.fitted and (n_states > MAX_STATES or data.lengths.max() == 1):
+            self.fitted = {GIVEN_UP: np.array(True)}
+        elif data.n_steps >= MIN_VISITS * n_states and (cuts := cuts_for(data, keys, uncut, MAX_MOVES)) is not None:
+            if not _alike(cuts, self.fitted.get("cuts")):
+                self.fitted = {"cut_at": self.fitted["cut_at"]}
+            self.fitted["cuts"] = cuts
+
     def _counts_with(self, batch: Rollouts, lesson: Lesson) -> Transitions:
         kept = lesson.buffer.data
         form = lesson.policy.form
-        if not self.fitted:
-            return Transitions.of(kept, find_clocks(kept.states), form)
+        if "clocks" not in self.fitted:
+            return Transitions.of(kept, self._moves(form, find_clocks(kept.states)))
         known = Transitions(*(self.fitted[name] for name in Transitions._fields))
         clocks = known.clocks & find_clocks(batch.states)
         if batch.lengths.max() > 1 and (clocks != known.clocks).any():
             # What kept time on the usual path is more than a clock, so the old keys do not tell the states apart.
-            self.fitted = {}
-            return Transitions.of(kept, clocks, form)
-        return known.joined(Transitions.of(batch, known.clocks, form))
+            self.fitted = {name: self.fitted[name] for name in ("cuts", "cut_at") if name in self.fitted}
+            return Transitions.of(kept, self._moves(form, clocks))
+        return known.joined(Transitions.of(batch, self._moves(form, known.clocks)))
 
     def _give_up(self, counts: Transitions, reason: str) -> Findings:
         self.fitted = {GIVEN_UP: np.array(True)}
@@ -104,3 +145,7 @@ class TabularFamily(Specialist):
         # What was found lately is the guess at what is left; but no more is left than the untried moves hold.
         earlier = np.interp((1 - RECENT_SHARE) * n_steps, *history.T)
         return Findings(unfound_probability=float(np.clip(failing - earlier, 0.0, chain.untried_probability())))
+
+
+def _alike(cuts: np.ndarray, earlier: np.ndarray | None) -> bool:
+    return earlier is not None and cuts.shape == earlier.shape and np.allclose(cuts, earlier, 0.0, SAME_CUT)

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from algorithms.proposals.tabular.sampler import joint_log_probs, keys_of, moves_of
-from algorithms.proposals.tilt import TiltForm
+from algorithms.proposals.tabular.moves import Moves
 from algorithms.run.episodes import STEP_COLUMN
 from algorithms.training.buffers import Rollouts
 
@@ -24,10 +23,10 @@ class Transitions(NamedTuple):
     endings: np.ndarray  # key, move, step, the score's bits
 
     @classmethod
-    def of(cls, data: Rollouts, clocks: np.ndarray, form: TiltForm) -> "Transitions":
-        keys = keys_of(data.states, clocks)
+    def of(cls, data: Rollouts, terms: Moves) -> "Transitions":
+        keys = terms.keys(data.states)
         known, first_rows = np.unique(keys, return_index=True)
-        moves = moves_of(data.draws, form)
+        moves = terms.of(data.draws)
         last = data.starts + data.lengths - 1
         rows = np.delete(np.arange(data.n_steps), last)
         score_bits = np.ascontiguousarray(data.scores, dtype=np.float64).view(np.int64)
@@ -38,7 +37,7 @@ class Transitions(NamedTuple):
         counted = (_tallied(np.column_stack([*columns, np.ones_like(columns[0])])) for columns in tables)
         shares = np.ceil(START_UNIT * np.exp(data.initial_log_weights.clip(max=MAX_LOG_SHARE))).astype(np.int64)
         starts = _tallied(np.column_stack([keys[data.starts], shares]))
-        return cls(clocks, known, np.exp(joint_log_probs(data.nominal_log_probs[first_rows])), starts, *counted)
+        return cls(terms.clocks, known, np.exp(terms.log_probs(data.nominal_log_probs[first_rows])), starts, *counted)
 
     def joined(self, other: "Transitions") -> "Transitions":
         keys, first_rows = np.unique(np.append(self.keys, other.keys), return_index=True)

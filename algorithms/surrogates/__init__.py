@@ -1,0 +1,1 @@
+"""Cheap models of a simulator. They guide proposals, and no estimate reads them."""
