@@ -117,7 +117,8 @@ def gumbel(z: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
 def triangular(z: Any, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
     left, mode, right = map(_floats, (left, mode, right))
     rising = left + np.sqrt(special.ndtr(z) * (right - left) * (mode - left))
-    return np.where(rising <= mode, rising, right - np.sqrt(special.ndtr(-z) * (right - left) * (right - mode)))
+    falling = right - np.sqrt(special.ndtr(-z) * (right - left) * (right - mode))
+    return np.where(special.ndtr(z) * (right - left) < mode - left, rising, falling)
 
 
 @_served

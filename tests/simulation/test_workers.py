@@ -22,6 +22,7 @@ from tests.problems import Drift, counted, normal_sum, pushed, saved, sized, tho
 from tests.proposals.test_controls import latched
 from tests.proposals.test_modes import SMALL
 from tests.proposals.test_tabular import Ledge
+from tests.serving.test_simulator_noise import from_anywhere
 from tests.simulation.test_crashes import Fragile
 from tests.wrapping.test_audit import place
 
@@ -184,3 +185,8 @@ def test_a_worker_survives_an_exit_tells_what_it_noticed_and_closes_its_environm
         for path in tmp_path.iterdir():
             path.unlink()
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_workers_serve_the_simulators_own_draws_as_this_process_does():
+    local, remote = (run(from_anywhere, n_workers).record.to_arrays() for n_workers in (0, 2))
+    assert np.array_equal(local["scores"], remote["scores"])
