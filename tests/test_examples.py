@@ -188,3 +188,14 @@ def test_the_motor_drive_settles_where_its_sensors_gain_puts_it():
             observation, score, *_ = env.step(np.array([error, error, 0, 0, 0, 0]))
         assert abs(drive.current_vector(*observation[:2])) == pytest.approx(drive.RATED / (1 + error), rel=0.015)
         assert score == pytest.approx(drive.RATED / (1 + error), rel=0.015)
+
+
+def test_the_lander_example_flies_the_stock_lander_with_its_draws(capsys):
+    example = importlib.import_module("examples.lunar_lander")
+    example.main(20)
+    assert "Reliable               NO" in capsys.readouterr().out
+    problem = example.make_problem()
+    assert (problem.once_per_episode.sum(), problem.action_space.shape) == (16, (26,))
+    # The hardest shove to the right, by the two draws before the first step's two.
+    problem.reset(seed=0)
+    assert problem.step(5.0 * (np.arange(26) == 12))[0][2] > 0.7
