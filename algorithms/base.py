@@ -57,8 +57,11 @@ class RareEventAlgorithm(Model):
         self._record_in_run(episodes, batch)
         self._current_progress_remaining = 1 - budget.progress()
         if self.adaptive and self.policy.can_learn_from(weighed.mixture) and not self._is_common():
+            level = self.schedule.level
             self._learn_from(episodes, weighed, self._may_skip(budget))
-            if self._may_climb():
+            if self.climb.population is not None:  # this batch came between two stages
+                self.climb.follow(level, self.schedule, self.record)
+            elif self._may_climb():
                 self.climb.begin_if_stalled(self.record, self.schedule, episodes, budget.progress(), self.rng)
         return episodes
 
@@ -147,7 +150,7 @@ class RareEventAlgorithm(Model):
 
     def _may_climb(self) -> bool:
         """A family that needs every batch explores by itself, and would be misled by a chain's episodes."""
-        is_on = self.settings.climb and self.settings.level_rule == "weighted" and self.climb.population is None
+        is_on = self.settings.climb and self.settings.level_rule == "weighted"
         return is_on and not any(one.needs_every_batch for one in self.policy.families)
 
     def _may_skip(self, budget: Budget) -> bool:

@@ -33,7 +33,7 @@ def take_detour(model: Any, budget: Budget) -> Episodes | None:
 
 def _climb(model: Any, budget: Budget) -> Episodes | None:
     climb = model.climb
-    if climb.population is None or model.record.n_owed:
+    if climb.population is None or model.record.n_owed or not (model.record.batches and model.settings.climb):
         return None
     # A stage that is cut off comes again, with the same moves: a crash may go with a failure.
     climb.n_owed = climb.n_owed or budget.next_batch(model._batch_size()) // MOVES * MOVES

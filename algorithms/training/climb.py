@@ -110,7 +110,7 @@ class Climb:
             if schedule.level >= schedule.threshold and len(above):
                 record.doubt(*self._doubts(population.founders[above]))
         if not (self.stages_left and len(above)):
-            self.population = None
+            self.population, self.n_owed = None, 0
             self.next_try = RETRY_GROWTH * record.n_spent
 
     def _doubts(self, founders: np.ndarray) -> list[Doubt]:

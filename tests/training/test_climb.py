@@ -70,6 +70,12 @@ def test_a_run_that_is_saved_while_it_climbs_goes_on_alike(stalled):
     assert results[0].probability == results[1].probability > 0
 
 
+def test_a_new_run_may_begin_while_it_climbs(stalled):
+    model = begin(PGAIS(env=Drift, seed=0, **OPTIONS))
+    assert model.learn(total_episodes=100).estimate().n_episodes == 100
+    assert_agrees(model.learn(total_episodes=6_003).estimate(), TRUTH, precision=0.2)
+
+
 class Brittle(Drift):
     limit = np.inf
 

@@ -18,6 +18,7 @@ from algorithms.proposals.tilt import TiltForm
 from algorithms.training.buffers import Rollouts
 from algorithms.training.optimiser import Lesson
 from algorithms.training.orders import Stage
+from rare_gym.wrapping.channel import NO_CHANNEL
 
 MAX_MOVES = 64  # each must be tried at each state
 MAX_NORMALS = 6  # with two cells each, they make as many
@@ -49,8 +50,10 @@ class TabularFamily(Specialist):
 
     @classmethod
     def suits(cls, policy: Any) -> bool:
-        layout = policy.form.layout
-        return policy.form.specialist and layout.n_normals <= MAX_NORMALS and n_choice_moves(layout) <= MAX_MOVES
+        """Where normals act through a control, its tilt tells their outcomes apart already."""
+        form = policy.form
+        most_normals = MAX_NORMALS if form.channel == NO_CHANNEL else 0
+        return form.specialist and form.layout.n_normals <= most_normals and n_choice_moves(form.layout) <= MAX_MOVES
 
     @property
     def needs_every_batch(self) -> bool:
