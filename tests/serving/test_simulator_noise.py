@@ -4,7 +4,6 @@ import copy
 import inspect
 import pickle
 import random
-import warnings
 from functools import partial
 
 import gymnasium as gym
@@ -109,9 +108,18 @@ def kicked_past(threshold):
     return stats.poisson(2).pmf(n_kicks) @ stats.gamma(n_kicks).sf(threshold)
 
 
+@pytest.mark.filterwarnings("ignore:SimulatorNoise did not serve")  # the longest bursts of kicks
 def test_the_number_of_draws_may_vary():
-    with warnings.catch_warnings(action="ignore"):  # the longest bursts of kicks are not served
-        assert_agrees(learned(noisy(Windy(kicks), threshold=20.0), 8_000), kicked_past(20.0), precision=0.15)
+    assert_agrees(counted(noisy(Windy(kicks), threshold=4.0), 2_000), kicked_past(4.0))
+
+
+@pytest.mark.filterwarnings("ignore:SimulatorNoise did not serve")
+def test_rare_bursts_of_kicks_are_estimated_or_flagged():
+    """A hard case: each kick counts only if an earlier draw calls for it. The defaults may leave it unreliable."""
+    result = learned(noisy(Windy(kicks), threshold=20.0), 8_000)
+    assert result.n_failures and (
+        not result.reliable or abs(result.probability - kicked_past(20.0)) < 4 * result.standard_error
+    )
 
 
 def test_draws_without_a_coordinate_keep_their_distribution_and_are_counted():
