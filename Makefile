@@ -30,7 +30,7 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references lander_reference accuracy efficiency validation nataf own_models third_party sensors paper peers throughput probes case_study ablation; do \
+	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise sensors paper peers throughput probes case_study ablation; do \
 		$(BIN)/python -m benchmarks.studies.$$name $(BENCHMARK_FLAGS) || exit; \
 	done
 	$(MAKE) public-benchmarks VENV=$(VENV)-public

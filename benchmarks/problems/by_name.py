@@ -1,17 +1,19 @@
 """Any problem with a known answer, by its name in the stored results."""
 
 from benchmarks.harness.runs import ROOT, Maker
-from benchmarks.problems import grids, hidden_modes, sensors, suite
+from benchmarks.problems import grids, hidden_modes, sensors, stock, stock_truths, suite
 from benchmarks.problems.sensor_truths import truth
 
 PROBLEMS = suite.PROBLEMS | hidden_modes.PROBLEMS
 
 
 def maker_of(name: str) -> Maker:
-    return (grids.MAKERS | sensors.MAKERS).get(name) or PROBLEMS[name].make
+    return (grids.MAKERS | sensors.MAKERS | stock.MAKERS).get(name) or PROBLEMS[name].make
 
 
 def truth_of(name: str) -> float:
+    if name in stock.MAKERS:
+        return stock_truths.truth(name).probability
     if name in sensors.MAKERS:
         return truth(name, ROOT / "results" / "sensor_truths.json").probability
     return grids.truths()[name] if name in grids.MAKERS else PROBLEMS[name].truth

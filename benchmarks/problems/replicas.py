@@ -28,7 +28,7 @@ class CartPole:
 
     def step(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         force = np.float32(20) * self.pushes_right(states, rng) - 10
-        _, speed, angle, spin, _ = states
+        speed, angle, spin = states[1:4]
         sine = np.sin(angle)
         cosine = np.cos(angle)
         push = (force + 0.05 * spin**2 * sine) / 1.1

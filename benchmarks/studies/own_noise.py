@@ -1,0 +1,49 @@
+"""The defaults on stock environments that fail through their own randomness, beside subset simulation."""
+
+import numpy as np
+
+from benchmarks.harness.runs import Job, Row, command_line, timed, trials
+from benchmarks.harness.store import Store
+from benchmarks.harness.tables import ACCURACY_COLUMNS, Summary, publish, table
+from benchmarks.peers import subset_simulation
+from benchmarks.problems.stock import MAKERS
+from benchmarks.problems.stock_truths import truth
+
+PEER = "subset simulation"
+
+
+def measure(job: Job) -> Row:
+    if job.algorithm == PEER:
+        return subset_simulation.measure(job, MAKERS[job.problem], truth(job.problem).probability)
+    return timed(job, MAKERS[job.problem])[1]
+
+
+def plan(quick: bool) -> list[list[Job]]:
+    episodes, n_trials = (300, 1) if quick else (20_000, 10)
+    return [trials(name, algorithm, episodes, n_trials) for name in MAKERS for algorithm in ("PGAIS", PEER)]
+
+
+def main() -> None:
+    setup = command_line(__doc__)
+    store, groups = Store(setup, "own_noise"), plan(setup.quick)
+    store.run((job for jobs in groups for job in jobs), measure)
+    rows = []
+    for jobs in groups:
+        name, method = jobs[0].problem, jobs[0].algorithm
+        probability, error = truth(name)
+        runs = Summary(store.rows(jobs), probability)
+        known = f"{probability:.3g}" + f" ± {error:.1%}" * bool(error)
+        row = [name, known, method, *runs.accuracy_cells(), "", ""]
+        if len(runs):
+            row[-2] = f"{np.mean([one['n_episodes'] for one in runs.rows]):,.0f}"
+        if method == PEER:
+            row[3 + ACCURACY_COLUMNS.index("Reliable")] = ""
+        elif runs.reliable.any():
+            row[-1] = f"{(np.abs(runs.errors) / np.hypot(runs.relative_errors, error))[runs.reliable].max():.1f}"
+        rows.append(row)
+    header = ["Problem", "Truth", "Method", *ACCURACY_COLUMNS, "Episodes", "Worst reliable run, in standard errors"]
+    publish(setup.page("own-noise.md"), "own-noise", table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
