@@ -151,11 +151,11 @@ class RareEventAlgorithm(Model):
     def _may_climb(self) -> bool:
         """A family that needs every batch explores by itself, and would be misled by a chain's episodes."""
         is_on = self.settings.climb and self.settings.level_rule == "weighted"
-        return is_on and not any(one.needs_every_batch for one in self.policy.families)
+        return is_on and not self.policy.needs_every_batch
 
     def _may_skip(self, budget: Budget) -> bool:
         """Never where the user has set the episodes between two updates."""
-        needed = self.settings.episodes_per_batch or any(one.needs_every_batch for one in self.policy.families)
+        needed = self.settings.episodes_per_batch or self.policy.needs_every_batch
         return not needed and may_skip(self.record, budget.is_confirming)
 
     def estimate(self, n_episodes: int | None = None, confidence: float = 0.95) -> Estimate:

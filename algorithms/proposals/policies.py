@@ -39,7 +39,8 @@ def form_for(settings: Settings, layout: Layout, offered: ControlChannel, held: 
 
 def form_in(state: dict[str, Any], settings: Settings, layout: Layout) -> TiltForm:
     """Of the policy that saved this state. One of format version 1 has the network alone."""
-    channel = ControlChannel(*state["controls.channel"].tolist()) if "controls.channel" in state else NO_CHANNEL
+    memories = [0, int(state.get("memory_size", 0))]
+    channel = ControlChannel(*state["controls.channel"].tolist() if "controls.channel" in state else memories)
     held = Part(layout, tuple(state["held_columns"].tolist())) if "held_columns" in state else None
     specialist = any(name.endswith(".share") for name in state)
     form = TiltForm.of(settings, layout, NO_CHANNEL, held)
@@ -82,6 +83,8 @@ class TiltedPolicy(BasePolicy):
         self.register_buffer("adapted", th.tensor(False))
         # So that saved parameters tell what they were made for. A buffer of None is not saved.
         self.register_buffer("has_edges", th.tensor(True) if form.edges else None)
+        has_memories_alone = form.channel.memory_size and not form.channel.control_size
+        self.register_buffer("memory_size", th.tensor(form.channel.memory_size) if has_memories_alone else None)
         self.register_buffer("held_columns", None if form.held is None else th.tensor(form.held.columns))
         self.families = [family(self, seed) for family in self.family_classes if family.suits(self)]
         for family in self.families:
@@ -100,6 +103,10 @@ class TiltedPolicy(BasePolicy):
     def device(self) -> th.device:
         """SB3's looks at the parameters, and there may be none."""
         return self.shares.device
+
+    @property
+    def needs_every_batch(self) -> bool:
+        return any(family.needs_every_batch for family in self.families)
 
     def tensor(self, array: np.ndarray) -> th.Tensor:
         return th.from_numpy(np.require(array, np.float32, ["C", "W"])).to(self.device)

@@ -1,6 +1,6 @@
 """Episodes in which a simulator's own generator now and then gives a far-out value, each with its weight.
 
-Without `SimulatorNoise` no proposal reaches that generator. A failure that needs one of its rare values would go
+No proposal reaches a draw that `SimulatorNoise` does not serve. A failure that needs one of its rare values would go
 unseen, and the estimate look sound.
 """
 
@@ -11,29 +11,43 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from gymnasium.utils import seeding
 
 from algorithms.simulation.simulators.base import Simulator
 from algorithms.simulation.simulators.plain import PlainSimulator
+from rare_gym.common.attributes import find_attribute, layers
 from rare_gym.serving.dealer import Dealer
 from rare_gym.serving.generator import Site
-from rare_gym.serving.installing import new_generators_served
+from rare_gym.serving.installing import install, new_generators_served
 
 REACH = 6.5  # deviations: a chance of 4e-11
 FAR_DRAWS = 1.5  # an episode, shared equally among the lines that draw
 MAX_RATE = 0.5
 
 
+def is_served(simulator: Simulator) -> bool:
+    return type(simulator) is PlainSimulator and _dealer_of(simulator.envs[0]) is not None
+
+
+def _dealer_of(env: Any) -> Dealer | None:
+    return find_attribute(env, "noise_dealer")
+
+
 def draws_its_own_luck(simulator: Simulator) -> bool:
-    """Whether an episode has moved its `np_random` on from the seed. One that is served is a disturbance already."""
-    return type(simulator) is PlainSimulator and any(_has_drawn(env.unwrapped) for env in simulator.envs)
-
-
-def _has_drawn(env: Any) -> bool:
-    generator, seed = getattr(env, "_np_random", None), getattr(env, "_np_random_seed", None)
-    if type(generator) is not np.random.Generator or not isinstance(seed, int) or seed < 0:
+    """Whether an episode has moved an ordinary generator that an environment holds on from its seed."""
+    if type(simulator) is not PlainSimulator:
         return False
-    return generator.bit_generator.state != seeding.np_random(seed)[0].bit_generator.state
+    held = (
+        value for env in simulator.envs for layer in layers(env) for value in getattr(layer, "__dict__", {}).values()
+    )
+    return any(_has_drawn(one.bit_generator) for one in held if type(one) is np.random.Generator)
+
+
+def _has_drawn(stream: np.random.BitGenerator) -> bool:
+    """One that has only spawned others counts too."""
+    seeds = stream.seed_seq
+    if not isinstance(seeds, np.random.SeedSequence):
+        return False
+    return bool(seeds.n_children_spawned) or str(stream.state) != str(type(stream)(seeds).state)
 
 
 class _Hand:
@@ -69,7 +83,8 @@ class LuckySimulator(PlainSimulator):
         self._given = given
         self._wrapper_names = given._wrapper_names
         self._rng = rng
-        self._dealers = [Dealer() for _ in self.envs]
+        self._dealers = [_dealer_of(env) or Dealer() for env in self.envs]
+        self._is_served = is_served(given)
         self.hands: list[_Hand] = []
         self.counts: Counter[Site] = Counter()
 
@@ -84,16 +99,23 @@ class LuckySimulator(PlainSimulator):
     def _reset(self, slot: int, seed: int) -> Any:
         dealer = self._dealers[slot]
         self.hands.append(_Hand(self._rates, self.counts, self._rng))
+        dealer.spare = self.hands[-1]
+        if self._is_served:
+            return super()._reset(slot, seed)
         dealer.begin(seed)
-        dealer.offer(self.hands[-1])
+        install(self.envs[slot], dealer)
         with new_generators_served(dealer):
             return super()._reset(slot, seed)
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
         """A part that keeps a generator from these episodes gets ordinary values from it afterwards."""
+        plants = [env.unwrapped for env in self.envs]
+        generators = [getattr(plant, "_np_random", None) for plant in plants]
         try:
             yield
         finally:
-            for dealer in self._dealers:
-                dealer.offer({})
+            for plant, generator, dealer in zip(plants, generators, self._dealers, strict=True):
+                dealer.spare = {}
+                if getattr(plant, "_np_random", None) is dealer.standing:  # it never seeds its own
+                    plant._np_random = generator

@@ -11,7 +11,7 @@ from rare_gym.common.extras import require
 DOWN, RIGHT = 1, 2
 LAKE = ["H" + "F" * 13, *["F" * 14] * 8, "F" * 8 + "SFFFFF", *["F" * 14] * 3, "F" * 13 + "G"]
 LAKE_STEPS = 60
-RELEASED, FLOOD, RESERVOIR_STEPS = 0.4, 170.0, 50  # a share of the level, and a level
+RELEASED, FLOOD, RESERVOIR_STEPS = 0.4, 170.0, 25  # a share of the level, and a level
 POLE_NOISE, POLE_LIMIT, POLE_STEPS = 0.07, 0.2, 50
 ANGLE_GAIN, SPIN_GAIN, LEAD = 0.16, 0.63, 0.2  # a steady Kalman filter's, and in seconds
 
@@ -75,8 +75,7 @@ class Observer:
 
 
 def noisy_cartpole() -> gym.Env:
-    require("popgym", "examples")
-    return gym.make("popgym-NoisyPositionOnlyCartPole-v0", noise_sigma=POLE_NOISE)
+    return require("popgym.envs", "examples").NoisyPositionOnlyCartPole(noise_sigma=POLE_NOISE)
 
 
 def hidden_pole() -> gym.Env:

@@ -25,12 +25,15 @@ class Hands(Protocol):
 
 
 class Dealer:
-    """:ivar standing: the generator that the simulator has until it seeds another, and that older parts keep."""
+    """:ivar standing: the generator that the simulator has until it seeds another, and that older parts keep.
+    :ivar spare: normals for the draws that have no coordinate, during a look at their luck.
+    """
 
     def __init__(self) -> None:
         self.n_served = 0
         self.unserved: Counter[Site] = Counter()
         self._hands: Hands = {}
+        self.spare: Hands = {}
         self._seed = 0
         self._drawn_seeds: dict[int, Site] = {}
         # By a stream's raw value. A copied or rewound stream must give the same values again, as NumPy's would.
@@ -60,7 +63,8 @@ class Dealer:
         for place in np.asarray(stream.random_raw(n)).tolist():
             if (normal := self.dealt.get(place)) is None:
                 if (normal := next(hand, None)) is None:
-                    normal = special.ndtri(((place >> 12) + 0.5) * 2.0**-52)
+                    spare = self.spare.get(site)
+                    normal = special.ndtri(((place >> 12) + 0.5) * 2.0**-52) if spare is None else next(spare)
                     self.unserved[site] += 1
                 else:
                     self.n_served += 1

@@ -36,20 +36,21 @@ class Survey(NamedTuple):
     at_step: dict[Site, int]
     first_observation: Any
     elsewhere: str  # where other randomness comes from; "" if none showed
+    hidden_state: tuple[Any, ...] = ()  # the paths to its numbers
 
 
 class Tally:
-    """Hands without end, which count what is taken from them."""
+    """Hands without end, which keep what is taken from them."""
 
     def __init__(self, rng: np.random.Generator, scale: float) -> None:
         self._rng = rng
         self._scale = scale
-        self.counts: Counter[Site] = Counter()
+        self.taken: dict[Site, list[float]] = {}
 
     def get(self, site: Site, /) -> Iterator[float]:
         while True:
-            self.counts[site] += 1
-            yield self._scale * self._rng.standard_normal()
+            self.taken.setdefault(site, []).append(self._scale * self._rng.standard_normal())
+            yield self.taken[site][-1]
 
 
 class _Play(NamedTuple):
@@ -80,7 +81,7 @@ def survey(episode: Episode, dealer: Dealer, n_episodes: int) -> tuple[Counter[S
     for play in plays:
         for index, tally in enumerate(play.tallies):
             most = at_step if index else at_reset
-            most |= tally.counts
+            most |= Counter({site: len(normals) for site, normals in tally.taken.items()})
     return at_reset, at_step, _elsewhere(episode, dealer, plays)
 
 

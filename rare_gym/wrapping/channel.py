@@ -1,4 +1,4 @@
-"""What the wrapper reports of its controller, where disturbances reach the environment by no other way."""
+"""What the wrapper reports beside the observation: the control, and what the controller and the simulator remember."""
 
 import math
 from typing import Any, NamedTuple
@@ -37,14 +37,20 @@ class ControlChannel(NamedTuple):
 NO_CHANNEL = ControlChannel(0, 0)
 
 
-def channel_of(disturbances: list[Disturbance], space: spaces.Space, remembers: bool) -> ControlChannel:
-    """There is none either where all is settled by the first step's draws, which no one control shows."""
+def channel_of(disturbances: list[Disturbance], space: spaces.Space, remembers: bool, n_hidden: int) -> ControlChannel:
+    """The control is in it where disturbances reach the environment by no other way.
+
+    There is none where all is settled by the first step's draws, which no one control shows.
+    """
     changing = [one for one in disturbances if not is_held(one)]
+    memory_size = MEMORY_SIZE * remembers + n_hidden
+    if any(isinstance(one, SiteDraws) for one in changing):
+        return ControlChannel(0, memory_size)
     if not (isinstance(space, CONTROL_SPACES) and changing):
         return NO_CHANNEL
-    if any(isinstance(one, SiteDraws) or overrides(one, "disturb_environment") for one in changing):
+    if any(overrides(one, "disturb_environment") for one in changing):
         return NO_CHANNEL
-    return ControlChannel(math.prod(space.shape or ()), MEMORY_SIZE * remembers)
+    return ControlChannel(math.prod(space.shape or ()), memory_size)
 
 
 def report_in(info: Any) -> np.ndarray | None:

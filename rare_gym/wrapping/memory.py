@@ -50,14 +50,14 @@ def _gather(value: Any, numbers: list[float], depth: int) -> None:
         if value.numel() <= MAX_ARRAY:
             _gather(without_tensor(value.double()), numbers, 0)
     elif depth and not isinstance(value, NO_MEMORIES):
-        _gather(_attributes_of(value), numbers, depth)
+        _gather(attributes_of(value), numbers, depth)
 
 
 def _real(number: Any) -> float:
     return float(number) if not isinstance(number, int) or abs(number) < 2**1000 else 0.0
 
 
-def _attributes_of(holder: Any) -> dict[str, Any]:
+def attributes_of(holder: Any) -> dict[str, Any]:
     """Without running any property."""
     slots = getattr(type(holder), "__slots__", ())
     own = getattr(holder, "__dict__", {}) if type(holder).__dictoffset__ else {}

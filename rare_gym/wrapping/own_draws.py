@@ -7,17 +7,20 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from rare_gym.common.attributes import layers
 from rare_gym.common.interface import ProblemError, checked_reset, copied
 from rare_gym.serving.account import ELSEWHERE, NO_DRAWS
 from rare_gym.serving.dealer import Dealer
 from rare_gym.serving.generator import Site
 from rare_gym.serving.installing import install, new_generators_served, replace_in_parts
-from rare_gym.serving.survey import Episode, Survey, Tally, shared_or, survey
+from rare_gym.serving.survey import Survey, Tally, shared_or, survey
 from rare_gym.wrapping.audit import Audit
 from rare_gym.wrapping.disturbances import Disturbance, SimulatorNoise, SiteDraws
+from rare_gym.wrapping.hidden_state import read
+from rare_gym.wrapping.watching import Watch
 
 SEED_RANGE = 2**31
-Play = Callable[[int, np.random.Generator], Iterator[np.ndarray]]  # an episode's observations, from its reset seed
+Play = Callable[[int, np.random.Generator], Iterator[np.ndarray]]  # from a reset seed: observations, with the risk last
 
 
 class Serving:
@@ -30,20 +33,16 @@ class Serving:
         self._noise = noise
         self._env = env
         self._seeds = np.random.default_rng()
-        self._tallies: Iterator[Tally] | None = None  # during the survey
+        self._layers = layers(env)[::-1]
+        self._surveying: tuple[Iterator[Tally], Watch] | None = None
         self._survey = Survey({}, {}, None, "")
         self.dealer = Dealer()
         replace_in_parts(env, self.dealer)
 
     def with_draws_found(self, disturbances: list[Disturbance], play: Play) -> list[Disturbance]:
         """With a disturbance for each line that draws, in place of `SimulatorNoise`."""
-
-        def episode(seed: int, rng: np.random.Generator, tallies: Iterator[Tally]) -> Iterator[np.ndarray]:
-            self._tallies = tallies
-            return play(seed, rng)
-
-        self._survey = found = shared_or(lambda: self._new_survey(episode))
-        self._tallies = None
+        self._survey = found = shared_or(lambda: self._new_survey(play))
+        self._surveying = None
         self.dealer.offer({})
         self.dealer.n_served, self.dealer.unserved = 0, Counter()
         phases = (found.at_reset, True), (found.at_step, False)
@@ -52,10 +51,23 @@ class Serving:
             raise ProblemError(self._finding())
         return [part for one in disturbances for part in (draws if one is self._noise else [one])]
 
-    def _new_survey(self, episode: Episode) -> Survey:
+    def _new_survey(self, play: Play) -> Survey:
+        watch = Watch(self._layers)
+
+        def episode(seed: int, rng: np.random.Generator, tallies: Iterator[Tally]) -> Iterator[np.ndarray]:
+            self._surveying = tallies, watch
+            return watch.following(play(seed, rng))
+
         *counts, elsewhere = survey(episode, self.dealer, self._noise.survey_episodes)
         at_reset, at_step = (_capped(one, self._noise.max_draws) for one in counts)
-        return Survey(at_reset, at_step, self._survey.first_observation, elsewhere)
+        return Survey(at_reset, at_step, self._survey.first_observation, elsewhere, watch.hidden_state())
+
+    @property
+    def n_hidden(self) -> int:
+        return len(self._survey.hidden_state)
+
+    def hidden_state(self) -> list[float]:
+        return read(self._layers, self._survey.hidden_state)
 
     def added_to(self, audit: Audit) -> Audit:
         findings = (*audit.findings, *filter(None, [self._finding()]))
@@ -95,8 +107,10 @@ class Serving:
             return checked_reset(self._env, seed=self._seed, options=self._options)
 
     def offer(self, pairs: Sequence[tuple[Disturbance, Any]], at_reset: bool = False) -> None:
-        if self._tallies is not None:
-            self.dealer.offer(next(self._tallies))
+        if self._surveying is not None:
+            tallies, watch = self._surveying
+            self.dealer.offer(tally := next(tallies))
+            watch.begin_step([value for _, value in pairs], tally.taken)
             return
         own = ((one, value) for one, value in pairs if isinstance(one, SiteDraws) and one.once_per_episode == at_reset)
         self.dealer.offer({one.site: iter(value.tolist()) for one, value in own})

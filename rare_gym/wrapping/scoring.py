@@ -47,6 +47,7 @@ class StepScore:
         self._includes_start = bool(include_start)
         self._start_check = StartCheck(self.risk) if include_start is None and reduce == "max" else None
         self.so_far = 0.0
+        self.latest = 0.0
         self._n_risks = 0
         moments = "its start and its steps" if include_start else "its steps"
         self.words = f"{REDUCERS_IN_WORDS[reduce]} risk of {moments}{called(risk)}"
@@ -77,7 +78,7 @@ class StepScore:
                 raise ProblemError(NO_INFO_AT_START.format(error)) from error
 
     def add(self, observation: Any, control: Any, reward: float, terminated: bool, info: Any) -> None:
-        risk = self.risk(observation, reward, terminated, info)
+        self.latest = risk = self.risk(observation, reward, terminated, info)
         # max() would swallow a NaN.
         self.so_far = risk if not self._n_risks or math.isnan(risk) else self._reduce(self.so_far, risk)
         self._n_risks += 1
@@ -90,6 +91,7 @@ class TrajectoryScore:
     """The function is called once, when the total is asked for. Until then `past` stands in for a score so far."""
 
     so_far = risk = None
+    latest = 0.0
     highest_start = -math.inf
 
     def __init__(self, score: Score, env: gym.Env) -> None:

@@ -98,6 +98,7 @@ class AdversarialWrapper(gym.Wrapper):
         self._inner_wrappers = InnerWrapperCheck(env, self._scoring.risk, every_step_counts=reduce != "last")
         disturbances = [unshared(item, self) for item in self._given]
         self._serving = serving_for(disturbances, env)
+        self.noise_dealer = None if self._serving is None else self._serving.dealer
         self._take_on(disturbances)
         if self._serving is not None:
             self._take_on(self._serving.with_draws_found(disturbances, self._nominal_episode))
@@ -108,8 +109,9 @@ class AdversarialWrapper(gym.Wrapper):
         self._joint = JointDisturbance(disturbances, env)
         self._hooks = EnvironmentHooks(disturbances, env)
         self._stateful = [item for item in self._disturbances if overrides(item, "reset")]
-        remembers = self._controller.remembers or bool(self._stateful)
-        self.control_channel = channel_of(self._disturbances, env.action_space, remembers)
+        self._remembers = self._controller.remembers or bool(self._stateful)
+        n_hidden = 0 if self._serving is None else self._serving.n_hidden
+        self.control_channel = channel_of(self._disturbances, env.action_space, self._remembers, n_hidden)
         self.nominal = self._joint.nominal
         self.action_space = self._joint.action_space
         self._true_space = env.observation_space
@@ -126,14 +128,14 @@ class AdversarialWrapper(gym.Wrapper):
         self._begun: BegunStep | None = None
 
     def _nominal_episode(self, seed: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Its observations. A subclass is not whole yet, so its methods are left out."""
+        """Its observations, each with its step's risk. A subclass is not whole yet, so its methods are left out."""
         nominal = FixedNominal(self.nominal, self.action_space)
-        yield AdversarialWrapper.reset(self, seed=seed)[0]
+        yield np.append(AdversarialWrapper.reset(self, seed=seed)[0], 0.0)
         ended = False
         while not ended:
             observation, _, *ends, _ = AdversarialWrapper.step(self, nominal.actions(nominal.sample(1, rng))[0])
             ended = any(ends)
-            yield observation
+            yield np.append(observation, self._scoring.latest)
 
     @cached_property
     def observation_names(self) -> tuple[str, ...]:
@@ -220,18 +222,21 @@ class AdversarialWrapper(gym.Wrapper):
         # Paying a NaN at once lets the estimator name the episode and the step.
         truncated = bool(truncated or math.isnan(owed) or self._steps == self.horizon)
         self._owes = not (terminated or truncated)
-        info = {**(info or {}), **reported, UNPAID_SCORE: owed if self._owes else math.nan}
+        info = {**(info or {}), UNPAID_SCORE: owed if self._owes else math.nan}
+        if self._serving is not None and self.control_channel.memory_size:
+            reported.append(self._serving.hidden_state())
+        if reported:
+            info[REPORT] = np.concatenate(reported)
         reward = NOT_YET_PAID if self._owes else self._scoring.total()
         return self._observe(), reward, bool(terminated), truncated, info
 
-    def _report(self, control: Any) -> dict[str, np.ndarray]:
+    def _report(self, control: Any) -> list[Any]:
+        """Its parts, but for the simulator's hidden state."""
         channel = self.control_channel
-        if not channel.control_size:
-            return {}
-        if not channel.memory_size:
-            return {REPORT: channel.flatten(control)}
-        memory = memory_of([*self._controller.memories(), *map(own_state, self._stateful)])
-        return {REPORT: np.concatenate([channel.flatten(control), memory])}
+        parts = [channel.flatten(control)] if channel.control_size else []
+        if self._remembers and channel.memory_size:
+            parts.append(memory_of([*self._controller.memories(), *map(own_state, self._stateful)]))
+        return parts
 
     def _hold(self, action: Any) -> np.ndarray:
         flat = np.array(action, dtype=np.float64).ravel()

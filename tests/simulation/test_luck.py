@@ -1,4 +1,4 @@
-"""A simulator's own luck, where `SimulatorNoise` has been left out."""
+"""A simulator's own luck, where `SimulatorNoise` does not serve it."""
 
 from functools import partial
 
@@ -9,7 +9,7 @@ from scipy import stats
 from algorithms import PGAIS
 from rare_gym import ActionNoise, SimulatorNoise
 from tests.problems import LIGHT, assert_agrees, learned, pushed, saved, thorough
-from tests.serving.test_simulator_noise import Windy
+from tests.serving.test_simulator_noise import Unseeded, Windy
 
 WITHOUT_LUCK = stats.norm.sf(5.5)
 
@@ -29,6 +29,47 @@ def test_a_run_is_not_reliable_where_the_luck_is_what_is_rare(chance):
     result = PGAIS.load(saved(model)).estimate()
     assert result.probability < chance and result.n_episodes == 6_000 > model.record.n_episodes
     assert any("freak_gust, line" in warning and "SimulatorNoise" in warning for warning in result.warnings)
+
+
+def seeded_by_hand(env, seed):
+    env.np_random = np.random.default_rng(seed)
+    return 0.0
+
+
+def with_its_own_generator(env, seed):
+    env.rng = np.random.default_rng(seed)
+    return 0.0
+
+
+def own_freak_gust(env):
+    return 100.0 * (env.rng.random() < 1e-6)
+
+
+PLANTS = {
+    "seeded by hand": lambda: Windy(partial(freak_gust, chance=1e-6), seeded_by_hand),
+    "another generator": lambda: Windy(own_freak_gust, with_its_own_generator),
+    "never seeded": lambda: Unseeded(partial(freak_gust, chance=1e-6)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The same seed")
+@pytest.mark.parametrize("name", PLANTS)
+def test_luck_is_seen_however_its_generator_was_made(name):
+    result = learned(lambda: pushed(PLANTS[name](), threshold=11.0), 6_000)
+    assert not result.reliable
+    assert any("freak_gust, line" in warning and "Add rare_gym" in warning for warning in result.warnings)
+
+
+def two_gusts(env, chance):
+    return 100.0 * (env.np_random.random(2)[1] < chance)
+
+
+@pytest.mark.parametrize("chance", [1e-6, 0.0])
+def test_a_draw_that_is_not_served_is_looked_at(chance):
+    with pytest.warns(UserWarning, match="did not serve"):
+        result = learned(partial(gusty, partial(two_gusts, chance=chance), SimulatorNoise(max_draws=1)), 6_000)
+    assert result.reliable == (not chance)
+    assert any("two_gusts, line" in one and "max_draws=" in one for one in result.warnings) == bool(chance)
 
 
 def test_with_simulator_noise_that_luck_is_found():

@@ -30,6 +30,8 @@ FIRST_MODEL_STEPS = 200  # from scratch
 
 def channel_to_tilt(settings: Settings, layout: Layout, offered: ControlChannel) -> ControlChannel:
     """What a wrapper reports of its controller, where that is worth reading. `layout` is a step's."""
+    if not offered.control_size:
+        return offered if settings.tilt else NO_CHANNEL
     single_choice = layout[:2] == (0, 1)  # whose tilt can already be any distribution
     suited = not single_choice and layout.n_normals + layout.n_choices <= MAX_DRAW_SIZE
     return offered if settings.tilt_controls and settings.tilt and suited else NO_CHANNEL

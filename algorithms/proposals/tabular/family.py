@@ -18,7 +18,6 @@ from algorithms.proposals.tilt import TiltForm
 from algorithms.training.buffers import Rollouts
 from algorithms.training.optimiser import Lesson
 from algorithms.training.orders import Stage
-from rare_gym.wrapping.channel import NO_CHANNEL
 
 MAX_MOVES = 64  # each must be tried at each state
 MAX_NORMALS = 6  # with two cells each, they make as many
@@ -52,7 +51,7 @@ class TabularFamily(Specialist):
     def suits(cls, policy: Any) -> bool:
         """Where normals act through a control, its tilt tells their outcomes apart already."""
         form = policy.form
-        most_normals = MAX_NORMALS if form.channel == NO_CHANNEL else 0
+        most_normals = 0 if form.channel.control_size else MAX_NORMALS
         return form.specialist and form.layout.n_normals <= most_normals and n_choice_moves(form.layout) <= MAX_MOVES
 
     @property

@@ -29,7 +29,7 @@ class TiltForm:
     min_scale: float
     nominal_share: float
     free_standing: bool
-    channel: ControlChannel = NO_CHANNEL  # with one, the control is tilted too
+    channel: ControlChannel = NO_CHANNEL  # a control that it reports is tilted too
     specialist: bool = False  # specialists may share the batch, where they suit
     edges: bool = False  # each component may be cut off across its mean
     held: Part | None = None  # of the whole draw, what counts at the first step alone; `layout` is the rest, if any
@@ -56,7 +56,7 @@ class TiltForm:
             free_standing=not settings.tilt,
             channel=channel,
             specialist=settings.specialist and settings.tilt,
-            edges=settings.edges and settings.tilt and channel == NO_CHANNEL,  # resampling finds a control's edges
+            edges=settings.edges and settings.tilt and not channel.control_size,  # resampling finds a control's edges
         )
 
     @property

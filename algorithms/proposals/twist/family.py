@@ -15,7 +15,6 @@ from algorithms.proposals.twist.sampler import Twist, TwistSampler
 from algorithms.run.episodes import N_EXTRA_COLUMNS
 from algorithms.training.optimiser import Lesson, Update
 from algorithms.training.orders import Stage
-from rare_gym.wrapping.channel import NO_CHANNEL
 
 MAX_NORMALS, MAX_STATES = 64, 256  # beyond these a small model explains little
 POOR_EFFICIENCY = 0.15  # of a batch, as effective episodes above the level that it was drawn for
@@ -32,7 +31,11 @@ class TwistFamily(Specialist):
 
     def __init__(self, policy: Any, seed: int) -> None:
         super().__init__(policy, seed)
-        sizes = policy.n_inputs, policy.form.layout.n_normals, policy.n_initial_inputs - N_EXTRA_COLUMNS
+        sizes = (
+            policy.n_inputs,
+            policy.form.layout.n_normals,
+            policy.n_inputs - policy.form.n_held_inputs - N_EXTRA_COLUMNS,
+        )
         self.learning = Twist(*sizes, th.Generator().manual_seed(seed + 5))
         self.average = copy.deepcopy(self.learning).requires_grad_(False)
         self.optimizer = th.optim.Adam(self.learning.parameters(), fused=True)
@@ -42,7 +45,7 @@ class TwistFamily(Specialist):
         """Where the control is tilted, that serves its switches already."""
         form = policy.form
         fits = 0 < form.layout.n_normals <= MAX_NORMALS and not form.layout.n_choices and policy.n_inputs <= MAX_STATES
-        return fits and form.specialist and not form.is_all_held and form.channel == NO_CHANNEL
+        return fits and form.specialist and not form.is_all_held and not form.channel.control_size
 
     @property
     def has_joined(self) -> bool:
@@ -80,7 +83,7 @@ class TwistFamily(Specialist):
     def _is_due(self, update: Update) -> bool:
         """A table of the same steps is exact."""
         is_poor = self.fitted.get("n_poor", 0) >= POOR_BATCHES
-        has_table = any(family.needs_every_batch for family in update.policy.families)
+        has_table = update.policy.needs_every_batch
         return bool(is_poor and update.record.n_episodes >= self.fitted.get("next_try", 0) and not has_table)
 
     def _rest(self, lesson: Lesson) -> None:
