@@ -1,10 +1,10 @@
 """Any problem with a known answer, by its name in the stored results."""
 
 from benchmarks.harness.runs import ROOT, Maker
-from benchmarks.problems import grids, hidden_modes, sensors, stock, stock_truths, suite
+from benchmarks.problems import grids, hidden_modes, own_draws, sensors, stock, stock_truths, suite
 from benchmarks.problems.sensor_truths import truth
 
-PROBLEMS = suite.PROBLEMS | hidden_modes.PROBLEMS
+PROBLEMS = suite.PROBLEMS | hidden_modes.PROBLEMS | own_draws.PROBLEMS
 
 
 def maker_of(name: str) -> Maker:

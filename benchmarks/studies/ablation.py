@@ -16,6 +16,7 @@ from benchmarks.harness.store import Store
 from benchmarks.harness.tables import Summary, publish, table
 from benchmarks.problems.by_name import PROBLEMS, maker_of, truth_of
 from benchmarks.problems.grids import FALLS
+from rare_gym.wrapping.channel import NO_CHANNEL
 
 EPISODES = {FALLS: 5_000, "thermostat": 5_000, "running": 5_000, "held": 3_000}  # the others get 10,000
 WITHOUT_A_TABLE = {"specialist": False}
@@ -177,6 +178,30 @@ MECHANISMS = {
     "explorer": Mechanism(
         "Its explorer", "Routes that no episode took", (FALLS,), {"proposals.specialist.EXPLORER_SHARE": 0.0}
     ),
+    "cells": Mechanism(
+        "Its cells",
+        "Grids that slip by `random()`",
+        ("lake",),
+        {"proposals.tabular.family.MAX_NORMALS": 0},
+        episodes=3_000,
+    ),
+    "twist": Mechanism(
+        "The twist", "Dead zones", ("ratchet",), {"proposals.twist.family.POOR_EFFICIENCY": 0.0}, episodes=5_000
+    ),
+    "hidden state": Mechanism(
+        "Reading hidden state",
+        "What the observation leaves out",
+        ("unmeasured",),
+        {"proposals.policies.channel_to_tilt": lambda *_: NO_CHANNEL},
+        episodes=5_000,
+    ),
+    "relevance": Mechanism(
+        "Choosing among held normals",
+        "Resets with many idle draws",
+        ("terrain",),
+        {"proposals.initial_state.held._relevance": _nothing},
+    ),
+    "climb": Mechanism("The climb", "A level that stalls", ("orthant",), {"climb": False}, episodes=20_000),
     "outcomes": Mechanism(
         "Outcomes in VB-AIS's targets",
         "Values travel back at once",

@@ -10,25 +10,8 @@ from algorithms import PGAIS, VBAIS
 from algorithms.proposals.initial_state.relevance import chances_of_mattering
 from algorithms.proposals.twist.sampler import N_CANDIDATES, TwistSampler, lattice
 from algorithms.run.episodes import Episodes
-from rare_gym import BatchableEnv
-from tests.problems import WALK, assert_agrees, saved, thorough, unbounded
-
-
-class Ratchet(BatchableEnv):
-    """It moves up only where the sum of two normals lies in a band, which no shift of their means can single out."""
-
-    observation_space, action_space = unbounded(2), unbounded(3)
-    nominal, failure_threshold = stats.norm(), 21.5
-    HORIZON, BAND = 30, 0.55
-    TRUTH = stats.binom(HORIZON, 2 * stats.norm.cdf(BAND / 2**0.5) - 1).sf(21)
-
-    def start(self, seeds):
-        return np.zeros((len(seeds), 2))
-
-    def advance(self, states, actions):
-        moved = np.abs(actions[:, 0] + actions[:, 1]) < self.BAND
-        states = states + np.column_stack([np.ones(len(states)), moved])
-        return states, moved, states[:, 0] >= self.HORIZON
+from benchmarks.problems.own_draws import Ratchet
+from tests.problems import WALK, assert_agrees, saved, thorough
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +21,7 @@ def model():
 
 def test_it_joins_and_finds_what_a_shift_cannot(model):
     assert model.policy.twist.has_joined and model.policy.twist.share > 0.5
-    assert_agrees(model.estimate(), Ratchet.TRUTH)
+    assert_agrees(model.estimate(), Ratchet.exact_probability)
 
 
 def test_a_saved_twist_goes_on_as_it_would_have(model):
@@ -50,7 +33,7 @@ def test_a_saved_twist_goes_on_as_it_would_have(model):
 
 @pytest.mark.parametrize("algorithm", [thorough(VBAIS)])
 def test_it_serves_the_other_method_too(algorithm):
-    assert_agrees(algorithm(env=Ratchet, seed=0).learn(total_episodes=10_000).estimate(), Ratchet.TRUTH)
+    assert_agrees(algorithm(env=Ratchet, seed=0).learn(total_episodes=10_000).estimate(), Ratchet.exact_probability)
 
 
 def test_it_stays_out_where_the_step_is_linear(monkeypatch):
