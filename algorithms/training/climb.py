@@ -108,17 +108,17 @@ class Climb:
         if schedule.level > earlier:
             self.stages_left = STAGES_AT_THE_TOP if schedule.level >= schedule.threshold else PATIENCE
             if schedule.level >= schedule.threshold and len(above):
-                record.doubt(*self._doubts(population.founders[above]))
+                record.doubt(self._second_opinion(population.founders[above]))
         if not (self.stages_left and len(above)):
             self.population, self.n_owed = None, 0
             self.next_try = RETRY_GROWTH * record.n_spent
 
-    def _doubts(self, founders: np.ndarray) -> list[Doubt]:
+    def _second_opinion(self, founders: np.ndarray) -> Doubt:
         """The fewer founders are left, the more chance has had a say (Chan and Lai, 2013)."""
         n_founders = effective_size(np.log(np.unique(founders, return_counts=True)[1]))
         probability = math.exp(self.log_probability)
         least = probability * math.exp(-DISAGREEMENT / math.sqrt(n_founders))
-        return [Doubt(SECOND_OPINION.format(probability), until_probability=least)]
+        return Doubt(SECOND_OPINION.format(probability), until_probability=least)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         figures = [self.log_probability, self.step_size, self.stages_left, self.next_try, self.n_owed]

@@ -62,15 +62,11 @@ def calling_site() -> Site:
 
 
 def _unserved(generator: ServedGenerator, name: str, /, *args: Any, **keywords: Any) -> Any:
-    values = getattr(_ordinary(generator), name)(*args, **keywords)
+    # NumPy's methods call each other, and must not come back to ours.
+    values = getattr(Ordinary(generator.bit_generator), name)(*args, **keywords)
     if generator.source is not None:
         generator.source.pass_over(calling_site(), values)
     return values
-
-
-def _ordinary(generator: ServedGenerator) -> np.random.Generator:
-    """On the same stream. NumPy's methods call each other, and must not come back to ours."""
-    return Ordinary(generator.bit_generator)
 
 
 def _by_quantiles(quantile: Callable[..., Any], deal: Any, ordinary: Any, /, *args: Any, **keywords: Any) -> Any:
