@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from algorithms.analysis.sensitivity import Sensitivity
     from algorithms.cem import CEM
     from algorithms.estimation.estimate import Estimate
+    from algorithms.estimation.rate import FailureRate
     from algorithms.estimation.risk import ExceedanceCurve
+    from algorithms.estimation.times import FailureCurve
     from algorithms.monte_carlo import MonteCarlo
     from algorithms.pg_ais import PGAIS
     from algorithms.run.run import Run
@@ -23,7 +25,9 @@ __all__ = [
     "Estimate",
     "ExceedanceCurve",
     "Failure",
+    "FailureCurve",
     "FailureMode",
+    "FailureRate",
     "Failures",
     "MonteCarlo",
     "Replay",
@@ -42,6 +46,8 @@ _MODULES = {
     "Failure": "analysis.failures",
     "Failures": "analysis.failures",
     "FailureMode": "analysis.modes",
+    "FailureCurve": "estimation.times",
+    "FailureRate": "estimation.rate",
     "Replay": "analysis.replay",
     "Run": "run.run",
     "Sensitivity": "analysis.sensitivity",

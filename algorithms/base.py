@@ -89,6 +89,8 @@ class RareEventAlgorithm(Model):
     def _record_in_run(self, episodes: RealEpisodes, batch: Batch) -> None:
         runner = self._require_runner()
         self.run._add(episodes, batch, runner.problem.nominal, runner.problem.derivatives, self.rng)
+        index = len(self.record.batches) - 1
+        self.run.times.add(index, runner.problem.times(episodes, index))
         self.mean_length = float(episodes.lengths.mean())
         continuity.keep_references(self.run, runner)
         self._note_findings(self.record)

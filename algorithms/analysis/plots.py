@@ -8,6 +8,7 @@ import numpy as np
 from algorithms.estimation.estimator import interval_of
 from algorithms.estimation.record import Record
 from algorithms.estimation.risk import Tail
+from algorithms.estimation.times import FailureCurve
 from rare_gym.common.extras import require
 
 if TYPE_CHECKING:
@@ -129,10 +130,25 @@ def exceedance(record: Record) -> "Figure":
     return figure
 
 
+def time(curve: FailureCurve) -> "Figure":
+    figure, (axes,) = new_figure()
+    axes.set(title="When it fails", xlabel="step", ylabel="probability of having failed")
+    if not curve.probability[-1]:
+        note(axes, NO_FAILURE)
+        return figure
+    steps, values, low, high = (np.append(0, one) for one in (curve.steps, curve.probability, curve.lower, curve.upper))
+    axes.fill_between(steps, low, high, step="post", color=BLUE, alpha=0.2, linewidth=0, label="95% band")
+    axes.step(steps, values, where="post", color=BLUE, label="estimate")
+    axes.set_ylim(0, min(1.05 * high[-1], 3 * values[-1]))
+    axes.ticklabel_format(axis="y", style="sci", scilimits=(-2, 2), useMathText=True)
+    axes.legend(frameon=False, loc="upper left")
+    return figure
+
+
 OF_A_RECORD: dict[str, Callable[[Record], "Figure"]] = {
     "estimate": estimate,
     "level": level,
     "weights": weights,
     "exceedance": exceedance,
 }
-KINDS = (*OF_A_RECORD, "trajectories", "sensitivity", "timing")
+KINDS = (*OF_A_RECORD, "trajectories", "sensitivity", "timing", "time")

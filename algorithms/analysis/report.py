@@ -12,6 +12,7 @@ from algorithms.analysis.failures import Failure
 from algorithms.analysis.modes import FailureMode
 from algorithms.analysis.sensitivity import Sensitivity, ranked, with_error
 from algorithms.estimation.estimate import Estimate
+from algorithms.estimation.rate import FailureRate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +25,7 @@ CAPTIONS = {
     "weights": "If much of the estimate lies where there are few failures, a few episodes carry it.",
     "exceedance": "How likely each score is to be exceeded, over the range that the samples support.",
     "trajectories": "Recorded failures by mode, in the coordinates where they differ most from nominal episodes.",
+    "time": "Under a steady hazard the curve is straight, once the start-up has passed.",
     "sensitivity": "The bars' whiskers are 95% intervals.",
     "timing": "Each disturbance's spread, by the step that it comes from. Less noise helps most where a line is high.",
 }
@@ -51,6 +53,7 @@ def page(
     assumptions: list[tuple[str, str]],
     sensitivities: list[Sensitivity],
     modes: list[FailureMode],
+    rate: FailureRate | str | None,
     figures: Mapping[str, "Figure"],
     problem: Mapping[str, Any],
     versions: Mapping[str, str],
@@ -64,6 +67,7 @@ def page(
     shown = {kind: _figure(kind, figure) for kind, figure in figures.items()}
     causes = _sensitivities(sensitivities, shown.pop("sensitivity", "") + shown.pop("timing", ""))
     episodes = shown.pop("trajectories")
+    times = _times(rate, result, shown.pop("time", ""))
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -79,6 +83,7 @@ simulator and these distributions do, far into their tails. No diagnostic can se
 that was never sampled.</p></section>
 {causes}
 <h2>How it fails</h2>{_modes(modes)}{episodes}
+{times}
 <h2>How far to trust the estimate</h2>{_pairs(result.rows())}{suggestions}
 <div class="columns">{"".join(shown.values())}</div>
 <div class="columns"><section><h2>To repeat this run</h2>{_pairs(problem.items())}
@@ -127,6 +132,16 @@ small changes, made at every step.</p>
 <div class="columns">{figures}</div>
 <table class="ranked"><tr><th>Disturbance</th><th>Spread</th><th>Shift</th></tr>{"".join(rows)}</table>
 <p class="note">Each is given with its standard error.{rest}</p>"""
+
+
+def _times(rate: FailureRate | str | None, result: Estimate, figure: str) -> str:
+    """From the rate, or why there is none. A problem of one step has neither."""
+    if rate is None:
+        return ""
+    notes = [rate] if isinstance(rate, str) else [one for one in rate.warnings if one not in result.warnings]
+    table = "" if isinstance(rate, str) else _pairs(rate.rows())
+    said = "".join(f'<p class="note">{escape(note)}</p>' for note in notes)
+    return f'<h2>When it fails</h2><div class="columns">{figure}<div>{table}{said}</div></div>'
 
 
 def _pairs(rows: Iterable[tuple[str, Any]]) -> str:

@@ -97,6 +97,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--no-probe", action="store_true", help="skip the probe episodes that check the simulator")
     add("--fail-above", type=_probability, metavar="P", help="exit with 4 unless the interval's upper end is at most P")
+    add(
+        "--steps-per-hour",
+        type=float,
+        metavar="N",
+        help="also give the failure rate per hour, and whether it is steady",
+    )
     add("--json", action="store_true", help="print the result as JSON, alone on standard output")
     add("--save", metavar="FILE", help="save the run: at checkpoints, at the end, and after Ctrl-C or an error")
     add("--checkpoint-seconds", type=float, metavar="T", help="time between checkpoints (default 60)")

@@ -20,6 +20,7 @@ from algorithms.cli.saver import Saver
 from algorithms.cli.signals import stops_interrupt
 from algorithms.estimation.estimate import Estimate, excess_over
 from algorithms.run.run import Run
+from algorithms.simulation.timing import WITHOUT_A_STEP
 from rare_gym.common.extras import require
 from rare_gym.common.validation import positive
 
@@ -29,6 +30,8 @@ CHECKPOINT_SECONDS = 60.0
 def main(args: Namespace) -> int:
     if args.resume is True and not args.save:
         raise ValueError("Name the run to go on with: --resume FILE.")
+    if args.steps_per_hour is not None:
+        positive("--steps-per-hour", args.steps_per_hour)
     resumed = find_run(args.save if args.resume is True else args.resume) if args.resume else None
     with stops_interrupt():
         with _stdout_kept(to_stderr=args.json):
@@ -37,13 +40,15 @@ def main(args: Namespace) -> int:
             saver = _checked_outputs(args, resumed, source_file(recipe["env"]))
             _refuse_foreign_options(args, run.algorithm if run else ALGORITHMS[args.algo or "pg"])
             model = resumed_model(run, str(resumed), args, _options(args)) if run else _new_model(args, recipe)
+            if args.steps_per_hour and (why := WITHOUT_A_STEP.get(model._require_runner().problem.reduction or "")):
+                raise ValueError(f"{why} Or leave --steps-per-hour out.")
             _learn(model, args, saver)
         if not model.record.batches:
             return EXIT_INTERRUPTED
         try:
             # Before the save, which may fail or be interrupted.
             result = model.estimate()
-            print(json.dumps(result.to_dict()) if args.json else f"{result}\n{'Seed':<23}{model.seed}", flush=True)
+            _print_result(model, result, args)
         finally:
             if saver:
                 saver.finish(model)
@@ -51,6 +56,19 @@ def main(args: Namespace) -> int:
         model.report(args.report)
         print(f"Wrote {args.report}", file=sys.stderr)
     return _exit_code(result, args.fail_above)
+
+
+def _print_result(model: RareEventAlgorithm, result: Estimate, args: Namespace) -> None:
+    """The probability is printed even where the rate then fails."""
+    data, lines = result.to_dict(), [str(result), f"{'Seed':<23}{model.seed}"]
+    try:
+        if args.steps_per_hour:
+            rate = model.failure_rate(args.steps_per_hour)
+            data["failure_rate"] = rate.to_dict()
+            own = tuple(one for one in rate.warnings if one not in result.warnings)
+            lines.append(replace(rate, warnings=own).in_words("hour"))
+    finally:
+        print(json.dumps(data) if args.json else "\n".join(lines), flush=True)
 
 
 def _exit_code(result: Estimate, limit: float | None) -> int:

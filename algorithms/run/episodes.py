@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import ClassVar, NamedTuple, NewType, Protocol, Self
 
 import numpy as np
+from scipy import special
 
 from algorithms.estimation.weights import log_sum
 from rare_gym.nominal import ActionDistribution
@@ -14,6 +15,7 @@ STEP_COLUMN = -2
 RETURN_COLUMN = -1
 N_EXTRA_COLUMNS = 2
 DRAWS_A_PORTION = 2**20
+EDGE = 1e-15  # of a quantile
 
 
 class Drawn(NamedTuple):
@@ -138,6 +140,17 @@ def evenly_picked(weights: np.ndarray, n: int, rng: np.random.Generator) -> np.n
     """Sorted indices in proportion to the weights. Evenly spaced points have less noise than independent draws."""
     cumulative = weights.cumsum()
     return cumulative[:-1].searchsorted((np.arange(n) + rng.random()) * (cumulative[-1] / n), "right")
+
+
+def normal_scores(draws: np.ndarray, log_probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draws that are all standard normal under the nominal: a choice becomes a quantile within its category."""
+    normals = draws.astype(np.float32)
+    if n_choices := log_probs.shape[1]:
+        chances = np.exp(log_probs)
+        chosen = draws[:, -n_choices:, None].astype(np.intp)
+        top, width = (np.take_along_axis(one, chosen, -1)[..., 0] for one in (chances.cumsum(axis=-1), chances))
+        normals[:, -n_choices:] = special.ndtri((top - width * rng.random(top.shape)).clip(EDGE, 1 - EDGE))
+    return normals
 
 
 def running_sums(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 from algorithms.analysis.failures import Failures
 from algorithms.analysis.modes import FailureMode
 from algorithms.analysis.sensitivity import Sensitivity
+from algorithms.estimation.rate import FailureRate
 from algorithms.estimation.record import Record
 from algorithms.estimation.risk import ExceedanceCurve
+from algorithms.estimation.times import FailureCurve
 from algorithms.run.identity import Identity
 from algorithms.run.run import Run
 from algorithms.run.store import FailureStore
@@ -56,6 +58,14 @@ class HoldsRun:
     def sensitivity(self) -> list[Sensitivity]:
         """How the probability changes with each coordinate of the disturbance. See `Run.sensitivity`."""
         return self.run.sensitivity()
+
+    def failure_curve(self, confidence: float = 0.95) -> FailureCurve:
+        """The probability of having failed by each step. See `Run.failure_curve`."""
+        return self.run.failure_curve(confidence)
+
+    def failure_rate(self, steps_per_unit: float = 1, confidence: float = 0.95) -> FailureRate:
+        """Failures for each unit of time, once the start-up has passed. See `Run.failure_rate`."""
+        return self.run.failure_rate(steps_per_unit, confidence)
 
     def exceedance_curve(
         self, scores: ArrayLike | None = None, n_points: int = 100, confidence: float = 0.95

@@ -21,15 +21,17 @@ from algorithms.analysis.modes import FailureMode, find_modes
 from algorithms.analysis.sensitivity import Sensitivity, SensitivitySums
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from
+from algorithms.estimation.rate import FailureRate, failure_rate
 from algorithms.estimation.record import Batch, Record
 from algorithms.estimation.risk import ExceedanceCurve, Tail
+from algorithms.estimation.times import FailureCurve, FailureTimes, NoFailureStep
 from algorithms.estimation.tuning import Tuning
 from algorithms.run import archive
 from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes, RealEpisodes
 from algorithms.run.identity import Identity
 from algorithms.run.references import ReferenceEpisodes
 from algorithms.run.store import FailureStore
-from rare_gym.common.validation import count, fraction, one_of
+from rare_gym.common.validation import count, fraction, one_of, positive
 from rare_gym.nominal import Nominal
 
 if TYPE_CHECKING:
@@ -76,6 +78,7 @@ class Run:
         self.record = Record(identity.threshold, settings.get("batch_weighting") == "equal", tuning)
         self.failure_store = FailureStore()
         self.sensitivity_sums = SensitivitySums()
+        self.times = FailureTimes()
         self.references = ReferenceEpisodes(identity.threshold)
 
     @classmethod
@@ -139,6 +142,19 @@ class Run:
     def _sensitivities(self) -> list[Sensitivity]:
         return self.sensitivity_sums.entries(self._require_record(), self.identity.labels.disturbances)
 
+    def failure_curve(self, confidence: float = 0.95) -> FailureCurve:
+        """The probability of having failed by each step. Raises where the problem or the file has no such step."""
+        result = self.estimate(confidence)
+        curve = self.times.curve(self.record, confidence, result.interval[1])
+        if not result.reliable:
+            warnings.warn("The estimate is not reliable, and so neither is its curve.", stacklevel=2)
+        return curve
+
+    def failure_rate(self, steps_per_unit: float = 1, confidence: float = 0.95) -> FailureRate:
+        """Failures for each unit of time, once the start-up has passed. Raises as `failure_curve` does."""
+        steps_per_unit = positive("steps_per_unit", steps_per_unit)
+        return failure_rate(self.times, self.record, self.estimate(confidence), steps_per_unit)
+
     def exceedance_curve(
         self, scores: ArrayLike | None = None, n_points: int = 100, confidence: float = 0.95
     ) -> ExceedanceCurve:
@@ -154,15 +170,20 @@ class Run:
         return Tail(self._require_record()).conditional_value_at_risk(tail_probability)
 
     def plot(self, kind: str = "estimate") -> "Figure":
-        """A figure: "estimate", "level", "weights", "exceedance", "trajectories", "sensitivity" or "timing"."""
+        """A figure: "estimate", "level", "weights", "exceedance", "trajectories", "sensitivity", "timing", "time"."""
         one_of("kind", kind, plots.KINDS)
         if kind == "trajectories":
             return self._trajectories(self.failure_modes())
+        if kind == "time":
+            return self._time()
         if kind == "sensitivity":
             return sensitivity_plots.ranking(self._sensitivities())
         if kind == "timing":
             return sensitivity_plots.timing(self._sensitivities(), self.sensitivity_sums.timeline())
         return plots.OF_A_RECORD[kind](self._require_record())
+
+    def _time(self) -> "Figure":
+        return plots.time(self.times.curve(self.record, 0.95, self.estimate().interval[1]))
 
     def _trajectories(self, modes: list[FailureMode]) -> "Figure":
         labels = self.identity.labels
@@ -189,12 +210,20 @@ class Run:
             figures["sensitivity"] = sensitivity_plots.ranking(sensitivities)
             if (timeline := self.sensitivity_sums.timeline()).edges[-1] > 1:
                 figures["timing"] = sensitivity_plots.timing(sensitivities, timeline)
+        rate: FailureRate | str | None = None
+        try:
+            if self.times.counted(self.record).horizon > 1:
+                figures["time"] = self._time()
+                rate = self.failure_rate()
+        except NoFailureStep as error:
+            rate = str(error)
         page = report.page(
             str(title or f"Failure probability of {recipe['env'] or 'the problem'}"),
             result,
             _assumptions(self.identity, result),
             sensitivities,
             modes,
+            rate,
             figures,
             problem,
             self.versions,
@@ -240,7 +269,7 @@ def pack(run: Run) -> tuple[dict[str, Any], archive.Groups]:
         "stop_reason": run.stop_reason,
     }
     groups = {name: part.to_arrays() for name, part in _parts(run).items()}
-    return header, groups | {"problem": run.identity.to_arrays()}
+    return header, groups | {"problem": run.identity.to_arrays(), "times": run.times.to_arrays()}
 
 
 def unpack(contents: archive.Contents) -> Run:
@@ -253,4 +282,6 @@ def unpack(contents: archive.Contents) -> Run:
         run.format_version = header["format_version"]
         for name, part in _parts(run).items():
             part.restore(contents.groups[name])
+        if "times" in contents.groups:
+            run.times.restore(contents.groups["times"], run.record)
     return run

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from algorithms.run.episodes import STEP_COLUMN, Episodes
+from algorithms.estimation.times import BatchTimes
+from algorithms.run.episodes import STEP_COLUMN, Episodes, normal_scores
 from algorithms.run.identity import Identity, Labels
 from algorithms.simulation.holding import Holding
 from algorithms.simulation.opened_env import OpenedEnv
+from algorithms.simulation.timing import ends_of
 from rare_gym.common.attributes import MISSING_NOMINAL, MISSING_THRESHOLD
 from rare_gym.common.flat import action_bounds, observation_size
 from rare_gym.common.labels import Account, names_given
@@ -57,6 +59,7 @@ class Problem:
         self.channel: ControlChannel = channel if isinstance(channel, ControlChannel) else NO_CHANNEL
         self.holding = Holding.of(env.wrappers.attribute("once_per_episode"), self.nominal)
         self.held = None if self.holding is None else self.holding.part
+        self.reduction: str | None = env.wrappers.attribute("score_reduction")
         past = env.wrappers.attribute("summary_of_past")
         self.past_columns = past.columns if isinstance(past, Past) and past.n_observed == n_features else None
 
@@ -92,6 +95,19 @@ class Problem:
             later = np.flatnonzero(episodes.states[:, STEP_COLUMN])
             found[later[:, None], :, self.nominal.coordinates_of(self.holding.part)] = 0.0
         return found
+
+    def times(self, episodes: Episodes, seed: int) -> BatchTimes | str:
+        """Or why they cannot be told."""
+        ends = ends_of(episodes, self.identity.threshold, self.reduction)
+        if isinstance(ends, str):
+            return ends
+        firsts = episodes.starts[episodes.scores > self.identity.threshold]
+        if self.holding is None:
+            return BatchTimes(ends, np.empty((len(firsts), 0), np.float16))
+        nominal, part, _ = self.holding
+        normals = normal_scores(episodes.draws[firsts], episodes.nominal_log_probs[firsts], np.random.default_rng(seed))
+        names = tuple(self.identity.labels.disturbances[one] for one in nominal.coordinates_of(part))
+        return BatchTimes(ends, normals[:, part.indices].astype(np.float16), names)
 
     def _start(self) -> np.ndarray:
         simulator = self.env.simulator

@@ -14,10 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from algorithms.run.episodes import STEP_COLUMN, Draw, Drawn, Episodes, Ragged
+from algorithms.run.episodes import EDGE, STEP_COLUMN, Draw, Drawn, Episodes, Ragged, normal_scores
 from rare_gym.nominal import ActionDistribution
-
-EDGE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -32,12 +30,7 @@ class Chains(Ragged):
 
     @classmethod
     def at(cls, episodes: Episodes, founders: np.ndarray, rng: np.random.Generator) -> "Chains":
-        normals = episodes.draws.astype(np.float32)
-        if n_choices := episodes.nominal_log_probs.shape[1]:
-            chances = np.exp(episodes.nominal_log_probs)
-            chosen = episodes.draws[:, -n_choices:, None].astype(np.intp)
-            top, width = (np.take_along_axis(one, chosen, -1)[..., 0] for one in (chances.cumsum(axis=-1), chances))
-            normals[:, -n_choices:] = special.ndtri((top - width * rng.random(top.shape)).clip(EDGE, 1 - EDGE))
+        normals = normal_scores(episodes.draws, episodes.nominal_log_probs, rng)
         return cls(episodes.lengths, normals, episodes.seeds, episodes.scores, founders)
 
     def after(self, moved: "Chains", accepted: np.ndarray) -> "Chains":

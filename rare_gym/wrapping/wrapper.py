@@ -85,6 +85,7 @@ class AdversarialWrapper(gym.Wrapper):
             raise TypeError(f"AdversarialWrapper wraps one gymnasium.Env, such as gymnasium.make(id); got {env!r}.")
         super().__init__(env)
         self._scoring = scoring_for(env, risk, reduce, score, include_start)
+        self.score_reduction = reduce if score is None else "score"
         self._given = list(disturbance) if isinstance(disturbance, Sequence) else [disturbance]
         if not self._given or not all(isinstance(item, Disturbance) for item in self._given):
             raise TypeError(

@@ -1,0 +1,45 @@
+"""The step at which each episode failed, read from its states."""
+
+import numpy as np
+
+from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, Episodes
+
+SCORE_COLUMN = -N_EXTRA_COLUMNS - 1  # the wrapper's score so far, which ends its observation
+NO_STEP = (
+    "The problem has no step of failure: with {}, only the whole episode fails or not. For a curve or a rate, give "
+    'AdversarialWrapper a risk with reduce="max".'
+)
+WITHOUT_A_STEP = {"sum": NO_STEP.format('reduce="sum"'), "score": NO_STEP.format("score=")}
+CHANGED = (
+    "The step of failure cannot be told, since a wrapper outside AdversarialWrapper changes its observations or its "
+    "rewards. Put that wrapper inside, or leave it out."
+)
+INFINITE = (
+    "The step of failure cannot be told, since the score jumps from zero to infinity. Give it a finite value there."
+)
+
+
+def ends_of(episodes: Episodes, threshold: float, reduction: str | None) -> np.ndarray | str:
+    """The step from which each failure's score so far stays above the threshold, and each safe episode's length.
+
+    Or why they cannot be told. `reduction` is the wrapper's; the score of a plain problem is its return.
+    """
+    if reduction in WITHOUT_A_STEP:
+        return WITHOUT_A_STEP[reduction]
+    ends = episodes.lengths.astype(np.int32)
+    if reduction == "last" or (reduction is None and threshold < 0):  # a return of 0 is then above it, and no failure
+        return ends
+    finite = np.isfinite(episodes.scores)
+    if reduction and not np.allclose(episodes.final_observations[finite, -1], episodes.scores[finite], 1e-6, 0):
+        return CHANGED
+    failed = np.flatnonzero(episodes.scores > threshold)
+    is_infinite = ~finite & ~episodes.undecided
+    for index, start in zip(failed, episodes.starts[failed], strict=True):
+        so_far = episodes.states[start + 1 : start + ends[index], SCORE_COLUMN if reduction else RETURN_COLUMN]
+        above = so_far > threshold
+        if is_infinite[index]:  # which shows as zero
+            if threshold >= 0 and len(so_far) and so_far[-1] == 0 and not (so_far > 0).any():
+                return INFINITE
+            above |= so_far == 0
+        ends[index] = np.flatnonzero(np.append(True, ~above))[-1] + 1
+    return ends
