@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from algorithms.detours import take_detour
+from algorithms.detours.design_points import follow_up
 from algorithms.estimation import doubts
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from, inherit
@@ -63,6 +64,8 @@ class RareEventAlgorithm(Model):
                 self.climb.follow(level, self.schedule, self.record)
             elif self._may_climb():
                 self.climb.begin_if_stalled(self.record, self.schedule, episodes, budget.progress(), self.rng)
+            if searched := follow_up(self, episodes, weighed, budget):
+                return Episodes.join([episodes, *searched])
         return episodes
 
     def _draw_batch(self, n_episodes: int, debtor: str = FRESH) -> Sample:

@@ -2,6 +2,7 @@
 
 from algorithms.proposals.controls import ControlsFamily
 from algorithms.proposals.defensive import DefensiveFamily
+from algorithms.proposals.design_points import DesignPointFamily
 from algorithms.proposals.initial_state import InitialStateFamily
 from algorithms.proposals.interface import Family
 from algorithms.proposals.modes import ModesFamily
@@ -17,4 +18,5 @@ FAMILIES: tuple[type[Family], ...] = (
     ModesFamily,
     TwistFamily,
     TabularFamily,
+    DesignPointFamily,
 )

@@ -1,4 +1,4 @@
-"""The lander's failure probability by an interacting particle system, with nothing from rare_gym or algorithms.
+"""The lander's probability of failing in the air, by particles, with nothing from rare_gym or algorithms.
 
 Landers fly side by side in Box2D. Every few steps those that lean furthest are copied over the others, and the product
 of the mean gains makes up for it (Del Moral and Garnier, 2005). That is unbiased for any potential, so the one here is
@@ -54,7 +54,9 @@ class Lander:
         seen = self.observation.copy()
         seen[:6] += SENSOR_NOISE * self._rng.standard_normal(6)
         self.observation, _, self.ended, _, _ = self._env.step(self._module.heuristic(self._env, seen.tolist()))
-        self.worst = max(self.worst, abs(float(self.observation[4])))
+        self.ended = self.ended or bool(self.observation[6:].any())  # what follows is `lander_hills`' part
+        if not self.ended:
+            self.worst = max(self.worst, abs(float(self.observation[4])))
 
     def become(self, other: "Lander") -> None:
         if self._start != other._start:

@@ -76,6 +76,33 @@ def terrain() -> gym.Env:
     return rare_gym.AdversarialWrapper(Terrain(), np.zeros_like, noise, lambda x, *_: abs(x[0]), DISTANCE, "last", 4)
 
 
+class Corner(rare_gym.BatchableEnv):
+    """Two walks of ten steps. The score is the first, unless the second is high after a start in either of two corners.
+
+    Of the start's draws, three matter. States: the step, the walks, and whether it began in a corner.
+    """
+
+    observation_space, nominal, failure_threshold = _unbounded(4), stats.norm(), 4.5
+    HORIZON, EDGE, HIGH = 10, 1.5, 2.0
+    HIDDEN = 2 * stats.norm.sf(EDGE) ** 3 * stats.norm.sf(HIGH)
+    exact_probability = HIDDEN + (1 - HIDDEN) * stats.norm.sf(failure_threshold)
+
+    def __init__(self, n_held: int = 16) -> None:
+        self.action_space = _unbounded(n_held + 2)
+        self.once_per_episode = np.arange(n_held + 2) < n_held
+
+    def start(self, seeds: np.ndarray) -> np.ndarray:
+        return np.zeros((len(seeds), 4))
+
+    def advance(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        depths = np.minimum(np.abs(actions[:, 0]), np.minimum(actions[:, 1], -actions[:, 2]))
+        in_corner = (states[:, 0] == 0) & (depths > self.EDGE)
+        states = states + np.column_stack([np.ones(len(states)), actions[:, -2:] / self.HORIZON**0.5, in_corner])
+        ended = states[:, 0] >= self.HORIZON
+        struck = (states[:, 3] > 0) & (states[:, 2] > self.HIGH)
+        return states, ended * np.where(struck, 2 * self.failure_threshold, states[:, 1]), ended
+
+
 def orthant() -> gym.Env:
     """Every normal must be positive, and the level crawls."""
     return rare_gym.LimitState(lambda z: -z.min(axis=1), [stats.norm()] * 20, vectorized=True)
@@ -83,6 +110,7 @@ def orthant() -> gym.Env:
 
 PROBLEMS = {
     "orthant": Problem("Twenty positive normals", orthant, 0.5**20),
+    "corner": Problem("Hidden corner, 16 held", Corner),
     "ratchet": Problem("Ratchet", Ratchet),
     "unmeasured": Problem("Unmeasured lag", unmeasured, first_passage_probability(KEPT, LIMIT, STEPS)),
     "terrain": Problem(

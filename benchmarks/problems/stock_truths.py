@@ -73,10 +73,17 @@ def _mean_of(estimates: list[float]) -> Truth:
     return Truth(float(np.mean(estimates)), float(stats.sem(estimates) / np.mean(estimates)))
 
 
+def _lander_truth() -> Truth:
+    """The sum of its two ways to fail."""
+    rows = list(map(json.loads, (ROOT / "results" / "lander_reference.jsonl").read_text().splitlines()))
+    parts = [[row["probability"] for row in rows if row["algorithm"] == method] for method in ("particles", "hills")]
+    probability = sum(map(np.mean, parts))
+    return Truth(float(probability), float(np.hypot(*map(stats.sem, parts)) / probability))
+
+
 def truth(name: str) -> Truth:
     if name == "lander":
-        lines = (ROOT / "results" / "lander_reference.jsonl").read_text().splitlines()
-        return _mean_of([json.loads(line)["probability"] for line in lines])
+        return _lander_truth()
     if name == "hidden pole":
         return hidden_pole_truth()
     return Truth({"lake": lake_probability, "reservoir": reservoir_probability}[name](), 0.0)

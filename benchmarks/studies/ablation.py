@@ -201,6 +201,13 @@ MECHANISMS = {
         ("terrain",),
         {"proposals.initial_state.held._relevance": _nothing},
     ),
+    "design points": Mechanism(
+        "Design points",
+        "A corner of many held values",
+        ("corner",),
+        {"proposals.design_points.DesignPointFamily.suits": lambda _: False},
+        episodes=20_000,
+    ),
     "climb": Mechanism("The climb", "A level that stalls", ("orthant",), {"climb": False}, episodes=20_000),
     "outcomes": Mechanism(
         "Outcomes in VB-AIS's targets",

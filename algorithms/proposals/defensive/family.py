@@ -4,9 +4,11 @@ They reach 4 or 5 deviations, or about 8 unlikely choices, whatever the episodes
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
-from algorithms.proposals.defensive.samplers import BurstSampler, DriftSampler
+from algorithms.proposals.defensive.samplers import BURST_SCALE, BurstSampler, DriftSampler
+from algorithms.proposals.design_points import DesignPointFamily
 from algorithms.proposals.interface import Family
 from algorithms.proposals.mixture import Component, Mixture, Role
 from algorithms.proposals.sampler import NominalSampler, Sampler
@@ -15,6 +17,7 @@ from rare_gym.nominal import Layout
 
 STALLED_SHARE = 0.5  # while the score gives nothing to climb, they are the only way forward
 DRIFT_VARIANCE = 12.0  # that a drift adds to an episode's summed draws
+CORNER_DRIFT = math.sqrt(BURST_SCALE**2 - 1)  # as far as a burst reaches
 DRIFT_CHOICES = 8.0  # uniform choices an episode
 MAX_DRIFT_RATE = 0.75  # so that a short episode keeps some nominal choices
 BURSTS = 1.5  # an episode; more would blur what caused a failure
@@ -38,12 +41,19 @@ class DefensiveFamily(Family):
 
         wide = wide_samplers(layout, stage.mean_length)
         of_held = [None] * len(wide) if held is None else wide_samplers(held.layout, 1.0)
+        if held is not None and DesignPointFamily.suits(policy):
+            of_held = [_in_corners(one) for one in of_held]
         share = max(stage.settings.scout_share, STALLED_SHARE if stage.stalled else 0.0)
         total = sum(one.share for one in components)
         components = [one._replace(share=(1 - share) * one.share / total) for one in components]
         for sampler, own_held in zip(wide, of_held, strict=True):
             components.append(Component(sampler, share / len(wide), Role.DEFENSIVE, self.name, own_held))
         return mixture.with_components(components)
+
+
+def _in_corners(sampler: Any) -> Any:
+    """Among many held normals no find has a weight that counts, so the drift may as well reach every corner."""
+    return replace(sampler, drift=CORNER_DRIFT) if isinstance(sampler, DriftSampler) else sampler
 
 
 def wide_samplers(layout: Layout, mean_length: float) -> list[Sampler]:
