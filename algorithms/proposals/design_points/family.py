@@ -22,7 +22,7 @@ LEAST_SHARE, MAX_TOTAL = 0.01, 0.5
 MEMORY = 0.8  # of the sums that set the shares, for each batch
 LEAST_EXPLAINED = 0.05  # of a failure, for a point to be fitted to it
 N_KEPT = 800  # failures, over all points
-LEVELLED_SIZE = 12.0  # effective failures; a higher one holds a point back where it was
+LEVELLED_SHARE, LEVELLED_SIZE = 0.5, 12.0  # that weights are capped to; more would hold a point back where it was
 INERTIA = 4.0  # effective failures that a point's present place counts for
 NOISE_LEVEL = 2.0  # squared standard errors; a smaller shift is dropped
 
@@ -52,14 +52,19 @@ class DesignPointFamily(Specialist):
 
     def is_new(self, shifts: np.ndarray) -> bool:
         """Whether there is room for a find with these shifts, and it lies on another side than every point."""
-        essential = np.abs(self.points * self.fitted.get("units", 1.0)) > ESSENTIAL
-        return self.n_searches < MAX_SEARCHES and bool((essential & (self.points * shifts <= 0)).any(axis=1).all())
+        essential = np.abs(self._in_deviations()) > ESSENTIAL
+        differs = (essential & (self.points * shifts <= 0)).any(axis=1)
+        return self.n_searches < MAX_SEARCHES and bool(differs[essential.any(axis=1)].all())
+
+    def _in_deviations(self) -> np.ndarray:
+        return self.points * self.fitted.get("units", 1.0)
 
     def add(self, shifts: np.ndarray, units: np.ndarray) -> None:
-        """What a search has ended at, unless it is known. `units` turn shifts into deviations."""
+        """What a search has ended at, unless it is known, or needs no shift. `units` turn shifts into deviations."""
         self.fitted["n_searches"] = np.array(self.n_searches + 1)
-        known, new = self.points * self.fitted.get("units", 1.0), shifts * units
-        if (known @ new >= ALIKE * np.linalg.norm(known, axis=1) * np.linalg.norm(new)).any():
+        known, new = self._in_deviations(), shifts * units
+        is_known = (known @ new > ALIKE * np.linalg.norm(known, axis=1) * np.linalg.norm(new)).any()
+        if is_known or np.abs(new).max() <= ESSENTIAL:
             return
         for name, row in {"points": shifts, "units": units, "n_drawn": 0.0, "masses": 0.0}.items():
             self._append(name, np.array([row]))
@@ -118,7 +123,7 @@ class DesignPointFamily(Specialist):
     def _move(self, index: int, failures: np.ndarray) -> None:
         if not len(failures):
             return
-        weights = levelled_weights(failures[:, 1], 0.5, LEVELLED_SIZE)
+        weights = levelled_weights(failures[:, 1], LEVELLED_SHARE, LEVELLED_SIZE)
         size = 1 / (weights @ weights)
         length, *sums = weights @ failures[:, 2:]
         units = np.where(np.arange(len(sums)) < self._n_held, 1.0, np.sqrt(length))
