@@ -13,7 +13,7 @@ from benchmarks.problems import lander_hills, lander_truth
 # Its estimator, its name, the episodes in each estimate, and their number.
 PARTS = {
     "particles": (lander_truth.one_estimate, "In the air", 1_000, 240),
-    "hills": (lander_hills.one_estimate, "After touching the ground", 1_000, 70),
+    "hills": (lander_hills.one_estimate, "After touching the ground", 1_000, 160),
 }
 
 
