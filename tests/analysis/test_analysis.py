@@ -135,7 +135,7 @@ def test_report_is_self_contained_and_keeps_text_as_text(pendulum_run, tmp_path)
     pendulum_run.report(tmp_path / "report.html", title)
     page = Tags((tmp_path / "report.html").read_text())
     assert not {"script", "link"} & {tag for tag, _ in page.found}
-    assert [attrs["src"][:14] for tag, attrs in page.found if tag == "img"] == ["data:image/png"] * 7
+    assert [attrs["src"][:14] for tag, attrs in page.found if tag == "img"] == ["data:image/png"] * 8
     for expected in (title, f"{pendulum_run.estimate().probability:.4g}", "sigma=0.3", "Seed0", "torch"):
         assert expected in page.text
 

@@ -46,7 +46,7 @@ def test_a_saved_run_goes_on_alike(model):
 def test_the_weights_undo_a_points_shifts():
     model = PGAIS(env=Corner, seed=0)
     shifts = np.zeros(18)
-    shifts[[1, 17]] = 1.0, 0.3
+    shifts[[1, 17]] = 2.0, 0.3
     model.policy.design_points.add(shifts, np.ones(18))
     model.policy.design_points.fitted |= {"masses": np.ones(1), "total": np.array(1.0)}
     episodes, rollouts = drawn(model, 4_000)
