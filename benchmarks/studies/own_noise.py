@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.harness.runs import Job, Row, command_line, timed, trials
+from benchmarks.harness.runs import FIRST_SEED, Job, Row, command_line, timed, trials
 from benchmarks.harness.store import Store
 from benchmarks.harness.tables import ACCURACY_COLUMNS, Summary, publish, table
 from benchmarks.peers import subset_simulation
@@ -10,6 +10,7 @@ from benchmarks.problems.stock import MAKERS
 from benchmarks.problems.stock_truths import truth
 
 PEER = "subset simulation"
+FIRST_SEEDS = {"lander": FIRST_SEED + 10}  # the ten before these are tuning seeds there
 
 
 def measure(job: Job) -> Row:
@@ -20,7 +21,11 @@ def measure(job: Job) -> Row:
 
 def plan(quick: bool) -> list[list[Job]]:
     episodes, n_trials = (300, 1) if quick else (20_000, 10)
-    return [trials(name, algorithm, episodes, n_trials) for name in MAKERS for algorithm in ("PGAIS", PEER)]
+    return [
+        trials(name, algorithm, episodes, n_trials, FIRST_SEEDS.get(name, FIRST_SEED))
+        for name in MAKERS
+        for algorithm in ("PGAIS", PEER)
+    ]
 
 
 def main() -> None:
