@@ -102,7 +102,7 @@ class RareEventAlgorithm(Model):
         """They may be any episodes: all that the run gets from here is warnings."""
         rollouts = weighed.rollouts
         self.training_record.add(rollouts.scores, rollouts.log_weights)
-        self.rollout_buffer.add(rollouts)
+        self.rollout_buffer.add(rollouts, self.schedule.level if self._learns_from_elites_alone() else np.inf)
         if skip_update:
             return
         if self.settings.level_rule == "quantile" or self.preset == "paper":
@@ -157,6 +157,10 @@ class RareEventAlgorithm(Model):
         """A family that needs every batch explores by itself, and would be misled by a chain's episodes."""
         is_on = self.settings.climb and self.settings.level_rule == "weighted"
         return is_on and not self.policy.needs_every_batch
+
+    def _learns_from_elites_alone(self) -> bool:
+        """Else it needs a fair sample of all episodes."""
+        return False
 
     def _may_skip(self, budget: Budget) -> bool:
         """Never where the user has set the episodes between two updates."""

@@ -213,6 +213,9 @@ class PGAIS(NeuralAlgorithm):
         advantages = weights - correction * baseline.detach()
         return -advantages * log_ratios + (baseline - weights).square()
 
+    def _learns_from_elites_alone(self) -> bool:
+        return not (self.settings.baseline or self.policy.needs_every_batch)
+
     def _policy_class(self) -> type:
         if not self.settings.baseline or issubclass(self.policy_class, BaselinePolicy):
             return self.policy_class

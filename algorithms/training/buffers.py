@@ -19,6 +19,7 @@ from algorithms.training.standardizer import Standardizer
 from rare_gym.nominal import Layout
 
 BUFFER_BYTES = 64 * 2**20  # bounds memory, and a saved file
+OLD_ELITES_SHARE = 0.7  # of a full buffer, at most; the rest is a fair sample of the latest episodes
 LEVELLED_SHARE = 0.3  # training weights are capped to this effective share, or the heavy are memorised
 LEVELLED_SIZE = 1_000.0  # or to this effective size, which is enough by itself
 FINDS_SHARE = 0.1  # of the training weight for defensive finds, whose own weights are tiny
@@ -37,7 +38,7 @@ class Rollouts(Ragged):
     partial_log_weights: np.ndarray  # up to and including the step
     scores: np.ndarray
     log_weights: np.ndarray
-    start_log_weights: np.ndarray  # of the choice among starts alone
+    start_log_weights: np.ndarray  # of the choice among starts alone; minus infinity if it is kept for its score
     initial_log_weights: np.ndarray  # of that and the held values
     owners: np.ndarray  # the learned proposal under which the episode is likeliest
     defensive_finds: np.ndarray  # a defensive component explains the episode far better than any learned one
@@ -106,14 +107,24 @@ class RolloutBuffer(BaseBuffer):
         self._max_episodes = max_episodes
         self._standardizer = standardizer
 
-    def add(self, rollouts: Rollouts) -> None:
-        step_bytes = sum(getattr(rollouts, name)[0].nbytes for name in Rollouts.PER_STEP)
-        lengths = np.concatenate([self.data.lengths, rollouts.lengths]) if self.pos else rollouts.lengths
-        max_steps = min(self.buffer_size, BUFFER_BYTES // step_bytes)
-        fitting = lengths[::-1].cumsum().searchsorted(max_steps, side="right")
-        n_old = min(int(fitting), self._max_episodes) - len(rollouts)
-        self.data = Rollouts.join([self.data.last(n_old), rollouts]) if self.pos and n_old > 0 else rollouts
+    def add(self, rollouts: Rollouts, level: float = np.inf) -> None:
+        """Where the steps do not all fit, episodes above `level` outlast the others."""
+        self.data = Rollouts.join([self._kept_beside(rollouts, level), rollouts]) if self.pos else rollouts
         self.pos = len(self.data.states)
+
+    def _kept_beside(self, rollouts: Rollouts, level: float) -> Rollouts:
+        step_bytes = sum(getattr(rollouts, name)[0].nbytes for name in Rollouts.PER_STEP)
+        room = min(self.buffer_size, BUFFER_BYTES // step_bytes) - rollouts.n_steps
+        old = self.data.last(self._max_episodes - len(rollouts))
+        if old.n_steps <= room:
+            return old
+        is_recent = old.lengths[::-1].cumsum()[::-1] <= (1 - OLD_ELITES_SHARE) * room
+        order = np.lexsort((np.arange(len(old)), is_recent | (old.scores > level)))[::-1]
+        is_kept = np.zeros(len(old), dtype=bool)
+        is_kept[order[old.lengths[order].cumsum() <= room]] = True
+        is_sample = np.logical_and.accumulate(is_kept[::-1])[::-1]
+        old = replace(old, start_log_weights=np.where(is_sample, old.start_log_weights, -np.inf))
+        return old.take(np.flatnonzero(is_kept))
 
     def owned_by(self, member: int, among: np.ndarray) -> np.ndarray:
         """The member's own episodes among those given; all of them if it has none, so that it can recover."""

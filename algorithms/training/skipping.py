@@ -10,6 +10,7 @@ LEAST_IMPROVEMENT = 0.9  # the factor on an episode's variance, as those double,
 SKIPPING_GROWTH = 1.25  # of their episodes between two updates then
 SURPRISE = 2.0  # a batch with this many times the usual variance holds a failure that is drawn too seldom
 BATCHES_AFTER_SURPRISE = 3  # to learn it
+MAX_VARIANCE = 20.0  # of an episode, relative; above it a batch has too few effective failures to show a trend
 
 
 def may_skip(record: Record, confirming: bool) -> bool:
@@ -26,4 +27,4 @@ def may_skip(record: Record, confirming: bool) -> bool:
     if variances[-BATCHES_AFTER_SURPRISE:].max() > SURPRISE * later:
         return False
     before, after = np.log(batches.n_episodes.cumsum()[-2:]) // np.log(SKIPPING_GROWTH)
-    return confirming or bool(later >= LEAST_IMPROVEMENT * earlier and before == after)
+    return confirming or bool(MAX_VARIANCE >= later >= LEAST_IMPROVEMENT * earlier and before == after)

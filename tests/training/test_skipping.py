@@ -35,6 +35,7 @@ def test_training_goes_on_while_it_helps_or_the_level_climbs():
     assert not skips(falling).any()
     assert skips(falling, confirming=True)[7:].all()
     assert not skips(np.ones(40), level=-1.0).any()
+    assert not skips(np.full(40, 50.0)).any()
 
 
 @pytest.mark.parametrize("confirming", [False, True])

@@ -69,11 +69,12 @@ def fit_starts(
     buffer = update.buffer
     among = np.arange(0, len(weights), stride)
     weights = weights[among]
-    if not weights.any():
+    fair = among[np.isfinite(buffer.data.start_log_weights[among])]
+    if not (weights.any() and len(fair)):
         return
     preference.standardizer.update(states[among], update.rng)
     elites = update.rng.choice(among, (n_steps, N_ROWS), p=weights / weights.sum())
-    others = update.rng.choice(among, elites.shape)
+    others = update.rng.choice(fair, elites.shape)
     features = buffer.tensor(preference.standardizer.frozen()(states[np.hstack([elites, others])]))
 
     def losses() -> Iterable[th.Tensor]:
@@ -102,8 +103,10 @@ def gain_from_starts(update: Update) -> float:
     fit_starts(update, trial, initial.states, weights, 2, TRIAL_START_STEPS)
     log_preferences = log_preferences_of(trial, initial.states[1::2])
     chances = StartSampler(trial, len(log_preferences)).chances(log_preferences[None])[0]
-    judged = weights[1::2]
-    return float(np.exp(np.average(np.log(len(chances) * chances), weights=judged))) if judged.any() else 1.0
+    judged, fair = weights[1::2], np.isfinite(update.buffer.data.start_log_weights[1::2])
+    if not (judged.any() and fair.any()):
+        return 1.0
+    return float(np.exp(np.average(np.log(chances / chances[fair].mean()), weights=judged)))
 
 
 def log_preferences_of(preference: StartPreference, states: np.ndarray) -> np.ndarray:
