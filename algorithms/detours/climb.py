@@ -33,7 +33,7 @@ def climb_a_stage(model: Any, budget: Budget) -> Episodes | None:
     level = model.schedule.level
     model.stage = model._new_stage()
     model.plan = BatchPlan(model.policy.mixture(model.stage), climb.n_owed)
-    finds = climb.stage(level, play, rng)
+    finds = climb.stage(model.schedule, play, rng)
     episodes = paid_for(model, played)
     try:
         if finds is not None:

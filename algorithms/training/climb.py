@@ -6,23 +6,26 @@ no weights to be trained on. They depend on each other, and so never count in th
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.record import Record
-from algorithms.estimation.weights import effective_size, log_sum
+from algorithms.estimation.weights import effective_size, levelled_weights
 from algorithms.run.episodes import Episodes, evenly_picked
 from algorithms.training.chains import Chains
 from algorithms.training.levels import LevelSchedule
 
-STALL_BATCHES = 6
-STALL_GAIN = 1.0  # over those, in the level's log-probability; one good batch gains more
+STALL_BATCHES, STALL_EPISODES = 6, 1_500  # the pace is judged over these, or over fewer batches that have as many
+STALL_PACE = 1 / 750  # in the level's log-probability for an episode; the climb goes about twice as fast
+LATEST_BATCHES = 3
 STARVED_SIZE = 15.0  # effective elites a batch; with more, the proposal learns faster from its own than from chains
 LEAST_SCORES = 10  # that differ, among the elites; a chain cannot climb a plateau
 LATEST_START = 0.6  # of the budget; after that a climb would leave nothing to count
+FAILING_SHARE = 0.25  # of the chains at least, for failures that the score gave no hint of, while their weight is small
+LEVELLED_SHARE = 0.4  # of the founders; moves make up for wrong weights, but not for a mode that has no chain
 MOVES = 5  # of each chain in a stage
 ACCEPTED = 0.35  # the share of moves that the step size is adapted to
 STAGES_AT_THE_TOP = 2  # for the proposal to learn the failures
@@ -44,10 +47,15 @@ class Finds(NamedTuple):
 
 @dataclass
 class Climb:
-    """:ivar population: a sample from above the level, or None while the proposal does the climbing."""
+    """:ivar population: a weighted sample from above the level, or None while the proposal does the climbing.
+
+    :ivar weights: of its chains. They sum to the probability of a score above the level.
+    :ivar corrections: for each founder, what undoes the levelling of its weight; 0 if it had no need to climb.
+    """
 
     population: Chains | None = None
-    log_probability: float = 0.0  # of a score above the level
+    weights: np.ndarray = field(default_factory=lambda: np.empty(0))
+    corrections: np.ndarray = field(default_factory=lambda: np.empty(0))
     step_size: float = 0.5
     stages_left: int = 0
     next_try: int = 0  # in episodes
@@ -64,22 +72,29 @@ class Climb:
         """From the elites of the record's last batch, which `episodes` are."""
         if progress > LATEST_START or record.n_spent < self.next_try or not has_stalled(record, schedule):
             return
-        recent = record.batches[-STALL_BATCHES // 2 :]
+        recent = record.batches[-LATEST_BATCHES:]
         if np.median([effective_size(one.log_weights[one.scores > schedule.level]) for one in recent]) > STARVED_SIZE:
             return
         elite = np.flatnonzero((episodes.scores > schedule.level) & ~episodes.undecided)
         if len(np.unique(episodes.scores[elite])) < LEAST_SCORES:
             return
         log_weights = record.batches[-1].log_weights[elite]
-        picked = elite[evenly_picked(np.exp(log_weights - log_weights.max()), len(elite), rng)]
-        self.population = Chains.at(episodes.take(picked), picked, rng)
-        self.log_probability = float(log_sum(log_weights)) - math.log(len(episodes))
+        shares = levelled_weights(log_weights, LEVELLED_SHARE, np.inf)
+        if (failed := episodes.scores[elite] > schedule.threshold).any():
+            shares[failed] = shares[failed].sum() * levelled_weights(log_weights[failed], LEVELLED_SHARE, np.inf)
+        exact = np.exp(log_weights) / len(episodes)
+        if not exact.any():
+            return
+        self.population = Chains.at(episodes.take(elite), np.arange(len(elite)), rng)
+        self.weights = shares * exact.sum()
+        self.corrections = np.divide(exact, self.weights, out=np.zeros(len(elite)), where=~failed & (self.weights > 0))
         self.stages_left = PATIENCE
 
-    def stage(self, level: float, play: Callable[[Chains, float], Episodes], rng: np.random.Generator) -> Finds | None:
+    def stage(
+        self, schedule: LevelSchedule, play: Callable[[Chains, float], Episodes], rng: np.random.Generator
+    ) -> Finds | None:
         """`play` runs a move of each chain. If it raises, the climb stands where it stood."""
-        population: Any = self.population
-        chains = population.take(evenly_picked(np.ones(len(population)), self.n_owed // MOVES, rng))
+        chains, weights = self._resampled(schedule.threshold, rng)
         step_size = self.step_size
         visited: list[Chains] = []
         found: list[Episodes] = []
@@ -87,55 +102,74 @@ class Climb:
         stays = []
         for _ in range(MOVES):
             episodes = play(chains, step_size)
-            accepted = episodes.scores > level
+            accepted = episodes.scores > schedule.level
             places[accepted] = sum(map(len, found)) + np.arange(accepted.sum())
             found.append(episodes.take(np.flatnonzero(accepted)))
             visited.append(chains := chains.after(Chains.at(episodes, chains.founders, rng), accepted))
-            stays.append(places[places >= 0])
+            stays.append(places.copy())
             step_size = min(1.0, step_size * math.exp(accepted.mean() - ACCEPTED))
         self.population, self.step_size, self.n_owed = Chains.join(visited), step_size, 0
-        if not len(counts := np.bincount(np.concatenate(stays))):
+        self.weights = np.tile(weights, MOVES) / MOVES
+        places = np.concatenate(stays)
+        if not len(masses := np.bincount(places[places >= 0], self.weights[places >= 0])):
             return None
-        return Finds(Episodes.join(found), self.log_probability + np.log(counts / counts.mean()))
+        return Finds(Episodes.join(found), np.log(weights.sum() * masses / masses.mean()))
+
+    def _resampled(self, threshold: float, rng: np.random.Generator) -> tuple[Chains, np.ndarray]:
+        population: Any = self.population
+        of_failures = self.weights * (population.scores > threshold)
+        chances = self.weights / self.weights.sum()
+        if 0 < (share := of_failures.sum() / self.weights.sum()) < FAILING_SHARE:
+            chances = chances * np.where(of_failures > 0, FAILING_SHARE / share, (1 - FAILING_SHARE) / (1 - share))
+        picked = evenly_picked(chances, self.n_owed // MOVES, rng)
+        return population.take(picked), self.weights[picked] / chances[picked] / len(picked)
 
     def follow(self, earlier: float, schedule: LevelSchedule, record: Record) -> None:
         """After a stage, once the level has been raised from `earlier`, if it could be."""
         population: Any = self.population
         above = np.flatnonzero(population.scores > schedule.level)
-        self.log_probability += math.log(max(len(above), 1) / len(population))
-        self.population = population.take(above)
+        self.population, self.weights = population.take(above), self.weights[above]
         self.stages_left -= 1
         if schedule.level > earlier:
             self.stages_left = STAGES_AT_THE_TOP if schedule.level >= schedule.threshold else PATIENCE
-            if schedule.level >= schedule.threshold and len(above):
-                record.doubt(self._second_opinion(population.founders[above]))
+            masses = self.corrections * np.bincount(population.founders[above], self.weights, len(self.corrections))
+            if schedule.level >= schedule.threshold and masses.any():
+                record.doubt(_second_opinion(masses))
         if not (self.stages_left and len(above)):
             self.population, self.n_owed = None, 0
             self.next_try = RETRY_GROWTH * record.n_spent
 
-    def _second_opinion(self, founders: np.ndarray) -> Doubt:
-        """The fewer founders are left, the more chance has had a say (Chan and Lai, 2013)."""
-        n_founders = effective_size(np.log(np.unique(founders, return_counts=True)[1]))
-        probability = math.exp(self.log_probability)
-        least = probability * math.exp(-DISAGREEMENT / math.sqrt(n_founders))
-        return Doubt(SECOND_OPINION.format(probability), until_probability=least)
-
     def to_arrays(self) -> dict[str, np.ndarray]:
-        figures = [self.log_probability, self.step_size, self.stages_left, self.next_try, self.n_owed]
-        return {"figures": np.array(figures)} | ({} if self.population is None else self.population.arrays())
+        figures = np.array([self.step_size, self.stages_left, self.next_try, self.n_owed])
+        chains = {} if self.population is None else self.population.arrays()
+        return {"figures": figures, "weights": self.weights, "corrections": self.corrections} | chains
 
     @classmethod
     def restored(cls, arrays: dict[str, np.ndarray]) -> "Climb":
-        chains = {name: array for name, array in arrays.items() if name != "figures"}
-        log_probability, step_size, *counts = arrays["figures"].tolist()
-        return cls(Chains(**chains) if chains else None, log_probability, step_size, *map(int, counts))
+        arrays = dict(arrays)
+        figures, weights, corrections = map(arrays.pop, ("figures", "weights", "corrections"))
+        step_size, *counts = figures.tolist()
+        return cls(Chains(**arrays) if arrays else None, weights, corrections, step_size, *map(int, counts))
+
+
+def _second_opinion(masses: np.ndarray) -> Doubt:
+    """From the probability that each founder's chains carry. The fewer are left, the more chance has had a say
+    (Chan and Lai, 2013)."""
+    n_founders = effective_size(np.log(masses[masses > 0]))
+    probability = float(masses.sum())
+    least = probability * math.exp(-DISAGREEMENT / math.sqrt(n_founders))
+    return Doubt(SECOND_OPINION.format(probability), until_probability=least)
 
 
 def has_stalled(record: Record, schedule: LevelSchedule) -> bool:
     """Whether the last few batches have hardly lowered the probability of a score above the level."""
-    if schedule.level >= schedule.threshold or len(record.batches) <= STALL_BATCHES or not len(schedule.ladder):
+    spans = record.sizes[::-1].cumsum()
+    n_batches = min(STALL_BATCHES, max(LATEST_BATCHES, int(spans.searchsorted(STALL_EPISODES)) + 1))
+    if schedule.level >= schedule.threshold or len(record.batches) <= n_batches or not len(schedule.ladder):
         return False
     levels, _, log_probabilities = schedule.ladder.T
     # One heavy weight may put a rung's probability above the last one's, which is no stall.
     gains = -np.diff(log_probabilities, prepend=0.0).clip(max=0.0)
-    return bool(gains[levels > record.levels[-STALL_BATCHES]].sum() < STALL_GAIN)
+    return bool(
+        gains[levels > record.levels[-n_batches]].sum() < STALL_PACE * min(spans[n_batches - 1], STALL_EPISODES)
+    )
