@@ -55,14 +55,27 @@ def test_the_weights_undo_a_points_shifts():
     assert beyond.mean() > 0.1 and abs(terms.mean() - stats.norm.sf(1) ** 2) < 4 * stats.sem(terms)
 
 
-def test_a_find_is_new_unless_it_shares_the_essential_signs_of_a_point():
+def test_a_find_is_new_unless_it_has_the_essential_shifts_of_a_point():
     family, units = PGAIS(env=Corner, seed=0).policy.design_points, np.ones(18)
     point = np.array([2.0, 3.0, 0.5] + [0.0] * 15)
     for shifts in (0.1 * point, point, 1.2 * point):  # too small, new, and the same again
         assert family.is_new(shifts) == (not len(family.points))
         family.add(shifts, units)
     assert family.points.tolist() == [point.tolist()]
-    assert family.is_new(point * np.append(-1, units[1:])) and not family.is_new(np.append(units[:2], -units[2:]))
+    assert all(family.is_new(point * np.append(factor, units[1:])) for factor in (-1, 0.1))
+    assert not family.is_new(np.append(2 * units[:2], -units[2:]))
+
+
+@pytest.mark.parametrize("seed", [3, thorough(4), thorough(5)])
+def test_the_other_side_is_found_with_the_first(seed):
+    model = PGAIS(env=Corner, seed=seed)
+
+    def sides():
+        points = model.policy.design_points.points
+        return set(np.sign(points[points[:, 1] > 1, 0]))
+
+    model.learn(total_episodes=15_000, callback=lambda *_: not sides())
+    assert sides() == {-1, 1}
 
 
 def test_a_way_to_fail_that_is_found_late_makes_the_run_unreliable(monkeypatch):

@@ -16,8 +16,9 @@ from algorithms.training.settings import is_wide
 
 MAX_SEARCHES = 10
 ALIKE = 0.8  # the cosine between two points of one way to fail
-ESSENTIAL = 1.5  # deviations of a coordinate, for its sign to tell one point from another
-TRIAL_SHARE, TRIAL_EPISODES = 0.12, 500  # of a new point, until it has moved to where its failures are likeliest
+ESSENTIAL = 1.0  # deviations of a coordinate, for it to tell one point from another
+LEAST_REACH = 0.4  # of each such shift, for a find to be of that point
+TRIAL_SHARE, TRIAL_EPISODES = 0.12, 250  # of a new point, until it has moved to where its failures are likeliest
 LEAST_SHARE, MAX_TOTAL = 0.01, 0.5
 MEMORY = 0.8  # of the sums that set the shares, for each batch
 LEAST_EXPLAINED = 0.05  # of a failure, for a point to be fitted to it
@@ -51,23 +52,29 @@ class DesignPointFamily(Specialist):
         return int(self.fitted.get("n_searches", 0))
 
     def is_new(self, shifts: np.ndarray) -> bool:
-        """Whether there is room for a find with these shifts, and it lies on another side than every point."""
+        """Whether there is room for a find with these shifts, and it lacks something that each point needs."""
         essential = np.abs(self._in_deviations()) > ESSENTIAL
-        differs = (essential & (self.points * shifts <= 0)).any(axis=1)
+        differs = (essential & (self.points * shifts <= LEAST_REACH * self.points**2)).any(axis=1)
         return self.n_searches < MAX_SEARCHES and bool(differs[essential.any(axis=1)].all())
 
     def _in_deviations(self) -> np.ndarray:
         return self.points * self.fitted.get("units", 1.0)
 
-    def add(self, shifts: np.ndarray, units: np.ndarray) -> None:
+    def likeness(self, deviations: np.ndarray) -> np.ndarray:
+        """Of each row, its largest cosine with any point."""
+        known = self._in_deviations()
+        lengths = np.linalg.norm(deviations, axis=1)[:, None] * np.linalg.norm(known, axis=1)
+        return (deviations @ known.T / lengths.clip(min=1e-9)).max(axis=1, initial=-1.0)
+
+    def add(self, shifts: np.ndarray, units: np.ndarray) -> bool:
         """What a search has ended at, unless it is known, or needs no shift. `units` turn shifts into deviations."""
         self.fitted["n_searches"] = np.array(self.n_searches + 1)
-        known, new = self._in_deviations(), shifts * units
-        is_known = (known @ new > ALIKE * np.linalg.norm(known, axis=1) * np.linalg.norm(new)).any()
-        if is_known or np.abs(new).max() <= ESSENTIAL:
-            return
+        deviations = shifts * units
+        if np.abs(deviations).max() <= ESSENTIAL or self.likeness(deviations[None])[0] > ALIKE:
+            return False
         for name, row in {"points": shifts, "units": units, "n_drawn": 0.0, "masses": 0.0}.items():
             self._append(name, np.array([row]))
+        return True
 
     def _append(self, name: str, rows: np.ndarray) -> None:
         self.fitted[name] = np.concatenate([self.fitted.get(name, rows[:0]), rows])
