@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 SELECTED ?= not thorough
+THOROUGHLY ?=
 BIN := $(VENV)/bin
 
 # Packages are compiled as they are imported, which takes far less than compiling them all.
@@ -18,7 +19,7 @@ test: $(VENV)/with-test
 
 # With the slow, further cases too, and with full budgets and default training in the others.
 test-thorough:
-	THOROUGH=1 $(MAKE) test SELECTED=
+	THOROUGH=1 $(MAKE) test SELECTED="$(THOROUGHLY)"
 
 # The lowest versions that pyproject.toml allows, in an environment of their own. They need Python 3.11 or 3.12.
 test-oldest:
@@ -30,7 +31,7 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise sensors paper peers throughput probes case_study ablation; do \
+	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise missions sensors paper peers throughput probes case_study ablation; do \
 		$(BIN)/python -m benchmarks.studies.$$name $(BENCHMARK_FLAGS) || exit; \
 	done
 	$(MAKE) public-benchmarks VENV=$(VENV)-public
