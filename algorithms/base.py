@@ -17,7 +17,7 @@ from algorithms.sb3.model import Model
 from algorithms.sb3.threads import one_torch_thread
 from algorithms.simulation import continuity
 from algorithms.training import paper
-from algorithms.training.budget import BATCH_SIZES, Budget
+from algorithms.training.budget import BATCH_SIZES, Budget, most_episodes
 from algorithms.training.feature_selection import select_features
 from algorithms.training.optimiser import Lesson
 from algorithms.training.orders import FRESH, RUN, Order, Stage
@@ -53,7 +53,7 @@ class RareEventAlgorithm(Model):
         """One turn of the paper's algorithms 1 and 2, which differ only in `train`. `learn` repeats it."""
         if self.adaptive and (uncounted := take_detour(self, budget)) is not None:
             return uncounted
-        n_episodes = budget.next_batch(self._batch_size(), self.schedule.is_brisk(self.training_record))
+        n_episodes = self._next_batch(budget, self.schedule.is_brisk(self.training_record))
         episodes, weighed, batch = self._draw_batch(n_episodes, RUN)
         self._record_in_run(episodes, batch)
         self._current_progress_remaining = 1 - budget.progress()
@@ -143,6 +143,15 @@ class RareEventAlgorithm(Model):
         first, self.episodes_started = self.episodes_started, self.episodes_started + n_episodes
         return Order(stage, entropy, first, self.schedule.level, sizes, seeds)
 
+    def _next_batch(self, budget: Budget, brisk: bool = False) -> int:
+        n_episodes = budget.next_batch(self._batch_size(), brisk)
+        return n_episodes if self.settings.episodes_per_batch else min(n_episodes, self._most_episodes())
+
+    def _most_episodes(self) -> int:
+        """That fit the memory."""
+        layout = self.identity.layout
+        return most_episodes(self._usual_length(), self.policy.n_inputs + layout.n_normals + layout.n_choices)
+
     def _batch_size(self) -> int | None:
         """None sizes it to the budget. A wide action loses modes unseen on small batches, so it never gets them."""
         largest = BATCH_SIZES[-1] if is_wide(self.identity.layout.n_normals) else None
@@ -178,7 +187,7 @@ class RareEventAlgorithm(Model):
             continuity.prepare_apart(self.run, runner)
             fresh = Record(runner.problem.identity.threshold, True, self.run.tuning)
             while (left := n_episodes - fresh.n_episodes) > 0:
-                fresh.add(self._draw_batch(min(left, FROZEN_BATCH), FRESH).batch)
+                fresh.add(self._draw_batch(min(left, FROZEN_BATCH, self._most_episodes()), FRESH).batch)
             fresh.problem_changed = runner.changed()
             inherit(fresh, self.record, self.settings.probe)
             self._note_findings(fresh)

@@ -61,7 +61,7 @@ class PGAIS(NeuralAlgorithm):
     :param policy_kwargs: `net_arch`, `activation_fn`, `optimizer_class` and `optimizer_kwargs`.
     :param tilt: the network bends the nominal; if False it gives the whole distribution, as in the paper.
     :param tilt_controls: where disturbances act only through a wrapped controller, prefer draws by their control.
-    :param specialist: let mode components, the twist or a table share the batch, where they help.
+    :param specialist: let mode components, the twist, the onset or a table share the batch, where they help.
     :param climb: where the level stalls, go on by subset simulation, and train on what that finds.
     :param start_candidates: choose each start among this many reset seeds; by default 64 if built in, and else 1.
     :param n_components: of the Gaussian mixture; by default 4 in one dimension, and 8 in more.

@@ -1,4 +1,4 @@
-"""Turns of the loop whose episodes are paid for, but never count: a stage of the climb, and a look at luck."""
+"""Episodes that are paid for, but never count: the climb's, the look at luck's, and a design point's."""
 
 from typing import Any
 

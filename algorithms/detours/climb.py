@@ -19,7 +19,7 @@ def climb_a_stage(model: Any, budget: Budget) -> Episodes | None:
     if climb.population is None or model.record.n_owed or not (model.record.batches and model.settings.climb):
         return None
     # A stage that is cut off comes again, with the same moves: a crash may go with a failure.
-    climb.n_owed = climb.n_owed or budget.next_batch(model._batch_size()) // MOVES * MOVES
+    climb.n_owed = climb.n_owed or model._next_batch(budget) // MOVES * MOVES
     if not climb.n_owed:
         return None
     rng = generator_for(model)

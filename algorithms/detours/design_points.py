@@ -37,7 +37,7 @@ def follow_up(model: Any, episodes: Episodes, weighed: WeighedBatch, budget: Bud
         return []
     search = _Search(model, family, budget)
     for index in np.flatnonzero(search.fails(episodes) & weighed.rollouts.defensive_finds):
-        find = search.find_in(episodes, index)
+        find = search.find_in(episodes, int(index))
         if search.pare(find) and (mirror := search.mirror_of(find)) is not None:
             search.pare(mirror)
     return search.played

@@ -32,7 +32,7 @@ def look_at_luck(model: Any, budget: Budget) -> Episodes | None:
     runner = model._require_runner()
     if record.is_nominal.all() or record.n_owed or record.n_spent < record.next_look:
         return None
-    size = int(np.clip(LOOK_SHARE * budget.expected_episodes(), *LOOK_SIZES))
+    size = int(np.clip(min(LOOK_SHARE * budget.expected_episodes(), model._most_episodes()), *LOOK_SIZES))
     settled = schedule.level >= schedule.threshold or has_stalled(record, schedule) or budget.progress() > LATEST_LOOK
     simulator = runner.problem.env.simulator
     if not (settled and runner.rules.probe and _has_luck(simulator, record)):

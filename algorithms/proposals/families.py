@@ -6,6 +6,7 @@ from algorithms.proposals.design_points import DesignPointFamily
 from algorithms.proposals.initial_state import InitialStateFamily
 from algorithms.proposals.interface import Family
 from algorithms.proposals.modes import ModesFamily
+from algorithms.proposals.onset import OnsetFamily
 from algorithms.proposals.tabular import TabularFamily
 from algorithms.proposals.tilt import TiltFamily
 from algorithms.proposals.twist import TwistFamily
@@ -18,5 +19,6 @@ FAMILIES: tuple[type[Family], ...] = (
     ModesFamily,
     TwistFamily,
     TabularFamily,
+    OnsetFamily,
     DesignPointFamily,
 )

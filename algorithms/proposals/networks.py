@@ -54,12 +54,32 @@ class Ensemble(nn.Module):
         return FrozenMember(self, member)
 
 
+class MaskedEnsemble(Ensemble):
+    """It sees only the inputs whose `mask` is 1."""
+
+    mask: th.Tensor
+
+    def __init__(
+        self, n_members: int, sizes: Sequence[int], activation_fn: type[nn.Module], generator: th.Generator, zero: bool
+    ) -> None:
+        super().__init__(n_members, sizes, activation_fn, generator, zero)
+        self.register_buffer("mask", th.ones(sizes[0], 1))
+
+    def forward(self, inputs: th.Tensor) -> th.Tensor:
+        return super().forward(inputs * self.mask)
+
+    def frozen(self, member: int) -> "FrozenMember":
+        return FrozenMember(self, member, self.mask)
+
+
 class FrozenMember:
     """One member, as it is now, from and to NumPy. It avoids what is slow for the few rows of a simulator step."""
 
-    def __init__(self, ensemble: Ensemble, member: int) -> None:
+    def __init__(self, ensemble: Ensemble, member: int, mask: th.Tensor | None = None) -> None:
         self._activation = ensemble.activation
         self._layers = [tuple(part.detach()[member].cpu().clone() for part in layer) for layer in ensemble.layers]
+        if mask is not None:
+            self._layers[0][0].mul_(mask.cpu().T)
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         values = th.from_numpy(inputs)

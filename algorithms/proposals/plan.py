@@ -90,10 +90,11 @@ class BatchPlan:
         sampler = self.mixture.components[member].sampler
         if not sampler.resamples:
             return sampler.log_ratios(episodes, rng)
-        log_ratios = episodes.noted_log_ratios.copy()
-        if (others := self.members() != member).any():
-            rows = np.repeat(others, episodes.lengths)
-            log_ratios[rows] = sampler.log_ratios(episodes.take(np.flatnonzero(others)), rng)
+        log_ratios = np.empty(episodes.n_steps)
+        is_own = self.members() == member
+        for part, weigh in ((~is_own, sampler.log_ratios), (is_own, sampler.own_log_ratios)):
+            if part.any():
+                log_ratios[np.repeat(part, episodes.lengths)] = weigh(episodes.take(np.flatnonzero(part)), rng)
         return log_ratios
 
 

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -15,7 +14,7 @@ class Sampler(ABC):
     """It is pickled for the workers, and must not change when its family learns."""
 
     # It keeps one of several candidates. Its own episodes' ratios depend on the others, so it notes them as it draws.
-    resamples: ClassVar[bool] = False
+    resamples: bool = False
 
     @abstractmethod
     def begin(self, normals: np.ndarray, rng: np.random.Generator) -> MemberDraw:
@@ -24,6 +23,10 @@ class Sampler(ABC):
     @abstractmethod
     def log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
         """log q - log p of each step, given its episode's earlier steps, whoever drew it."""
+
+    def own_log_ratios(self, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
+        """The same for episodes that it drew itself, if it `resamples`."""
+        return episodes.noted_log_ratios
 
 
 @dataclass(frozen=True)

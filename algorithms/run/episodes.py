@@ -84,6 +84,11 @@ class Ragged:
         arrays = self.arrays().items()
         return type(self)(**{name: array[rows if name in self.PER_STEP else episodes] for name, array in arrays})
 
+    def steps_where(self, is_kept: np.ndarray) -> Self:
+        """Each episode with only some of its steps."""
+        cut = {name: getattr(self, name)[is_kept] for name in self.PER_STEP}
+        return type(self)(**self.arrays() | cut | {"lengths": np.add.reduceat(is_kept, self.starts, dtype=np.intp)})
+
     def first_steps(self) -> Self:
         """Each episode as if it had ended after one step."""
         cut = {name: getattr(self, name)[self.starts] for name in self.PER_STEP}

@@ -138,8 +138,9 @@ class Model(HoldsRun, BaseAlgorithm):
         self.start_time = time.time_ns()
         self._num_timesteps_at_start = self.num_timesteps
         self._total_timesteps = total_timesteps = self.num_timesteps + int(total_timesteps or 0)
-        budget.start(self.run)
-        bar = ProgressBar(budget, progress_bar)
+        budget.start(self.run, self._usual_length())
+        bar = ProgressBar(budget, progress_bar, self._usual_length())
+        runner.listen(bar.count if progress_bar else None)
         self.run.stop_reason = "running"
         try:
             callback.on_training_start(locals(), globals())
@@ -152,6 +153,7 @@ class Model(HoldsRun, BaseAlgorithm):
             raise
         finally:
             self._count_recorded()
+            runner.listen(None)
             bar.close()
         callback.on_training_end()
         return self
@@ -202,6 +204,10 @@ class Model(HoldsRun, BaseAlgorithm):
     def _note_findings(self, record: Record) -> None:
         notes = *record.notes, *self._require_runner().findings()
         record.notes = tuple({topic_of(note): note for note in notes}.values())
+
+    def _usual_length(self) -> float:
+        """Of an episode. Before any batch, only the probes or a horizon tell."""
+        return self.mean_length if self.record.batches else self._require_runner().usual_length()
 
     def _count_recorded(self) -> None:
         self.num_timesteps = self.record.n_steps

@@ -32,15 +32,32 @@ def log_last_batch(logger: Logger, record: Record, level: float) -> None:
 class ProgressBar:
     """SB3's own bar counts timesteps, and a budget may be in episodes or seconds."""
 
-    def __init__(self, budget: Budget, shown: bool) -> None:
+    def __init__(self, budget: Budget, shown: bool, usual_length: float) -> None:
         self._budget = budget
-        self._bar = tqdm(total=100, disable=not shown, bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}")
+        self._length = usual_length
+        self._n_steps = self._n_ended = 0  # of the batch that is under way
+        self._bar = tqdm(
+            total=100, disable=not shown, miniters=0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+        )
+
+    def count(self, n_steps: int, n_ended: int) -> None:
+        """As they are simulated, since a batch may take an hour."""
+        if not self._bar.disable:
+            self._n_steps += n_steps
+            self._n_ended += n_ended
+            self._show(max(self._n_ended, self._n_steps / self._length if self._length > 1 else 0), 99)
 
     def update(self, record: Record) -> None:
         if self._bar.disable:
             return
+        self._n_steps = self._n_ended = 0
+        self._length = record.n_steps / record.n_spent
         self._bar.set_postfix_str(f"{record.n_spent:,} episodes, estimate {record.mean().value:.3g}", refresh=False)
-        self._bar.update(min(100, round(100 * max(self._budget.share_used().values()))) - self._bar.n)
+        self._show(0, 100)
+
+    def _show(self, n_episodes: float, most: int) -> None:
+        percent = min(most, 100 * max(self._budget.share_used(n_episodes, self._n_steps).values()))
+        self._bar.update(max(0, percent - self._bar.n))
 
     def close(self) -> None:
         self._bar.close()

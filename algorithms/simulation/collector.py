@@ -1,6 +1,6 @@
 """Runs whole episodes. It knows no algorithm: a frozen mixture makes the draws."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +15,8 @@ from rare_gym.nominal import ActionDistribution, Nominal
 
 MAX_ERROR_LENGTH = 200
 BOUND_ADVICE = 'With on_error="bound" (--on-error bound) such an episode counts as a failure, and the run goes on.'
+
+Listener = Callable[[int, int], None]  # hears how many steps have just been simulated, and how many episodes ended
 
 
 class FrozenMixture(Protocol):
@@ -68,7 +70,8 @@ class Collector:
         self._step_limit = step_limit
         self._low, self._high = action_bounds(action_space)
 
-    def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
+    def collect(self, mixture: FrozenMixture, waves: Sequence[Wave], listener: Listener | None = None) -> Episodes:
+        self._listener = listener
         ticks: list[_Tick] = []
         conditionals: list[_Conditional] = []
         self._given.fill_idle_slots_by(self._usual_actions)
@@ -152,6 +155,8 @@ class Collector:
                 errors[slots[broken]] = [self._undecided(wave, slot, step + 1) for slot in slots[broken].tolist()]
                 returns[broken] = np.inf
                 ended = ended | broken
+            if self._listener is not None:
+                self._listener(len(slots), int(ended.sum()))
             if ended.any():
                 scores[slots[ended]] = returns[ended]
                 final_observations[slots[ended]] = observations[ended]

@@ -3,12 +3,13 @@
 import warnings
 import weakref
 from collections.abc import Sequence
+from numbers import Integral
 
 import numpy as np
 
-from algorithms.run.episodes import Episodes, RealEpisodes, Wave
+from algorithms.run.episodes import STEP_COLUMN, Episodes, RealEpisodes, Wave
 from algorithms.run.fingerprint import Fingerprint
-from algorithms.simulation.collector import Collector, FrozenMixture
+from algorithms.simulation.collector import Collector, FrozenMixture, Listener
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators.base import Simulator
@@ -101,6 +102,16 @@ class Runner:
             found = self._survey()
             self.fingerprint = self.fingerprint or (found if len(found.probes) else None)
         self._source.prepare(self.problem, self.fingerprint if self.rules.probe else None)
+
+    def listen(self, listener: Listener | None) -> None:
+        self._source.listener = listener
+
+    def usual_length(self) -> float:
+        """The steps of the longest probe; without one, the horizon; without that, 1."""
+        if self.fingerprint is not None and len(self.fingerprint.probes):
+            return float(self.fingerprint.plays[0, self.fingerprint.probes, -1, STEP_COLUMN].max())
+        horizon = self.problem.env.wrappers.attribute("horizon")
+        return float(horizon) if isinstance(horizon, Integral) and int(horizon) > 0 else 1.0
 
     @property
     def replays_exactly(self) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from algorithms.run.episodes import Episodes, Wave
 from algorithms.run.fingerprint import Fingerprint
-from algorithms.simulation.collector import Collector, FrozenMixture
+from algorithms.simulation.collector import Collector, FrozenMixture, Listener
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators.base import Simulator
@@ -22,6 +22,8 @@ class Rules(NamedTuple):
 
 class EpisodeSource(ABC):
     """Only `collect` is required. The rest is for a source whose simulator could change or must be closed."""
+
+    listener: Listener | None = None
 
     @abstractmethod
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
@@ -59,7 +61,7 @@ class LocalSource(EpisodeSource):
         collector = Collector(
             env.simulator, self._problem.nominal, env.action_space, rules.step_limit, rules.bound_errors
         )
-        return collector.collect(mixture, waves)
+        return collector.collect(mixture, waves, self.listener)
 
     def changed(self) -> bool:
         problem = self._problem

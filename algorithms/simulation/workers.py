@@ -243,6 +243,8 @@ class RaySource(EpisodeSource):
             idle.append(worker)
             try:
                 done[task] = ray.get(finished)
+                if self.listener is not None:
+                    self.listener(done[task].n_steps, len(done[task]))
             except ray.exceptions.RayTaskError as error:
                 raise error.cause from error
             except ray.exceptions.RayError as error:

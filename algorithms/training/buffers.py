@@ -199,12 +199,13 @@ class RolloutBuffer(BaseBuffer):
     def episodes_of(self, rows: np.ndarray) -> np.ndarray:
         return np.repeat(np.arange(len(self.data)), self.data.lengths)[rows]
 
-    def steps(self, rows: np.ndarray) -> Steps:
-        last = rows.ndim - 1
+    def steps(self, rows: np.ndarray, data: Any = None) -> Steps:
+        """Of its own episodes, or of others that are given."""
+        data, last = data or self.data, rows.ndim - 1
         return Steps(
-            self.tensor(self._standardizer.frozen()(self.data.states.take(rows, axis=0))),
-            self.tensor(np.moveaxis(self.data.draws.take(rows, axis=0), last, -1)),
-            self.tensor(np.moveaxis(self.data.nominal_log_probs.take(rows, axis=0), last, -1)),
+            self.tensor(self._standardizer.frozen()(data.states.take(rows, axis=0))),
+            self.tensor(np.moveaxis(data.draws.take(rows, axis=0), last, -1)),
+            self.tensor(np.moveaxis(data.nominal_log_probs.take(rows, axis=0), last, -1)),
         )
 
     def tensor(self, array: np.ndarray) -> th.Tensor:

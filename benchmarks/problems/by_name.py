@@ -1,17 +1,29 @@
 """Any problem with a known answer, by its name in the stored results."""
 
 from benchmarks.harness.runs import ROOT, Maker
-from benchmarks.problems import grids, hidden_modes, own_draws, sensors, stock, stock_truths, suite
+from benchmarks.problems import (
+    grids,
+    hidden_modes,
+    mission_truths,
+    missions,
+    own_draws,
+    sensors,
+    stock,
+    stock_truths,
+    suite,
+)
 from benchmarks.problems.sensor_truths import truth
 
 PROBLEMS = suite.PROBLEMS | hidden_modes.PROBLEMS | own_draws.PROBLEMS
 
 
 def maker_of(name: str) -> Maker:
-    return (grids.MAKERS | sensors.MAKERS | stock.MAKERS).get(name) or PROBLEMS[name].make
+    return (grids.MAKERS | sensors.MAKERS | stock.MAKERS | missions.MAKERS).get(name) or PROBLEMS[name].make
 
 
 def truth_of(name: str) -> float:
+    if name in missions.MAKERS:
+        return mission_truths.truth(name).probability
     if name in stock.MAKERS:
         return stock_truths.truth(name).probability
     if name in sensors.MAKERS:

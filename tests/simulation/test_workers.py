@@ -17,6 +17,7 @@ from algorithms.run.references import MAX_TRIED
 from algorithms.simulation.cluster import connect
 from algorithms.simulation.probes import FIRST_SEED
 from algorithms.simulation.seeds import ResetSeeds
+from benchmarks.problems.missions import Well
 from rare_gym import InitialState
 from tests.problems import Drift, counted, normal_sum, pushed, saved, sized, thorough
 from tests.proposals.test_controls import latched
@@ -84,6 +85,15 @@ def test_a_dead_workers_episodes_run_again_and_the_result_is_the_local_one(local
     assert sum(seed < FIRST_SEED for seed in model.problem.env.plain_env.unwrapped.seeds) <= 2 * MAX_TRIED
     assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
     assert "dashboard" not in ray._private.worker._global_node.all_processes
+
+
+@pytest.mark.thorough
+def test_a_long_mission_is_the_local_one():
+    models = [PGAIS(env=partial(Well, 200), seed=0, n_envs=32, n_workers=n) for n in (0, 2)]
+    for model in models:
+        model.learn(total_episodes=375, progress_bar=True)
+    assert "onset" in [one.family for one in models[1].plan.mixture.components]
+    assert np.array_equal(*(model.record.batches[-1].log_weights for model in models))
 
 
 def test_repeated_deaths_stop_the_run_with_its_batches_intact(local):

@@ -8,12 +8,12 @@ from torch import nn
 
 from algorithms.proposals.controls.classes import MAX_CLASSES, OTHER, ControlClasses
 from algorithms.proposals.controls.controller_model import ControllerModel, DrawInputs, FrozenModel
-from algorithms.proposals.controls.fit import model_losses, preference_losses
+from algorithms.proposals.controls.fit import model_losses, preference_losses, preference_rows
 from algorithms.proposals.controls.resampling import Resampler
 from algorithms.proposals.interface import Family
 from algorithms.proposals.mixture import Mixture, Role
-from algorithms.proposals.networks import Ensemble
-from algorithms.proposals.tilt import tilt_samplers
+from algorithms.proposals.networks import Ensemble, FrozenMember
+from algorithms.proposals.tilt import TiltSampler, tilt_samplers
 from algorithms.training.optimiser import Update
 from algorithms.training.orders import Stage
 from algorithms.training.settings import Settings
@@ -37,6 +37,13 @@ def channel_to_tilt(settings: Settings, layout: Layout, offered: ControlChannel)
     return offered if settings.tilt_controls and settings.tilt and suited else NO_CHANNEL
 
 
+def preference_network(kind: type[Ensemble], n_members: int, n_inputs: int, generator: th.Generator) -> Ensemble:
+    network = kind(n_members, [n_inputs, PREFERENCE_WIDTH, PREFERENCE_WIDTH, 2 * MAX_CLASSES], nn.SiLU, generator, True)
+    network.output_bias[:, 1::2] = FIRST_EXPONENT_LOGIT
+    network.output_bias[:, 2 * OTHER + 1] = -FIRST_EXPONENT_LOGIT
+    return network
+
+
 class ControlsFamily(Family):
     """It stands in for the tilt's samplers, once the controls have shown classes to choose among.
 
@@ -53,10 +60,7 @@ class ControlsFamily(Family):
         self.register_buffer("channel", th.tensor(form.channel))
         self.classes = ControlClasses(form.channel.control_size)
         self.model = ControllerModel(policy.n_inputs, form.layout, generator)
-        sizes = [policy.n_inputs, PREFERENCE_WIDTH, PREFERENCE_WIDTH, 2 * MAX_CLASSES]
-        self.preferences = Ensemble(policy.n_proposals, sizes, nn.SiLU, generator, zero=True)
-        self.preferences.output_bias[:, 1::2] = FIRST_EXPONENT_LOGIT
-        self.preferences.output_bias[:, 2 * OTHER + 1] = -FIRST_EXPONENT_LOGIT
+        self.preferences = preference_network(Ensemble, policy.n_proposals, policy.n_inputs, generator)
         self.optimizer = th.optim.Adam(self.parameters(), fused=True)
         self.average_model = copy.deepcopy(self.model).requires_grad_(False)
         self.average_preferences = copy.deepcopy(self.preferences).requires_grad_(False)
@@ -80,11 +84,14 @@ class ControlsFamily(Family):
         )
 
     def resamplers(self, policy: Any, uniform_rate: float) -> list[Resampler]:
-        model = FrozenModel(self.average_model, len(self.classes))
         return [
-            Resampler(proposal, model, self.average_preferences.frozen(member), self.draw_inputs(policy))
+            self.resampler(policy, proposal, self.average_preferences.frozen(member))
             for member, proposal in enumerate(tilt_samplers(policy, uniform_rate))
         ]
+
+    def resampler(self, policy: Any, proposal: TiltSampler, preferences: FrozenMember) -> Resampler:
+        model = FrozenModel(self.average_model, len(self.classes))
+        return Resampler(proposal, model, preferences, self.draw_inputs(policy))
 
     def draw_inputs(self, policy: Any) -> DrawInputs:
         if self._inputs is None or self._inputs[0] is not policy.nominal:
@@ -101,7 +108,7 @@ class ControlsFamily(Family):
         losses = model_losses(update, self.model, self.classes, self.draw_inputs(policy), n_steps)
         update.descend_apart(self.optimizer, self.model, self.average_model, losses, MODEL_RATE * update.decay())
         resamplers = self.resamplers(policy, update.stage.uniform_rate(policy.form.layout))
-        losses = preference_losses(update, self.preferences, resamplers)
+        losses = preference_losses(update, self.preferences, resamplers, update.buffer.data, preference_rows(update))
         update.descend_apart(
             self.optimizer, self.preferences, self.average_preferences, losses, update.automatic_rate()
         )

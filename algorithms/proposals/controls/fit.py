@@ -1,6 +1,7 @@
 """The losses: of the controller's model on all recent steps, and of the preferences on the elites."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch as th
@@ -41,17 +42,24 @@ def model_losses(
         yield nn.functional.cross_entropy(logits[None], labels[None], ignore_index=UNREPORTED, reduction="sum") / n_rows
 
 
-def preference_losses(update: Update, preferences: Ensemble, members: list[Resampler]) -> Iterable[th.Tensor]:
-    """The elites' own draws are to be the ones kept, from among fresh candidates."""
+def preference_rows(update: Update) -> np.ndarray:
+    """Of the buffer's elites: (gradient steps, proposals, rows)."""
+    n_rows = max(1, _n_rows(update, PREFERENCE_ROWS) // len(update.elites))
+    return update.buffer.elite_rows(update.elites, PREFERENCE_STEPS, n_rows, update.rng)
+
+
+def preference_losses(
+    update: Update, preferences: Ensemble, members: list[Resampler], data: Any, all_rows: np.ndarray
+) -> Iterable[th.Tensor]:
+    """The draws at those rows of `data` are to be the ones kept, from among fresh candidates."""
     buffer = update.buffer
-    n_rows = max(1, _n_rows(update, PREFERENCE_ROWS) // len(members))
-    for rows in buffer.elite_rows(update.elites, PREFERENCE_STEPS, n_rows, update.rng):
-        features = members[0].proposal.standardize(buffer.data.states[rows])
+    for rows in all_rows:
+        features = members[0].proposal.standardize(data.states[rows])
         outputs = preferences.forward(buffer.tensor(features))
         losses = []
         for index, (member, own) in enumerate(zip(members, rows, strict=True)):
-            given = features[index], buffer.data.nominal_log_probs[own], TRAINING_CANDIDATES
-            _, offer = member.offer(*given, update.rng, buffer.data.draws[own])
+            given = features[index], data.nominal_log_probs[own], TRAINING_CANDIDATES
+            _, offer = member.offer(*given, update.rng, data.draws[own])
             merits = Offer(*map(buffer.tensor, offer)).log_merits(outputs[index])
             losses.append(merits.logsumexp(dim=1) - merits[:, 0])
         yield th.cat(losses).mean()
