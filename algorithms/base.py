@@ -17,7 +17,7 @@ from algorithms.sb3.model import Model
 from algorithms.sb3.threads import one_torch_thread
 from algorithms.simulation import continuity
 from algorithms.training import paper
-from algorithms.training.budget import BATCH_SIZES, Budget, most_episodes
+from algorithms.training.budget import BATCH_SIZES, LEAST_BATCH, Budget, most_episodes
 from algorithms.training.feature_selection import select_features
 from algorithms.training.optimiser import Lesson
 from algorithms.training.orders import FRESH, RUN, Order, Stage
@@ -158,9 +158,10 @@ class RareEventAlgorithm(Model):
         return self.settings.episodes_per_batch or largest
 
     def _is_common(self) -> bool:
-        """Also true before the first batch, which is therefore the nominal's alone."""
+        """Also true until a few episodes have been counted, which are therefore the nominal's alone."""
         record = self.record
-        return bool(record.is_nominal.all()) and record.n_failures >= COMMON_EVENT * record.n_episodes
+        is_early = record.n_episodes < LEAST_BATCH and not self.settings.episodes_per_batch
+        return bool(record.is_nominal.all()) and (is_early or record.n_failures >= COMMON_EVENT * record.n_episodes)
 
     def _may_climb(self) -> bool:
         """A family that needs every batch explores by itself, and would be misled by a chain's episodes."""

@@ -98,8 +98,8 @@ class FailureStore:
         return [failure.observations for failure in self.nominal.failures]
 
     def add(self, episodes: Episodes, log_weights: np.ndarray, record: Record, rng: np.random.Generator) -> None:
-        if record.is_nominal[-1] and not self.nominal.entries:
-            first = np.arange(min(len(episodes), N_NOMINAL))
+        if record.is_nominal[-1] and (n_missing := N_NOMINAL - len(self.nominal.entries)):
+            first = np.arange(min(len(episodes), n_missing))
             self.nominal.offer(episodes, log_weights, first, np.zeros(len(first)), np.zeros(len(first)))
         failed = np.flatnonzero(episodes.scores > record.threshold)
         log_masses = log_weights[failed] + math.log(record.standing())

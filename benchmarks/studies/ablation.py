@@ -208,6 +208,27 @@ MECHANISMS = {
         {"proposals.design_points.DesignPointFamily.suits": lambda _: False},
         episodes=20_000,
     ),
+    "mirrors": Mechanism(
+        "Their mirrors",
+        "The same corner on another side",
+        ("corner",),
+        {"detours.design_points._Search.mirror_of": _nothing},
+        episodes=20_000,
+    ),
+    "old elites": Mechanism(
+        "Keeping old elites",
+        "A buffer that holds few episodes",
+        ("continuous",),
+        {"pg_ais.PGAIS._learns_from_elites_alone": _nothing},
+        beside={"buffer_size": 30_000},
+    ),
+    "onset": Mechanism(
+        "The onset",
+        "Long missions",
+        ("well, 1,000 steps",),
+        {"proposals.onset.family.LEAST_HORIZON": np.inf},
+        episodes=2_000,
+    ),
     "climb": Mechanism("The climb", "A level that stalls", ("orthant",), {"climb": False}, episodes=20_000),
     "outcomes": Mechanism(
         "Outcomes in VB-AIS's targets",
@@ -266,7 +287,7 @@ def main() -> None:
         mechanism = MECHANISMS[name]
         named = [mechanism.title, mechanism.purpose] if problem == mechanism.problems[0] else ["", ""]
         title = PROBLEMS[problem].title if problem in PROBLEMS else problem[0].upper() + problem[1:]
-        title += ", `specialist=False`" * (mechanism.beside == WITHOUT_A_TABLE)
+        title += "".join(f", `{option}={value}`" for option, value in (mechanism.beside or {}).items())
         rows.append([*named, title, *cells(*(Summary(store.rows(jobs), truth_of(problem)) for jobs in pair))])
     header = ["Mechanism", "For", "Problem", "Error with", "Without", "Effective size without", "Reliable", "Seconds"]
     publish(setup.page("mechanisms.md"), "ablation", table(header, rows))

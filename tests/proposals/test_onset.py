@@ -143,6 +143,36 @@ def test_other_wells(algorithm, env):
     assert not (env.wear and model.failure_rate().steady)
 
 
+class Queue(rare_gym.BatchableEnv):
+    """At each step one joins or one leaves. Its score is the most that waited; a crash counts as a failure."""
+
+    observation_space, action_space = unbounded(3), gym.spaces.Discrete(2)
+    nominal, failure_threshold = (0.75, 0.25), 14.5
+
+    def start(self, seeds):
+        return np.zeros((len(seeds), 3))
+
+    def advance(self, states, actions):
+        waiting = np.maximum(states[:, 1] + 2 * actions - 1, 0)
+        gained = np.where(waiting > 15, np.nan, waiting > states[:, 2])
+        return (
+            np.column_stack([states[:, 0] + 1, waiting, np.maximum(states[:, 2], waiting)]),
+            gained,
+            states[:, 0] > 198,
+        )
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:An episode is undecided")
+def test_with_choices_and_crashes(monkeypatch):
+    monkeypatch.setattr("algorithms.proposals.tabular.family.MAX_MOVES", 0)
+    onward = 0.25 * np.eye(15, k=1) + 0.75 * np.eye(15, k=-1)
+    onward[0, 0] = 0.75
+    model = PGAIS(env=Queue(), seed=0, on_error="bound").learn(total_episodes=3_000)
+    assert_agrees(model.estimate(), 1 - np.linalg.matrix_power(onward, 200)[0].sum())
+    assert model.policy.onset.has_joined and model.record.n_undecided
+
+
 def relay(horizon=160, limit=6):
     """It steps by 1 towards where a noisy sensor says that 0 is, and fails on either side."""
     return rare_gym.AdversarialWrapper(

@@ -51,6 +51,7 @@ def slow(monkeypatch):
 def test_a_time_limit_counts_the_probes_and_is_met_within_two_episodes(slow, probe, seconds):
     model = PGAIS(env=slow, seed=0, probe=probe, **QUICK).learn(max_seconds=seconds)
     assert model.estimate().stop_reason == "max_seconds" and abs(slow.now - seconds) <= 2 * slow.seconds
+    assert len(model.run.failure_store.nominal_paths) >= min(16, model.record.n_episodes)
 
 
 @pytest.mark.parametrize("limit", [{"total_episodes": 100}, {"total_timesteps": 400}, {"max_seconds": 300}])

@@ -92,6 +92,8 @@ class OnsetFamily(Specialist):
 
     def observe(self, lesson: Lesson, batch: WeighedBatch) -> None:
         super().observe(lesson, batch)
+        if lesson.record.n_batches == 1:  # what is kept so far may be of another problem, through `set_parameters`
+            self.fitted = {}
         if self.has_joined and self.share < LEAST_SHARE:
             self.fitted = {"next_try": np.array(RETRY_GROWTH * lesson.record.n_episodes)}
             self.share.fill_(0.5)
@@ -106,7 +108,8 @@ class OnsetFamily(Specialist):
             fitted["gauge"] = np.array(gauge := Gauge.of(data, schedule.threshold))
             if gauge.gain:  # the earlier stretches ended with their episodes
                 self.fitted = fitted = {"gauge": fitted["gauge"]}
-        earlier = min(float(fitted.get("goals", [-np.inf])[0]), schedule.level)
+        last_rung = np.append(-np.inf, schedule.ladder[:-1, 0])[-1:]
+        earlier = min(float(fitted.get("goals", last_rung)[0]), schedule.level)
         fitted["goals"] = np.unique([schedule.level, _next_level(lesson)])
         fitted["horizon"] = np.maximum(fitted.get("horizon", 0), np.array(data.lengths.max()))
         if not len(elite := np.flatnonzero(data.scores > earlier)):

@@ -46,9 +46,10 @@ class Stretches(Ragged):
 
     def monotone_columns(self) -> np.ndarray:
         """Such as clocks, and the score so far. They tell the stretches apart, and nothing of how a burst goes on."""
-        changes = np.delete(np.diff(self.states, axis=0), self.starts[1:] - 1, axis=0)
-        changes = changes[np.delete(self.states[:-1, STEP_COLUMN], self.starts[1:] - 1) > 0]
-        return (changes > 0).any(axis=0) != (changes < 0).any(axis=0)
+        is_pair = self.states[:-1, STEP_COLUMN] > 0  # the first state has no score yet
+        is_pair[self.starts[1:] - 1] = False
+        before, after = self.states[:-1][is_pair], self.states[1:][is_pair]
+        return (after > before).any(axis=0) != (after < before).any(axis=0)
 
 
 def _ends(elites: Rollouts, gauge: Gauge, level: float) -> np.ndarray:
