@@ -13,7 +13,7 @@ import numpy as np
 
 from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.record import Record
-from algorithms.estimation.weights import effective_size, levelled_weights
+from algorithms.estimation.weights import effective_size, levelled_weights, log_sum
 from algorithms.run.episodes import Episodes, evenly_picked
 from algorithms.training.chains import Chains
 from algorithms.training.levels import LevelSchedule
@@ -24,13 +24,14 @@ LATEST_BATCHES = 3
 STARVED_SIZE = 15.0  # effective elites a batch; with more, the proposal learns faster from its own than from chains
 LEAST_SCORES = 10  # that differ, among the elites; a chain cannot climb a plateau
 LATEST_START = 0.6  # of the budget; after that a climb would leave nothing to count
-FAILING_SHARE = 0.25  # of the chains at least, for failures that the score gave no hint of, while their weight is small
+FAILED_SHARES = (0.25, 0.5)  # of the chains, for those that begin as failures: the score may give no hint of their mode
 LEVELLED_SHARE = 0.4  # of the founders; moves make up for wrong weights, but not for a mode that has no chain
 MOVES = 5  # of each chain in a stage
 ACCEPTED = 0.35  # the share of moves that the step size is adapted to
 STAGES_AT_THE_TOP = 2  # for the proposal to learn the failures
 PATIENCE = 3  # stages without a rise
 RETRY_GROWTH = 2  # of the episodes, after a climb has given up
+TINY = 1e-300  # a defensive episode's weight may round to zero
 DISAGREEMENT = 3.0  # standard errors of the climb's logarithm
 SECOND_OPINION = (
     "The estimate lies far below a second opinion: subset simulation, which took over where the level stalled, found a "
@@ -79,22 +80,21 @@ class Climb:
         if len(np.unique(episodes.scores[elite])) < LEAST_SCORES:
             return
         log_weights = record.batches[-1].log_weights[elite]
-        shares = levelled_weights(log_weights, LEVELLED_SHARE, np.inf)
-        if (failed := episodes.scores[elite] > schedule.threshold).any():
-            shares[failed] = shares[failed].sum() * levelled_weights(log_weights[failed], LEVELLED_SHARE, np.inf)
         exact = np.exp(log_weights) / len(episodes)
         if not exact.any():
             return
+        failed = episodes.scores[elite] > schedule.threshold
         self.population = Chains.at(episodes.take(elite), np.arange(len(elite)), rng)
-        self.weights = shares * exact.sum()
-        self.corrections = np.divide(exact, self.weights, out=np.zeros(len(elite)), where=~failed & (self.weights > 0))
+        self.weights = exact.sum() * _founders_shares(log_weights, failed)
+        self.corrections = np.where(failed, 0.0, (exact + TINY) / (self.weights + TINY))
         self.stages_left = PATIENCE
 
     def stage(
         self, schedule: LevelSchedule, play: Callable[[Chains, float], Episodes], rng: np.random.Generator
     ) -> Finds | None:
         """`play` runs a move of each chain. If it raises, the climb stands where it stood."""
-        chains, weights = self._resampled(schedule.threshold, rng)
+        chains, weights = self._resampled(rng)
+        floors = np.where(self._began_as_failures(chains), schedule.threshold, schedule.level)
         step_size = self.step_size
         visited: list[Chains] = []
         found: list[Episodes] = []
@@ -102,7 +102,7 @@ class Climb:
         stays = []
         for _ in range(MOVES):
             episodes = play(chains, step_size)
-            accepted = episodes.scores > schedule.level
+            accepted = episodes.scores > floors
             places[accepted] = sum(map(len, found)) + np.arange(accepted.sum())
             found.append(episodes.take(np.flatnonzero(accepted)))
             visited.append(chains := chains.after(Chains.at(episodes, chains.founders, rng), accepted))
@@ -115,12 +115,15 @@ class Climb:
             return None
         return Finds(Episodes.join(found), np.log(weights.sum() * masses / masses.mean()))
 
-    def _resampled(self, threshold: float, rng: np.random.Generator) -> tuple[Chains, np.ndarray]:
+    def _began_as_failures(self, chains: Chains) -> np.ndarray:
+        return self.corrections[chains.founders] == 0
+
+    def _resampled(self, rng: np.random.Generator) -> tuple[Chains, np.ndarray]:
         population: Any = self.population
-        of_failures = self.weights * (population.scores > threshold)
-        chances = self.weights / self.weights.sum()
-        if 0 < (share := of_failures.sum() / self.weights.sum()) < FAILING_SHARE:
-            chances = chances * np.where(of_failures > 0, FAILING_SHARE / share, (1 - FAILING_SHARE) / (1 - share))
+        chances, failed = self.weights / self.weights.sum(), self._began_as_failures(population)
+        if (share := chances[failed].sum()) and (rest := chances[~failed].sum()):
+            wanted = np.clip(share, *FAILED_SHARES)
+            chances = chances * np.where(failed, wanted / share, (1 - wanted) / rest)
         picked = evenly_picked(chances, self.n_owed // MOVES, rng)
         return population.take(picked), self.weights[picked] / chances[picked] / len(picked)
 
@@ -150,6 +153,16 @@ class Climb:
         figures, weights, corrections = map(arrays.pop, ("figures", "weights", "corrections"))
         step_size, *counts = figures.tolist()
         return cls(Chains(**arrays) if arrays else None, weights, corrections, step_size, *map(int, counts))
+
+
+def _founders_shares(log_weights: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """Evened out; but many light failures must not gain by it, or the level would leap past the other elites."""
+    shares = levelled_weights(log_weights, LEVELLED_SHARE, np.inf)
+    if failed.any() and not failed.all():
+        failing = min(shares[failed].sum(), np.exp(log_sum(log_weights[failed]) - log_sum(log_weights)))
+        for part, total in ((failed, failing), (~failed, 1 - failing)):
+            shares[part] = total * levelled_weights(log_weights[part], LEVELLED_SHARE, np.inf)
+    return shares
 
 
 def _second_opinion(masses: np.ndarray) -> Doubt:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 from gymnasium import spaces
-from scipy import stats
+from scipy import special, stats
 from stable_baselines3.common.callbacks import BaseCallback
 
 from algorithms import PGAIS, VBAIS, Run
@@ -46,6 +46,20 @@ def test_an_estimate_far_below_the_climbs_is_unreliable(stalled):
     env.gain = 0.7
     result = model.learn(total_episodes=1_500, reset_num_timesteps=False).estimate()
     assert any("second opinion" in warning for warning in result.warnings)
+
+
+def test_many_light_failures_get_chains_but_no_more_weight():
+    """Else the level would leap to the threshold, past the mode that the other elites lead to."""
+    rng = np.random.default_rng(0)
+    failed = np.arange(200) < 120
+    log_weights = np.where(failed, rng.normal(-16, 1, 200), rng.normal(-12, 4, 200))
+    shares, exact = climb._founders_shares(log_weights, failed), special.softmax(log_weights)
+    assert shares.sum() == pytest.approx(1) and shares[failed].sum() == pytest.approx(exact[failed].sum())
+    assert 1 / (shares @ shares) > 30 > 5 > 1 / (exact @ exact)
+
+    chains = Chains(np.ones(200, int), np.zeros((200, 1)), np.arange(200), failed.astype(float), np.arange(200))
+    picked, weights = climb.Climb(chains, shares, 1.0 - failed, n_owed=100 * climb.MOVES)._resampled(rng)
+    assert picked.scores.sum() == 25 and weights @ picked.scores == pytest.approx(exact[failed].sum())
 
 
 def begin(model):
