@@ -15,7 +15,7 @@ from examples.cartpole import GAINS
 
 N_NODES, LOWEST = 300, -1.8  # the well's wall there is never reached
 N_SAMPLES = 100_000
-PARTICLES, REPEATS = 20_000, 100
+PARTICLES, REPEATS = 20_000, 40
 POLE_REPEATS = ROOT / "results" / "long_cartpole_truth.json"
 
 
