@@ -8,8 +8,8 @@ import numpy as np
 
 from algorithms.detours.playing import generator_for, paid_for, waves_for
 from algorithms.estimation.doubts import Doubt
-from algorithms.proposals.defensive.samplers import BURST_SCALE
-from algorithms.proposals.design_points.family import ESSENTIAL
+from algorithms.proposals.defensive import BURST_SCALE
+from algorithms.proposals.design_points import ESSENTIAL
 from algorithms.proposals.plan import WeighedBatch
 from algorithms.run.episodes import Episodes
 from algorithms.training.budget import Budget

@@ -10,6 +10,7 @@ t / g. Its ratio to the nominal is g / p times K times that chance. That is exac
 candidates as part of the draw; so another proposal's draw is weighed among K - 1 fresh ones.
 """
 
-from algorithms.proposals.controls.family import ControlsFamily, channel_to_tilt
+from algorithms.proposals.controls.family import ControlsFamily, channel_to_tilt, preference_network
+from algorithms.proposals.controls.fit import preference_losses
 
-__all__ = ["ControlsFamily", "channel_to_tilt"]
+__all__ = ["ControlsFamily", "channel_to_tilt", "preference_losses", "preference_network"]

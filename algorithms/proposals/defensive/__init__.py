@@ -5,5 +5,6 @@ episode shows in both the training and the standard error.
 """
 
 from algorithms.proposals.defensive.family import DefensiveFamily
+from algorithms.proposals.defensive.samplers import BURST_SCALE
 
-__all__ = ["DefensiveFamily"]
+__all__ = ["BURST_SCALE", "DefensiveFamily"]

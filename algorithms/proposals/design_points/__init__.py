@@ -4,6 +4,6 @@ A score may give no hint of a failure that lies in a corner of the starts. A wid
 then far out too, and its weight is too small to be noticed. So each such find is pared down to what it needs.
 """
 
-from algorithms.proposals.design_points.family import DesignPointFamily
+from algorithms.proposals.design_points.family import ESSENTIAL, DesignPointFamily
 
-__all__ = ["DesignPointFamily"]
+__all__ = ["ESSENTIAL", "DesignPointFamily"]

@@ -9,8 +9,7 @@ import torch as th
 from torch import nn
 
 from algorithms.estimation.weights import capped_weights
-from algorithms.proposals.controls.family import preference_network
-from algorithms.proposals.controls.fit import preference_losses
+from algorithms.proposals.controls import preference_losses, preference_network
 from algorithms.proposals.networks import MaskedEnsemble
 from algorithms.proposals.onset.fit import Posterior, tilt_losses
 from algorithms.proposals.onset.gauge import Gauge
