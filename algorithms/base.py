@@ -1,6 +1,7 @@
 """The loop that all the estimators share: draw a batch, record it, raise the level, train."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from rare_gym.common.crashes import exit_as_crash
 from rare_gym.common.validation import count, fraction
 
 COMMON_EVENT = 0.5  # when the nominal fails this often, counting needs no help and has an exact interval
+COVERED_WEIGHT = 0.01  # for the level, of the elites that one family covers; the others set the pace while they matter
 FROZEN_BATCH = 2_000  # with nothing to learn, only memory limits a batch
 
 
@@ -63,7 +65,8 @@ class RareEventAlgorithm(Model):
             if self.climb.population is not None:  # this batch came between two stages
                 self.climb.follow(level, self.schedule, self.record)
             elif self._may_climb():
-                self.climb.begin_if_stalled(self.record, self.schedule, episodes, budget.progress(), self.rng)
+                founders = replace(episodes, scores=self.rollout_buffer.data.last(len(episodes)).scores)
+                self.climb.begin_if_stalled(self.record, self.schedule, founders, budget.progress(), self.rng)
             if searched := follow_up(self, episodes, weighed, budget):
                 return Episodes.join([episodes, *searched])
         return episodes
@@ -100,9 +103,13 @@ class RareEventAlgorithm(Model):
 
     def _learn_from(self, episodes: Episodes, weighed: WeighedBatch, skip_update: bool = False) -> None:
         """They may be any episodes: all that the run gets from here is warnings."""
-        rollouts = weighed.rollouts
-        self.training_record.add(rollouts.scores, rollouts.log_weights)
-        self.rollout_buffer.add(rollouts, self.schedule.level if self._learns_from_elites_alone() else np.inf)
+        buffer = self.rollout_buffer
+        buffer.add(weighed.rollouts, self.schedule.level if self._learns_from_elites_alone() else np.inf)
+        for family in self.policy.families:
+            buffer.leave_out(family.covered(buffer.data, self.schedule.level))
+        rollouts = buffer.data.last(len(episodes))
+        is_covered = rollouts.scores != weighed.scores
+        self.training_record.add(weighed.scores, rollouts.log_weights + np.log(COVERED_WEIGHT) * is_covered)
         if skip_update:
             return
         if self.settings.level_rule == "quantile" or self.preset == "paper":
@@ -116,7 +123,7 @@ class RareEventAlgorithm(Model):
             self.schedule.follow_weight(self.training_record, 1 - self._current_progress_remaining)
         lesson = self._lesson(self.rng)
         for family in self.policy.families:
-            self.record.take(family.observe(lesson, weighed))
+            self.record.take(family.observe(lesson, weighed._replace(rollouts=rollouts)))
         if lesson.has_level:
             self.train()
             self.policy.adapted.fill_(True)

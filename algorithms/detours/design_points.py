@@ -9,7 +9,7 @@ import numpy as np
 from algorithms.detours.playing import generator_for, paid_for, waves_for
 from algorithms.estimation.doubts import Doubt
 from algorithms.proposals.defensive import BURST_SCALE
-from algorithms.proposals.design_points import ESSENTIAL
+from algorithms.proposals.design_points import ESSENTIAL, Point
 from algorithms.proposals.plan import WeighedBatch
 from algorithms.run.episodes import Episodes
 from algorithms.training.budget import Budget
@@ -20,6 +20,7 @@ FIRST_RATE, STILL_FAILING = 0.5, 0.3  # the rate of change is adapted to that sh
 DROPPED_BELOW = 4.0  # deviations; a larger shift is seldom idle
 JITTER = 0.5  # of a shift's logarithm; some must grow, or the first that has shrunk leaves the others too large
 SHRINKING = 0.2  # of the whole length
+SLOWER = 2  # times a find's steps, at most, that its point's failures are taken to need
 N_MIRRORS = 128
 FLIP_CHANCE, MIRROR_GAIN = 0.4, 1.5  # of each essential shift; a pared one only just fails
 MAX_COST = 0.1  # of the episodes so far and to come
@@ -48,6 +49,7 @@ class _Find:
 
     def __init__(self, chain: Chains, held: Any) -> None:
         self._chain = chain
+        self.n_steps = chain.n_steps
         self._held = held.indices[: held.layout.n_normals]
         self._others = held.rest.indices[: held.rest.layout.n_normals]
         self.shifts = np.append(chain.normals[0, self._held], chain.normals[:, self._others].mean(axis=0)).astype(float)
@@ -82,13 +84,17 @@ class _Search:
         """Whether it has become a new point."""
         family, budget, record = self._family, self._budget, self._model.record
         cost = ROUNDS * CANDIDATES
-        if not family.is_new(find.shifts) or cost * family.n_searches > MAX_COST * budget.expected_episodes():
+        if not family.is_new(find.shifts) or cost * int(family.n_searches) > MAX_COST * budget.expected_episodes():
             return False
         can_search = budget.next_batch(cost) == cost
-        is_added = can_search and family.add(self._pared(find), find.units)
+        is_added = can_search and family.add(Point(self._pared(find), find.units, self._horizon(find)))
         if budget.progress() > LATE and (is_added or not can_search):
             record.doubt(Doubt(FOUND_LATE, until_episodes=record.n_episodes / LATE))
         return is_added
+
+    def _horizon(self, find: _Find) -> int:
+        """A far-out find may end sooner than the likeliest failures do."""
+        return min(SLOWER * find.n_steps, max(int(one.lengths.max()) for one in self.played))
 
     def _pared(self, find: _Find) -> np.ndarray:
         """By an evolution strategy."""
@@ -115,7 +121,7 @@ class _Search:
         """
         if self._budget.next_batch(N_MIRRORS) < N_MIRRORS:
             return None
-        rng, point = generator_for(self._model), self._family.points[-1]
+        rng, point = generator_for(self._model), self._family.points[-1].shifts
         shape = N_MIRRORS, len(point)
         flipped = MIRROR_GAIN * point * np.where(rng.random(shape) < FLIP_CHANCE, -1, 1)
         is_idle = find.is_held & (np.abs(point) <= ESSENTIAL)

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
+import numpy as np
 from torch import nn
 
 from algorithms.estimation.record import Findings
 from algorithms.proposals.mixture import Mixture
 from algorithms.proposals.plan import WeighedBatch
+from algorithms.training.buffers import Rollouts
 from algorithms.training.optimiser import Lesson, Update
 from algorithms.training.orders import Stage
 
@@ -36,6 +38,10 @@ class Family(nn.Module, ABC):
     @abstractmethod
     def join(self, mixture: Mixture, policy: Any, stage: Stage) -> Mixture:
         """The mixture of the families before it, with its own samplers as they are now."""
+
+    def covered(self, data: Rollouts, level: float) -> np.ndarray:
+        """The indices of the elites that it draws so well that no other family need learn them."""
+        return np.empty(0, dtype=np.intp)
 
     def observe(self, lesson: Lesson, batch: WeighedBatch) -> Findings | None:
         """Learn from a batch without gradients, even before there are elites. Findings become the run's warnings."""

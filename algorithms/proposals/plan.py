@@ -24,6 +24,8 @@ class WeighedBatch(NamedTuple):
     mixture: Mixture
     rollouts: Rollouts
     log_ratios: np.ndarray  # (components, episodes), of all an episode's steps together
+    responsibilities: np.ndarray  # (components, episodes): the chance that it was that one which drew it
+    scores: np.ndarray  # as they were, even where training's leave out what one family covers
 
 
 class BatchPlan:
@@ -55,6 +57,8 @@ class BatchPlan:
         step_log_weights[starts] = partial[starts]
 
         roles = self.mixture.roles
+        with np.errstate(divide="ignore"):
+            responsibilities = np.exp(np.log(self.counts / len(episodes))[:, None] + running[:, ends] + partial[ends])
         rollouts = Rollouts(
             lengths=episodes.lengths,
             states=episodes.states,
@@ -70,7 +74,8 @@ class BatchPlan:
             owners=_owners(running[:, ends][roles == Role.MAIN]),
             defensive_finds=running[:, ends][roles <= Role.LEARNED].max(axis=0) + partial[ends] < -FIND_GAP,
         )
-        return WeighedBatch(self.mixture, rollouts, np.add.reduceat(of_steps, starts, axis=1))
+        log_ratios = np.add.reduceat(of_steps, starts, axis=1)
+        return WeighedBatch(self.mixture, rollouts, log_ratios, responsibilities, episodes.scores)
 
     def _start_log_ratios(self, episodes: Episodes) -> np.ndarray:
         log_ratios = np.zeros((len(self.counts), len(episodes)))

@@ -126,6 +126,12 @@ class RolloutBuffer(BaseBuffer):
         old = replace(old, start_log_weights=np.where(is_sample, old.start_log_weights, -np.inf))
         return old.take(np.flatnonzero(is_kept))
 
+    def leave_out(self, episodes: np.ndarray) -> None:
+        """They are elites no more, at any level."""
+        if len(episodes):
+            self.data = replace(self.data, scores=self.data.scores.copy())
+            self.data.scores[episodes] = -np.inf
+
     def owned_by(self, member: int, among: np.ndarray) -> np.ndarray:
         """The member's own episodes among those given; all of them if it has none, so that it can recover."""
         own = among & (self.data.owners == member)

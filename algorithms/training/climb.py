@@ -18,8 +18,8 @@ from algorithms.run.episodes import Episodes, evenly_picked
 from algorithms.training.chains import Chains
 from algorithms.training.levels import LevelSchedule
 
-STALL_BATCHES, STALL_EPISODES = 6, 1_500  # the pace is judged over these, or over fewer batches that have as many
-STALL_PACE = 1 / 750  # in the level's log-probability for an episode; the climb goes about twice as fast
+STALL_BATCHES = 6
+STALL_GAIN = 1.0  # over those, in the level's log-probability; a slow proposal still learns more than chains teach it
 LATEST_BATCHES = 3
 STARVED_SIZE = 15.0  # effective elites a batch; with more, the proposal learns faster from its own than from chains
 LEAST_SCORES = 10  # that differ, among the elites; a chain cannot climb a plateau
@@ -176,13 +176,9 @@ def _second_opinion(masses: np.ndarray) -> Doubt:
 
 def has_stalled(record: Record, schedule: LevelSchedule) -> bool:
     """Whether the last few batches have hardly lowered the probability of a score above the level."""
-    spans = record.sizes[::-1].cumsum()
-    n_batches = min(STALL_BATCHES, max(LATEST_BATCHES, int(spans.searchsorted(STALL_EPISODES)) + 1))
-    if schedule.level >= schedule.threshold or len(record.batches) <= n_batches or not len(schedule.ladder):
+    if schedule.level >= schedule.threshold or len(record.batches) <= STALL_BATCHES or not len(schedule.ladder):
         return False
     levels, _, log_probabilities = schedule.ladder.T
     # One heavy weight may put a rung's probability above the last one's, which is no stall.
     gains = -np.diff(log_probabilities, prepend=0.0).clip(max=0.0)
-    return bool(
-        gains[levels > record.levels[-n_batches]].sum() < STALL_PACE * min(spans[n_batches - 1], STALL_EPISODES)
-    )
+    return bool(gains[levels > record.levels[-STALL_BATCHES]].sum() < STALL_GAIN)

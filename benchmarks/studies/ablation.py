@@ -208,6 +208,13 @@ MECHANISMS = {
         {"proposals.design_points.DesignPointFamily.suits": lambda _: False},
         episodes=20_000,
     ),
+    "boundaries": Mechanism(
+        "Their boundaries",
+        "A corner is no half-space",
+        ("corner",),
+        {"proposals.design_points.Point.learn": _nothing},
+        episodes=20_000,
+    ),
     "mirrors": Mechanism(
         "Their mirrors",
         "The same corner on another side",

@@ -10,7 +10,7 @@ from benchmarks.problems.stock import MAKERS
 from benchmarks.problems.stock_truths import truth
 
 PEER = "subset simulation"
-FIRST_SEEDS = {"lander": FIRST_SEED + 10}  # the ten before these are tuning seeds there
+FIRST_SEEDS = {"lander": FIRST_SEED + 20}  # the twenty before these are tuning seeds there
 
 
 def measure(job: Job) -> Row:

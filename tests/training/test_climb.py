@@ -21,7 +21,7 @@ TRUTH = stats.norm.sf(4.5)
 @pytest.fixture
 def stalled(monkeypatch):
     """After three batches, however well they went."""
-    for name, value in {"STALL_BATCHES": 2, "STALL_PACE": np.inf, "STARVED_SIZE": np.inf}.items():
+    for name, value in {"STALL_BATCHES": 2, "STALL_GAIN": np.inf, "STARVED_SIZE": np.inf}.items():
         monkeypatch.setattr(climb, name, value)
 
 

@@ -5,5 +5,6 @@ then far out too, and its weight is too small to be noticed. So each such find i
 """
 
 from algorithms.proposals.design_points.family import ESSENTIAL, DesignPointFamily
+from algorithms.proposals.design_points.point import Point
 
-__all__ = ["ESSENTIAL", "DesignPointFamily"]
+__all__ = ["ESSENTIAL", "DesignPointFamily", "Point"]

@@ -1,140 +1,151 @@
-"""The design points' shares of a batch, and their fit to the failures that they explain."""
+"""Which finds become design points, their shares of a batch, and which episodes each learns from."""
 
 from typing import Any
 
 import numpy as np
+import torch as th
 
-from algorithms.estimation.weights import levelled_weights
-from algorithms.proposals.design_points.sampler import ShiftSampler
+from algorithms.estimation.record import Findings
+from algorithms.proposals.design_points.point import Point
+from algorithms.proposals.design_points.remainder import Remainder
+from algorithms.proposals.interface import Family
 from algorithms.proposals.mixture import Component, Mixture, Role
 from algorithms.proposals.plan import WeighedBatch
-from algorithms.proposals.sampler import Sampler
-from algorithms.proposals.specialist import Specialist
+from algorithms.training.buffers import Rollouts
 from algorithms.training.optimiser import Lesson
 from algorithms.training.orders import Stage
 from algorithms.training.settings import is_wide
 
 MAX_SEARCHES = 10
 ALIKE = 0.8  # the cosine between two points of one way to fail
+SAME = 0.9  # and between two that have learned their boundaries, and so have no idle shifts
+FIND_MARGIN, PARED_MARGIN = -1.5, -3.0  # above these, a find is of a known point; a pared one only just fails
 ESSENTIAL = 1.0  # deviations of a coordinate, for it to tell one point from another
 LEAST_REACH = 0.4  # of each such shift, for a find to be of that point
-TRIAL_SHARE, TRIAL_EPISODES = 0.12, 250  # of a new point, until it has moved to where its failures are likeliest
-LEAST_SHARE, MAX_TOTAL = 0.01, 0.5
-MEMORY = 0.8  # of the sums that set the shares, for each batch
-LEAST_EXPLAINED = 0.05  # of a failure, for a point to be fitted to it
-N_KEPT = 800  # failures, over all points
-LEVELLED_SHARE, LEVELLED_SIZE = 0.5, 12.0  # that weights are capped to; more would hold a point back where it was
-INERTIA = 4.0  # effective failures that a point's present place counts for
-NOISE_LEVEL = 2.0  # squared standard errors; a smaller shift is dropped
+TRIAL_SHARE = 0.15  # of a new point
+TRIAL_EPISODES, LEARNING_EPISODES = 200, 500  # to show failures; and, if it has, to learn their boundary
+LEAST_SHARE, MAX_TOTAL = 0.01, 0.6
+LEAST_EXPLAINED = 0.2  # of an episode, for a point to learn from it
+STEP = 0.3  # towards one batch's estimate of what no point explains
 
 
-class DesignPointFamily(Specialist):
-    """A point has a shift for each held normal, and then one for each normal of a step."""
+class DesignPointFamily(Family):
+    """:ivar unexplained: the probability above `level` that is left to the other families."""
 
     name = "design_points"
+    n_searches: th.Tensor
+    unexplained: th.Tensor
+    level: th.Tensor
 
     def __init__(self, policy: Any, seed: int) -> None:
         super().__init__(policy, seed)
-        self._form = form = policy.form
-        self._n_held = form.held_form.layout.n_normals
+        self._layouts = policy.form.held_form.layout, policy.form.layout
+        self.points: list[Point] = []
+        self.remainder = Remainder()
+        self.register_buffer("n_searches", th.tensor(0))
+        self.register_buffer("unexplained", th.tensor(0.0, dtype=th.float64))
+        self.register_buffer("level", th.tensor(-np.inf, dtype=th.float64))
 
     @classmethod
     def suits(cls, policy: Any) -> bool:
         form = policy.form
         return form.specialist and form.held_form is not None and is_wide(form.held_form.layout.n_normals)
 
-    @property
-    def points(self) -> np.ndarray:
-        return self.fitted.get("points", np.empty((0, self._n_held + self._form.layout.n_normals)))
-
-    @property
-    def n_searches(self) -> int:
-        return int(self.fitted.get("n_searches", 0))
-
     def is_new(self, shifts: np.ndarray) -> bool:
-        """Whether there is room for a find with these shifts, and it lacks something that each point needs."""
-        essential = np.abs(self._in_deviations()) > ESSENTIAL
-        differs = (essential & (self.points * shifts <= LEAST_REACH * self.points**2)).any(axis=1)
-        return self.n_searches < MAX_SEARCHES and bool(differs[essential.any(axis=1)].all())
+        """Whether there is room for a find with these shifts, and it is of no point's way to fail."""
 
-    def _in_deviations(self) -> np.ndarray:
-        return self.points * self.fitted.get("units", 1.0)
+        def is_of(point: Point) -> bool:
+            essential = np.abs(point.deviations) > ESSENTIAL
+            reaches = point.shifts * shifts > LEAST_REACH * point.shifts**2
+            return bool(essential.any() and reaches[essential].all()) or point.margin(shifts) > FIND_MARGIN
+
+        return int(self.n_searches) < MAX_SEARCHES and not any(map(is_of, self.points))
 
     def likeness(self, deviations: np.ndarray) -> np.ndarray:
         """Of each row, its largest cosine with any point."""
-        known = self._in_deviations()
-        lengths = np.linalg.norm(deviations, axis=1)[:, None] * np.linalg.norm(known, axis=1)
-        return (deviations @ known.T / lengths.clip(min=1e-9)).max(axis=1, initial=-1.0)
+        return _likeness(deviations, self.points)
 
-    def add(self, shifts: np.ndarray, units: np.ndarray) -> bool:
-        """What a search has ended at, unless it is known, or needs no shift. `units` turn shifts into deviations."""
-        self.fitted["n_searches"] = np.array(self.n_searches + 1)
-        deviations = shifts * units
-        if np.abs(deviations).max() <= ESSENTIAL or self.likeness(deviations[None])[0] > ALIKE:
+    def add(self, point: Point) -> bool:
+        """What a search has ended at, unless it is known, or needs no shift."""
+        self.n_searches += 1
+        is_known = any(known.margin(point.shifts) > PARED_MARGIN for known in self.points)
+        if is_known or np.abs(point.deviations).max() <= ESSENTIAL or self.likeness(point.deviations[None])[0] > ALIKE:
             return False
-        for name, row in {"points": shifts, "units": units, "n_drawn": 0.0, "masses": 0.0}.items():
-            self._append(name, np.array([row]))
+        self.points.append(point)
         return True
 
-    def _append(self, name: str, rows: np.ndarray) -> None:
-        self.fitted[name] = np.concatenate([self.fitted.get(name, rows[:0]), rows])
-
-    def samplers(self, policy: Any, stage: Stage) -> list[Sampler]:
-        return [ShiftSampler(self._form.layout, point[self._n_held :]) for point in self.points]
-
     def join(self, mixture: Mixture, policy: Any, stage: Stage) -> Mixture:
-        if not len(self.points):
+        if not self.points:
             return mixture
-        explained = self.fitted["masses"] / max(float(self.fitted.get("total", 0.0)), 1e-300)
-        least = np.where(self.fitted["n_drawn"] < TRIAL_EPISODES, TRIAL_SHARE, LEAST_SHARE)
-        shares = np.maximum(MAX_TOTAL * explained, least)
+        probabilities = np.array([point.probability for point in self.points])
+        explained = probabilities / max(probabilities.sum() + float(self.unexplained), 1e-300)
+        shares = np.maximum(MAX_TOTAL * explained, list(map(_least_share, self.points)))
         shares *= min(1.0, MAX_TOTAL / shares.sum())
         total = mixture.shares[mixture.roles <= Role.LEARNED].sum()
         left = 1 - shares.sum()
         components = [
             one._replace(share=one.share * left) if one.role <= Role.LEARNED else one for one in mixture.components
         ]
-        for sampler, share, point in zip(self.samplers(policy, stage), shares, self.points, strict=True):
-            held = ShiftSampler(self._form.held_form.layout, point[: self._n_held])
-            components.append(Component(sampler, total * share, Role.LEARNED, self.name, held))
+        for point, share in zip(self.points, shares, strict=True):
+            held, of_steps = point.samplers(*self._layouts)
+            components.append(Component(of_steps, total * share, Role.LEARNED, self.name, held))
         return mixture.with_components(components)
 
-    def observe(self, lesson: Lesson, batch: WeighedBatch) -> None:
-        """A step of population Monte Carlo: each point moves to the weighted mean of the failures that it explains."""
-        mixture, data = batch.mixture, batch.rollouts
-        own = np.flatnonzero([one.family == self.name for one in mixture.components])[: len(self.points)]
-        if not len(own):
-            return
-        failed = np.flatnonzero((data.scores > lesson.schedule.threshold) & np.isfinite(data.scores))
-        shares = mixture.shares[own] / mixture.shares.sum()
-        held = data.states[data.starts[failed], : self._n_held]
-        of_steps = np.add.reduceat(data.draws[:, : self._form.layout.n_normals], data.starts)[failed]
-        points = self.points[: len(own), : self._n_held]
-        log_ratios = batch.log_ratios[own][:, failed].T + held @ points.T - (points**2).sum(axis=1) / 2
-        log_weights = data.log_weights[failed]
-        log_masses = np.log(shares) + log_ratios + 2 * log_weights[:, None]
+    def covered(self, data: Rollouts, level: float) -> np.ndarray:
+        """Else the network would spread itself over these ways to fail too, and starve those that only it can learn."""
+        elite = np.flatnonzero(data.scores > level)
+        if not (len(elite) and (alone := [point for point in self.points if point.needs_no_help])):
+            return elite[:0]
+        elites = data.take(elite)
+        return elite[np.any([point.covers(elites) for point in alone], axis=0)]
 
-        self.fitted["n_drawn"][: len(own)] += shares * len(data)
-        self.fitted["masses"] *= MEMORY
-        self.fitted["masses"][: len(own)] += np.exp(log_masses).sum(axis=0)
-        self.fitted["total"] = np.array(MEMORY * self.fitted.get("total", 0.0) + np.exp(log_weights).sum())
-        rows, owners = np.nonzero(log_masses > log_weights[:, None] + np.log(LEAST_EXPLAINED))
-        kept = np.column_stack(
-            [owners, log_masses[rows, owners], data.lengths[failed[rows]], held[rows], of_steps[rows]]
-        )
-        self._append("failures", kept)
-        self.fitted["failures"] = self.fitted["failures"][-N_KEPT:]
-        for index in np.unique(owners):
-            self._move(index, self.fitted["failures"][self.fitted["failures"][:, 0] == index])
+    def observe(self, lesson: Lesson, batch: WeighedBatch) -> Findings | None:
+        if lesson.record.n_batches == 1:  # they may have come through `set_parameters`
+            self.points = [point.afresh() for point in self.points]
+            self.remainder = Remainder().to(self.level.device)
+        explained = batch.responsibilities[[one.family == self.name for one in batch.mixture.components]]
+        findings = self._judge_remainder(lesson, batch, is_drawn=len(explained) > 0)
+        weights = np.exp(batch.rollouts.log_weights)
+        left = np.mean(weights * (1 - explained.sum(axis=0)).clip(min=0) * (batch.scores > lesson.schedule.level))
+        self.unexplained += (STEP if lesson.schedule.level == self.level else 1.0) * (left - self.unexplained)
+        self.level.fill_(lesson.schedule.level)
+        failed = batch.scores > lesson.schedule.threshold
+        for point, parts in zip(self.points, explained, strict=False):
+            point.compare(batch.rollouts.take(np.flatnonzero(failed)), explained.sum(axis=0)[failed])
+            if len(rows := np.flatnonzero(parts > LEAST_EXPLAINED)):
+                terms = (weights * parts * failed)[rows] * len(rows) / len(weights)
+                point.n_drawn += len(rows)
+                point.take(batch.rollouts.take(rows), self._layouts[0].n_normals, failed[rows], terms)
+                point.learn(lesson.rng)
+        self.points = [point for index, point in enumerate(self.points) if not _repeats(point, self.points[:index])]
+        return findings
 
-    def _move(self, index: int, failures: np.ndarray) -> None:
-        if not len(failures):
-            return
-        weights = levelled_weights(failures[:, 1], LEVELLED_SHARE, LEVELLED_SIZE)
-        size = 1 / (weights @ weights)
-        length, *sums = weights @ failures[:, 2:]
-        units = np.where(np.arange(len(sums)) < self._n_held, 1.0, np.sqrt(length))
-        mean = (size * np.array(sums) / units + INERTIA * self.points[index] * units) / (size + INERTIA)
-        noise = NOISE_LEVEL * size / (size + INERTIA) ** 2
-        self.fitted["points"][index] = mean * (mean**2 > noise) / units
-        self.fitted["units"][index] = units
+    def _judge_remainder(self, lesson: Lesson, batch: WeighedBatch, is_drawn: bool) -> Findings | None:
+        threshold, n_covering = lesson.schedule.threshold, sum(point.needs_no_help for point in self.points)
+        if not n_covering or lesson.schedule.level < threshold:
+            return None
+        failed = batch.scores > threshold
+        is_left = batch.rollouts.scores[failed] > threshold
+        self.remainder.take(np.exp(batch.rollouts.log_weights[failed]), is_left, n_covering, is_drawn)
+        return Findings((self.remainder.doubt(lesson.record.n_episodes),))
+
+    def get_extra_state(self) -> list[dict[str, th.Tensor]]:
+        return [{name: th.tensor(array) for name, array in point.to_arrays().items()} for point in self.points]
+
+    def set_extra_state(self, state: Any) -> None:
+        self.points = [Point.restored({name: part.cpu().numpy().copy() for name, part in one.items()}) for one in state]
+
+
+def _likeness(deviations: np.ndarray, points: list[Point]) -> np.ndarray:
+    known = np.reshape([point.deviations for point in points], (-1, deviations.shape[1]))
+    lengths = np.linalg.norm(deviations, axis=1)[:, None] * np.linalg.norm(known, axis=1)
+    return (deviations @ known.T / lengths.clip(min=1e-9)).max(axis=1, initial=-1.0)
+
+
+def _repeats(point: Point, earlier: list[Point]) -> bool:
+    return bool(_likeness(point.deviations[None], [one for one in earlier if one.boundary])[0] > SAME)
+
+
+def _least_share(point: Point) -> float:
+    is_on_trial = point.n_drawn < (TRIAL_EPISODES if point.boundary is None else LEARNING_EPISODES)
+    return TRIAL_SHARE if is_on_trial else LEAST_SHARE

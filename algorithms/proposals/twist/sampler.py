@@ -1,9 +1,7 @@
 """Keeps one of K candidates for each step's normals z, with the chance softmax(lambda(s) . f(s, z)).
 
-f is the model's change of state, and lambda a network. The candidates are a randomly shifted lattice: their uniforms
-are u + k g / K, modulo 1. Each is nominal, and any one of them gives the others. So the density is exact:
-
-    q(z | s) / p(z) = K * (the chance of keeping z among its own lattice).
+f is the model's change of state, and lambda a network. The candidates are a randomly shifted lattice, so the density
+is exact for any model.
 """
 
 import copy
@@ -14,6 +12,7 @@ import torch as th
 from scipy import special
 from torch import nn
 
+from algorithms.proposals.lattice import shifted_lattice
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.sampler import Sampler
 from algorithms.proposals.tilt import TiltForm
@@ -28,14 +27,12 @@ WIDTH = 32  # a wider network learns the elites by heart
 ROWS_AT_ONCE = 256  # fits the cache
 MAX_FEATURE = 10.0  # the networks have seldom seen a larger one
 END_GAIN = 0.5  # which gives the distances from the ends about the other features' size
-EDGE = 2.0**-53
 
 
 def lattice(uniforms: np.ndarray, states: np.ndarray) -> np.ndarray:
     """(n, normals) to (n, candidates, normals), with those given first. Each step has another g."""
     strides = 1 + np.floor((N_CANDIDATES - 1) * seeded_uniforms(states[:, STEP_COLUMN], uniforms.shape[1]))
-    shifted = uniforms[:, None] + strides[:, None] * (np.arange(N_CANDIDATES) / N_CANDIDATES)[:, None]
-    return (shifted - np.floor(shifted)).clip(EDGE, 1 - EDGE)
+    return shifted_lattice(uniforms, strides, N_CANDIDATES)
 
 
 def candidates_around(draws: np.ndarray, states: np.ndarray) -> th.Tensor:
