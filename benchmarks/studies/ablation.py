@@ -292,10 +292,14 @@ def main() -> None:
     rows = []
     for (name, problem), pair in pairs.items():
         mechanism = MECHANISMS[name]
+        found = list(map(store.rows, pair))
+        if not (seeds := set.intersection(*({row["seed"] for row in runs} for runs in found))):
+            continue
+        paired = (Summary([row for row in runs if row["seed"] in seeds], truth_of(problem)) for runs in found)
         named = [mechanism.title, mechanism.purpose] if problem == mechanism.problems[0] else ["", ""]
         title = PROBLEMS[problem].title if problem in PROBLEMS else problem[0].upper() + problem[1:]
         title += "".join(f", `{option}={value}`" for option, value in (mechanism.beside or {}).items())
-        rows.append([*named, title, *cells(*(Summary(store.rows(jobs), truth_of(problem)) for jobs in pair))])
+        rows.append([*named, title, *cells(*paired)])
     header = ["Mechanism", "For", "Problem", "Error with", "Without", "Effective size without", "Reliable", "Seconds"]
     publish(setup.page("mechanisms.md"), "ablation", table(header, rows))
 
