@@ -32,14 +32,14 @@ def ends_of(episodes: Episodes, threshold: float, reduction: str | None) -> np.n
     finite = np.isfinite(episodes.scores)
     if reduction and not np.allclose(episodes.final_observations[finite, -1], episodes.scores[finite], 1e-6, 0):
         return CHANGED
-    failed = np.flatnonzero(episodes.scores > threshold)
-    is_infinite = ~finite & ~episodes.undecided
-    for index, start in zip(failed, episodes.starts[failed], strict=True):
-        so_far = episodes.states[start + 1 : start + ends[index], SCORE_COLUMN if reduction else RETURN_COLUMN]
-        above = so_far > threshold
-        if is_infinite[index]:  # which shows as zero
-            if threshold >= 0 and len(so_far) and so_far[-1] == 0 and not (so_far > 0).any():
-                return INFINITE
-            above |= so_far == 0
-        ends[index] = np.flatnonzero(np.append(True, ~above))[-1] + 1
+    failed, starts = episodes.scores > threshold, episodes.starts
+    steps = np.arange(episodes.n_steps) - np.repeat(starts, ends)
+    so_far = episodes.states[:, SCORE_COLUMN if reduction else RETURN_COLUMN]
+    above = so_far > threshold
+    if (is_infinite := failed & ~finite & ~episodes.undecided).any():  # which shows as zero
+        has_risen = np.logical_or.reduceat((so_far > 0) & (steps > 0), starts)
+        if threshold >= 0 and (is_infinite & (ends > 1) & (so_far[starts + ends - 1] == 0) & ~has_risen).any():
+            return INFINITE
+        above |= (so_far == 0) & np.repeat(is_infinite, ends)
+    ends[failed] = np.maximum.reduceat(steps * ~above, starts)[failed] + 1
     return ends
