@@ -31,7 +31,7 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise missions sensors paper peers throughput probes case_study ablation; do \
+	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise missions surrogates sensors paper peers throughput probes case_study ablation; do \
 		$(BIN)/python -m benchmarks.studies.$$name $(BENCHMARK_FLAGS) || exit; \
 	done
 	$(MAKE) public-benchmarks VENV=$(VENV)-public
@@ -40,10 +40,11 @@ benchmarks: $(VENV)/with-benchmarks
 benchmarks-quick: $(VENV)/with-plot
 	$(BIN)/python -m benchmarks.studies.regression $(BENCHMARK_FLAGS)
 
-# otbenchmark pins an old NumPy that it does not need, and breaks on a new OpenTURNS.
+# otbenchmark pins an old NumPy that it does not need, and breaks on a new OpenTURNS. UQpy pins old versions too.
 public-benchmarks: $(VENV)/with-benchmarks
-	$(BIN)/pip install --quiet --no-deps openturns==1.24 otbenchmark==0.2.1
+	$(BIN)/pip install --quiet --no-deps openturns==1.24 otbenchmark==0.2.1 UQpy==4.2.1 beartype
 	$(BIN)/python -m benchmarks.studies.public $(BENCHMARK_FLAGS)
+	$(BIN)/python -m benchmarks.studies.public_surrogates $(BENCHMARK_FLAGS)
 	$(BIN)/python -m benchmarks.studies.coverage $(BENCHMARK_FLAGS)
 
 $(BIN)/python:

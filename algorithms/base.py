@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from algorithms.estimation import doubts
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.estimator import estimate_from, inherit
 from algorithms.estimation.record import Batch, Record
+from algorithms.multifidelity.loop import SurrogateLoop
 from algorithms.proposals.plan import BatchPlan, WeighedBatch
 from algorithms.run.episodes import Episodes, RealEpisodes
+from algorithms.sb3.loops import Loop
 from algorithms.sb3.model import Model
 from algorithms.sb3.threads import one_torch_thread
 from algorithms.simulation import continuity
@@ -43,13 +45,16 @@ class Sample(NamedTuple):
 class RareEventAlgorithm(Model):
     """Estimates the probability that an episode's return is above a threshold. A subclass adds `train`."""
 
-    adaptive: ClassVar[bool] = True
     stage: Stage  # of the latest batch
     plan: BatchPlan
 
     @abstractmethod
     def train(self) -> None:
         """Move the proposals towards the nominal as it is given an episode above the level."""
+
+    def _loop(self, budget: Budget) -> Loop:
+        """With a surrogate, `_iterate` runs on that, and the simulator has a loop of its own."""
+        return super()._loop(budget) if self.arguments.surrogate is None else SurrogateLoop(self, budget)
 
     def _iterate(self, budget: Budget) -> Episodes:
         """One turn of the paper's algorithms 1 and 2, which differ only in `train`. `learn` repeats it."""
@@ -74,12 +79,8 @@ class RareEventAlgorithm(Model):
     def _draw_batch(self, n_episodes: int, debtor: str = FRESH) -> Sample:
         """Sample episodes from the mixture, and weigh them (equations 10 and 16); any that are owed, if there are."""
         runner = self._require_runner()
-        # Owed from here until it is recorded, whatever ends this method.
-        self._owed[debtor] = order = self.owed.get(debtor) or self._new_order(n_episodes)
-        if debtor == RUN:
-            self.record.n_owed = order.n_episodes
-        self.stage = order.stage
-        self.plan = plan = BatchPlan(self._policy_of(order).mixture(order.stage), order.n_episodes)
+        order = self._owe(debtor, n_episodes, runner.rules.n_starts)
+        plan = self.plan
         try:
             episodes = runner.collect(plan.mixture, order.waves(plan.members()))
         except Exception:
@@ -91,6 +92,15 @@ class RareEventAlgorithm(Model):
             del self._owed[FRESH]
         kept = episodes.scores, weighed.rollouts.log_weights, episodes.n_steps, order.level, plan.mixture.is_nominal
         return Sample(episodes, weighed, Batch(*kept, np.flatnonzero(episodes.undecided)))
+
+    def _owe(self, debtor: str, n_episodes: int, n_starts: int) -> Order:
+        """Plan a batch. It is owed from here until it is recorded, whatever comes between."""
+        self._owed[debtor] = order = self.owed.get(debtor) or self._new_order(n_episodes, n_starts)
+        if debtor == RUN:
+            self.record.n_owed = order.n_episodes
+        self.stage = order.stage
+        self.plan = BatchPlan(self._policy_of(order).mixture(order.stage), order.n_episodes)
+        return order
 
     def _record_in_run(self, episodes: RealEpisodes, batch: Batch) -> None:
         runner = self._require_runner()
@@ -141,9 +151,9 @@ class RareEventAlgorithm(Model):
             n_starts=self._require_runner().rules.n_starts,
         )
 
-    def _new_order(self, n_episodes: int) -> Order:
+    def _new_order(self, n_episodes: int, n_starts: int) -> Order:
         runner = self._require_runner()
-        stage = self._new_stage()
+        stage = self._new_stage()._replace(n_starts=n_starts)
         n_seeds = stage.n_starts if stage.n_starts > 1 and self.policy.mixture(stage).starts is not None else 1
         entropy = self.arguments.seed
         sizes, seeds = self.reset_seeds.in_waves(entropy, runner.problem.env.simulator, n_episodes, n_seeds)

@@ -48,6 +48,8 @@ class VBAIS(NeuralAlgorithm):
     :param max_episode_steps: a longer episode raises.
     :param on_error: "raise" stops at an episode that raises or scores NaN; "bound" counts it as a failure.
     :param probe: check with a few extra episodes that the simulator is, and stays, one problem.
+    :param surrogate: for a slow simulator, train on a model: "learned", or a cheap one in any form of `env`.
+    :param surrogate_episodes: of the surrogate, in a training from scratch; by default sized to their length.
     :param n_proposals: learned proposals in the mixture: the paper's M.
     :param defensive: add the nominal as one more proposal.
     :param share_floor: the part of a batch that the proposals split equally; the rest follows their elite weight.
@@ -102,6 +104,8 @@ class VBAIS(NeuralAlgorithm):
         max_episode_steps: int = 10_000,
         on_error: str = "raise",
         probe: bool = True,
+        surrogate: AnyEnv | None = None,
+        surrogate_episodes: int | None = None,
         n_proposals: int = 1,
         defensive: bool = False,
         share_floor: float = 0.5,

@@ -20,6 +20,7 @@ LAYERS = [
     ["algorithms.pg_ais", "algorithms.vb_ais", "algorithms.cem", "algorithms.monte_carlo"],
     ["algorithms.neural"],
     ["algorithms.base"],
+    ["algorithms.multifidelity"],
     ["algorithms.detours", "algorithms.sb3"],
     ["algorithms.proposals"],
     ["algorithms.surrogates"],

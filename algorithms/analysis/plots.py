@@ -130,6 +130,21 @@ def exceedance(record: Record) -> "Figure":
     return figure
 
 
+def surrogate(record: Record) -> "Figure":
+    if not record.is_controlled:
+        raise ValueError("The run has no surrogate to compare with the simulator.")
+    figure, (axes,) = new_figure()
+    real, twins = np.hstack([[one.scores, one.control.scores] for one in record.batches if one.control is not None])
+    agree = (real > record.threshold) == (twins > record.threshold)
+    for rows, colour, label in ((agree, BLUE, "same verdict"), (~agree, RED, "other verdict")):
+        axes.scatter(twins[rows], real[rows], s=12, color=colour, linewidths=0, label=f"{label} ({rows.sum():,})")
+    for line in (axes.axhline, axes.axvline):
+        line(record.threshold, color=GREY, linestyle="--")
+    axes.set(title="The surrogate against the simulator", xlabel="surrogate's score", ylabel="simulator's score")
+    axes.legend(frameon=False)
+    return figure
+
+
 def time(curve: FailureCurve) -> "Figure":
     figure, (axes,) = new_figure()
     axes.set(title="When it fails", xlabel="step", ylabel="probability of having failed")
@@ -151,4 +166,4 @@ OF_A_RECORD: dict[str, Callable[[Record], "Figure"]] = {
     "weights": weights,
     "exceedance": exceedance,
 }
-KINDS = (*OF_A_RECORD, "trajectories", "sensitivity", "timing", "time")
+KINDS = (*OF_A_RECORD, "trajectories", "sensitivity", "timing", "time", "surrogate")

@@ -26,6 +26,7 @@ CAPTIONS = {
     "exceedance": "How likely each score is to be exceeded, over the range that the samples support.",
     "trajectories": "Recorded failures by mode, in the coordinates where they differ most from nominal episodes.",
     "time": "Under a steady hazard the curve is straight, once the start-up has passed.",
+    "surrogate": "Each point is a real episode that counts, and its twin on the surrogate. Dashes mark the threshold.",
     "sensitivity": "The bars' whiskers are 95% intervals.",
     "timing": "Each disturbance's spread, by the step that it comes from. Less noise helps most where a line is high.",
 }
@@ -54,6 +55,7 @@ def page(
     sensitivities: list[Sensitivity],
     modes: list[FailureMode],
     rate: FailureRate | str | None,
+    surrogate: list[tuple[str, str]],
     figures: Mapping[str, "Figure"],
     problem: Mapping[str, Any],
     versions: Mapping[str, str],
@@ -68,6 +70,7 @@ def page(
     causes = _sensitivities(sensitivities, shown.pop("sensitivity", "") + shown.pop("timing", ""))
     episodes = shown.pop("trajectories")
     times = _times(rate, result, shown.pop("time", ""))
+    model = _surrogate(surrogate, shown.pop("surrogate", ""))
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -83,7 +86,7 @@ simulator and these distributions do, far into their tails. No diagnostic can se
 that was never sampled.</p></section>
 {causes}
 <h2>How it fails</h2>{_modes(modes)}{episodes}
-{times}
+{times}{model}
 <h2>How far to trust the estimate</h2>{_pairs(result.rows())}{suggestions}
 <div class="columns">{"".join(shown.values())}</div>
 <div class="columns"><section><h2>To repeat this run</h2>{_pairs(problem.items())}
@@ -142,6 +145,16 @@ def _times(rate: FailureRate | str | None, result: Estimate, figure: str) -> str
     table = "" if isinstance(rate, str) else _pairs(rate.rows())
     said = "".join(f'<p class="note">{escape(note)}</p>' for note in notes)
     return f'<h2>When it fails</h2><div class="columns">{figure}<div>{table}{said}</div></div>'
+
+
+def _surrogate(rows: list[tuple[str, str]], figure: str) -> str:
+    if not rows:
+        return ""
+    return f"""<h2>What came from the surrogate</h2>
+<p>The proposal was trained on a model of the simulator. The model's own probability serves only as a control variate,
+which real episodes correct. All that this page shows outside this section is of real episodes. So few of them cannot
+rule out a way to fail that the model lacks, if none of those that were played far out has met it.</p>
+<div class="columns">{figure}<div>{_pairs(rows)}</div></div>"""
 
 
 def _pairs(rows: Iterable[tuple[str, Any]]) -> str:

@@ -11,7 +11,7 @@ EXIT_UNRELIABLE = 3
 EXIT_ABOVE_LIMIT = 4
 EXIT_INTERRUPTED = 130
 ALGORITHMS = {"pg": "PGAIS", "vb": "VBAIS", "cem": "CEM", "mc": "MonteCarlo"}
-DEFAULT_EPISODES = 50_000
+DEFAULT_EPISODES, DEFAULT_REAL_EPISODES = 50_000, 300
 ENV_HELP = "a Gymnasium id, package.module:function or file.py:function"
 
 
@@ -87,6 +87,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--threshold", type=float, metavar="X", help="in place of the environment's failure_threshold")
     add("--proposals", type=_count, metavar="M", help="number of learned proposals (default 1)")
     add("--start-candidates", type=_count, metavar="K", help="choose each episode's start among K reset seeds")
+    add(
+        "--surrogate",
+        metavar="MODEL",
+        help="for a slow simulator, train on a model: learned, or a cheap one named as ENV is; --episodes then counts "
+        f"the simulator's own (default {DEFAULT_REAL_EPISODES})",
+    )
     add("--preset", choices=["paper"], help="run the method as published")
     add("--workers", type=_count, metavar="N", help="simulate on N Ray workers")
     add("--n-envs", type=_count, metavar="N", help="episodes run side by side in one process")
@@ -105,7 +111,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--json", action="store_true", help="print the result as JSON, alone on standard output")
     add("--save", metavar="FILE", help="save the run: at checkpoints, at the end, and after Ctrl-C or an error")
-    add("--checkpoint-seconds", type=float, metavar="T", help="time between checkpoints (default 60)")
+    add(
+        "--checkpoint-seconds",
+        type=float,
+        metavar="T",
+        help="time between checkpoints (default 60; with a surrogate, every episode)",
+    )
     add(
         "--resume", nargs="?", const=True, metavar="FILE", help="add episodes to a saved run (default: the --save file)"
     )

@@ -17,6 +17,7 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
+from algorithms.run.surrogate_names import NOT_SAVED, is_learned
 from rare_gym.envs import CLASS_NAMES
 
 
@@ -68,6 +69,13 @@ def env_factory(name: str, kwargs: dict[str, Any], render: bool = False) -> Call
             raise ValueError(f"{name} has no keyword {keyword!r}. It takes: {', '.join(parameters) or 'none'}.")
         render = render and "render_mode" in parameters
     return partial(make, **kwargs | ({"render_mode": "rgb_array"} if render else {}))
+
+
+def surrogate_named(name: str) -> Any:
+    """From --surrogate, or what a run has kept of it."""
+    if name == NOT_SAVED:
+        raise ValueError("The run was made with a surrogate that its file cannot name. Give it with --surrogate.")
+    return name if is_learned(name) else env_factory(name, {})
 
 
 def _spec(env_id: str) -> gym.envs.registration.EnvSpec:

@@ -13,8 +13,15 @@ from typing import Any
 import algorithms
 from algorithms.analysis.files import find_run, refuse_replacing_a_run, same_file, with_default_suffix, writable
 from algorithms.base import RareEventAlgorithm
-from algorithms.cli.arguments import ALGORITHMS, DEFAULT_EPISODES, EXIT_ABOVE_LIMIT, EXIT_INTERRUPTED, EXIT_UNRELIABLE
-from algorithms.cli.environments import env_factory, recipe_from, source_file
+from algorithms.cli.arguments import (
+    ALGORITHMS,
+    DEFAULT_EPISODES,
+    DEFAULT_REAL_EPISODES,
+    EXIT_ABOVE_LIMIT,
+    EXIT_INTERRUPTED,
+    EXIT_UNRELIABLE,
+)
+from algorithms.cli.environments import absolute, env_factory, recipe_from, source_file, surrogate_named
 from algorithms.cli.resuming import resumed_model
 from algorithms.cli.saver import Saver
 from algorithms.cli.signals import stops_interrupt
@@ -39,12 +46,19 @@ def main(args: Namespace) -> int:
             recipe = recipe_from(args, run.identity.recipe if run else None)
             saver = _checked_outputs(args, resumed, source_file(recipe["env"]))
             _refuse_foreign_options(args, run.algorithm if run else ALGORITHMS[args.algo or "pg"])
-            model = resumed_model(run, str(resumed), args, _options(args)) if run else _new_model(args, recipe)
+            surrogate = absolute(args.surrogate) if args.surrogate else run and run.settings.get("surrogate")
+            options = _options(args) | ({"surrogate": surrogate_named(surrogate)} if surrogate else {})
+            model = resumed_model(run, str(resumed), args, options) if run else _new_model(args, recipe, options)
+            if surrogate:
+                model.run.settings["surrogate"] = surrogate
             if args.steps_per_hour and (why := WITHOUT_A_STEP.get(model._require_runner().problem.reduction or "")):
                 raise ValueError(f"{why} Or leave --steps-per-hour out.")
             _learn(model, args, saver)
         if not model.record.batches:
-            return EXIT_INTERRUPTED
+            if saver and model.record.n_spent:  # all went into a surrogate
+                saver.finish(model)
+            if model.stop_reason == "interrupted":
+                return EXIT_INTERRUPTED
         try:
             # Before the save, which may fail or be interrupted.
             result = model.estimate()
@@ -85,6 +99,8 @@ def _exit_code(result: Estimate, limit: float | None) -> int:
 def _refuse_foreign_options(args: Namespace, algorithm: str) -> None:
     if args.proposals and algorithm == "MonteCarlo":
         raise ValueError("--algo mc learns no proposals. Leave --proposals out.")
+    if args.surrogate and algorithm == "MonteCarlo":
+        raise ValueError("--algo mc trains nothing, on a surrogate or otherwise. Leave --surrogate out.")
     if args.start_candidates and algorithm in ("CEM", "MonteCarlo"):
         raise ValueError("Only --algo pg and vb choose their starts. Leave --start-candidates out.")
 
@@ -106,9 +122,10 @@ def _checked_outputs(args: Namespace, resumed: Path | None, source: Path | None)
 def _learn(model: RareEventAlgorithm, args: Namespace, saver: Saver | None) -> None:
     unlimited = args.target_relative_error is None and args.max_seconds is None
     n_batches = len(model.record.batches)
+    default = DEFAULT_EPISODES if model.arguments.surrogate is None else DEFAULT_REAL_EPISODES
     try:
         model.learn(
-            total_episodes=args.episodes or (DEFAULT_EPISODES if unlimited else None),
+            total_episodes=args.episodes or (default if unlimited else None),
             target_relative_error=args.target_relative_error,
             max_seconds=args.max_seconds,
             callback=saver,
@@ -120,7 +137,7 @@ def _learn(model: RareEventAlgorithm, args: Namespace, saver: Saver | None) -> N
     except BaseException:
         if len(model.record.batches) > n_batches:
             print(f"Before the error, and too low if that went with a failure:\n{model.estimate()}", file=sys.stderr)
-        if saver and model.record.batches:
+        if saver and model.record.n_spent:
             try:
                 saver.finish(model)
             except OSError as error:
@@ -138,9 +155,9 @@ def _options(args: Namespace) -> dict[str, Any]:
     return {name: value for name, value in named.items() if value is not None}
 
 
-def _new_model(args: Namespace, recipe: dict[str, Any]) -> RareEventAlgorithm:
+def _new_model(args: Namespace, recipe: dict[str, Any], options: dict[str, Any]) -> RareEventAlgorithm:
     algorithm = getattr(algorithms, ALGORITHMS[args.algo or "pg"])
-    model = algorithm(env=env_factory(recipe["env"], recipe["kwargs"]), **_options(args))
+    model = algorithm(env=env_factory(recipe["env"], recipe["kwargs"]), **options)
     model.run.identity = replace(model.identity, recipe=recipe)
     return model
 

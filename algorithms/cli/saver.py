@@ -12,7 +12,10 @@ from algorithms.sb3.callbacks import BatchCallback
 
 
 class Saver(BatchCallback):
-    """Saves a run from time to time, and at its end. Unless it `continues` the file there, that is moved aside."""
+    """Saves a run from time to time, or with a surrogate after every real episode; and at its end.
+
+    Unless it `continues` the file there, that is moved aside.
+    """
 
     def __init__(self, path: Path, seconds: float, continues: bool) -> None:
         super().__init__()
@@ -23,7 +26,8 @@ class Saver(BatchCallback):
         self._failing = False
 
     def _on_rollout_end(self) -> None:
-        if time.monotonic() - self._tried_at < self._seconds:
+        is_costly = self.model.arguments.surrogate is not None  # type: ignore[attr-defined]
+        if time.monotonic() - self._tried_at < self._seconds and not is_costly:
             return
         try:
             self._write(self.model)  # type: ignore[arg-type]

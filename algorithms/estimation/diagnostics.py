@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from algorithms.estimation.doubts import Doubt
+from algorithms.estimation.few_episodes import rounds_disagree, vouched_for
 from algorithms.estimation.record import Record, Terms
 from algorithms.estimation.weights import Mean, log_sum, pooled_mean
 
@@ -30,6 +31,13 @@ OWED = (
     "learn(reset_num_timesteps=False) or --resume runs those episodes again; after a crash, first mend the simulator "
     'or pass on_error="bound".'
 )
+FEW_EPISODES = 1_000
+USE_A_SURROGATE = (
+    'surrogate="learned" (--surrogate learned), or a cheap model of your own there, trains the proposal on a model, '
+    "and needs only a few hundred episodes of the simulator."
+)
+SMALL = f"A rare failure takes thousands of episodes. If you cannot afford them: {USE_A_SURROGATE}"
+SLOW = f"An episode takes over a second, and a rare failure takes thousands. {USE_A_SURROGATE}"
 # A sample that is this many times as large as one that showed a fault would have shown it again.
 OVERRULING_GROWTH = 2
 
@@ -39,11 +47,15 @@ def diagnose(record: Record, mean: Mean, terms: Terms, pareto_k: float, undecide
     found: list[str | Doubt | None] = [
         OWED.format(record.n_owed) if record.n_owed else None,
         PROBLEM_CHANGED if record.problem_changed else None,
-        _too_few_failures(record, mean),
+        None if record.is_controlled and mean.n_failures else _too_few_failures(record, mean),
         _mostly_undecided(record, undecided_share),
+        *record.surrogate_warnings,
     ]
     used_proposal = not record.is_nominal.all()
-    if used_proposal:
+    if record.is_controlled:
+        stands_alone = mean.effective_size >= MIN_EFFECTIVE_SIZE and not _heavy_tail(record, mean, terms, pareto_k)
+        found += [*(() if stands_alone else vouched_for(record, mean)), rounds_disagree(record)]
+    elif used_proposal:
         found.append(_level_short(record))
         if mean.n_failures >= MIN_FAILURES:
             found += [
@@ -62,6 +74,9 @@ def suggest(record: Record, mean: Mean, reliable: bool) -> tuple[str, ...]:
     """The simulator's luck is named only where the run has suffered."""
     suffered = not reliable or mean.effective_size < POOR_EFFICIENCY * record.n_episodes
     notes = (*record.notes, record.luck) if record.luck and suffered else record.notes
+    is_small = not reliable and record.n_spent <= FEW_EPISODES and not record.is_nominal.all()
+    if is_small and not record.n_surrogate_episodes and SLOW not in notes:
+        notes = (*notes, SMALL)
     if record.gain_from_starts < SUGGESTED_GAIN:
         return notes
     return (

@@ -17,7 +17,7 @@ class Estimate:
     With `on_error="bound"`, `n_undecided` episodes raised or scored NaN. They count as failures, and make up
     `undecided_probability` of `probability`; the interval's lower end leaves them out.
     `suggestions` say where the problem may not be the one meant, and how to get more from each episode. They have no
-    bearing on `reliable`.
+    bearing on `reliable`. All counts are of the real simulator, but for `n_surrogate_episodes`.
     """
 
     probability: float
@@ -35,6 +35,7 @@ class Estimate:
     n_undecided: int = 0
     undecided_probability: float = 0.0
     suggestions: tuple[str, ...] = ()
+    n_surrogate_episodes: int = 0
 
     @property
     def relative_error(self) -> float:
@@ -73,6 +74,7 @@ class Estimate:
             (f"{100 * self.confidence:g}% interval", f"{self.interval[0]:.4g} to {self.interval[1]:.4g}"),
             ("Standard error", error),
             ("Episodes", f"{self.n_episodes:,} ({self.n_steps:,} steps, {self.n_failures:,} failures)"),
+            *([("Surrogate's episodes", f"{self.n_surrogate_episodes:,}")] if self.n_surrogate_episodes else []),
             *([("Undecided", undecided)] if self.n_undecided else []),
             ("Effective sample size", f"{self.effective_sample_size:,.0f}"),
             ("Pareto k", "no tail" if math.isnan(self.pareto_k) else f"{self.pareto_k:.2f}"),

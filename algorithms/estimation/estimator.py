@@ -79,6 +79,7 @@ def inherit(record: Record, earlier: Record, probed: bool) -> None:
     record.doubt(*lasting_doubts(earlier))
     record.notes = earlier.notes
     record.luck = earlier.luck
+    record.surrogate_warnings = earlier.surrogate_warnings
     record.n_owed = earlier.n_owed
     record.unfound_probability = earlier.unfound_probability
     record.problem_changed |= earlier.problem_changed and not probed
@@ -105,6 +106,7 @@ def estimate_from(record: Record, stop_reason: str, confidence: float = 0.95) ->
         n_undecided=record.n_undecided,
         undecided_probability=probability * max(undecided_share, 0.0),
         suggestions=suggest(record, mean, not warnings),
+        n_surrogate_episodes=record.n_surrogate_episodes,
     )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from algorithms.estimation import doubts
+from algorithms.estimation.control import Control, Pairs
 from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.tuning import Tuning
 from algorithms.estimation.weights import Mean, Moments, moments_above, pooled_mean
@@ -21,6 +22,7 @@ class Batch(NamedTuple):
     level: float  # what its proposal had been trained for
     nominal: bool  # drawn from the nominal itself
     undecided: np.ndarray = NONE_UNDECIDED  # indices of the episodes that crashed; their scores are infinite
+    control: Control | None = None  # in all the batches of a run with a surrogate
 
 
 class Terms(NamedTuple):
@@ -53,6 +55,8 @@ class Record:
         self.luck = ""  # how much the worst episodes owe to the simulator's own randomness, if much
         self.next_look = 0  # at that luck, in episodes
         self.n_uncounted = self.n_uncounted_steps = 0  # simulated too, but not drawn from a mixture
+        self.n_surrogate_episodes = 0
+        self.surrogate_warnings: tuple[str, ...] = ()  # of its latest fit, and of the proposal that was trained on it
         self.batches: list[Batch] = []
         self._summaries = np.empty(0, SUMMARY)
 
@@ -139,6 +143,13 @@ class Record:
         return int(self._summaries["n_steps"].sum()) + self.n_uncounted_steps
 
     @property
+    def is_controlled(self) -> bool:
+        return bool(self.batches) and self.batches[0].control is not None
+
+    def pairs(self) -> Pairs:
+        return Pairs.of(self.threshold, [(*one[:2], one.control) for one in self.batches if one.control is not None])
+
+    @property
     def arrived(self) -> np.ndarray:
         """Which batches came after the level had reached the threshold."""
         return np.logical_or.accumulate(self.levels >= self.threshold)
@@ -149,7 +160,7 @@ class Record:
         Nothing counts until the level has arrived and a share of the episodes since have gone. Then the
         coefficient grows as the square root of the episodes since, because the proposal keeps improving.
         """
-        if self.equal_weighting or self.is_nominal.all():
+        if self.equal_weighting or self.is_nominal.all() or self.is_controlled:
             return np.ones(len(self.batches))
         tuning = self.tuning
         sizes = self.sizes
@@ -168,6 +179,10 @@ class Record:
         return 1.0 if self.is_nominal.all() else max(float(self.sizes[self.arrived].sum()), 1e-3)
 
     def mean(self) -> Mean:
+        return self.pairs().mean() if self.is_controlled else self.plain_mean()
+
+    def plain_mean(self) -> Mean:
+        """From the real episodes' weights alone."""
         return pooled_mean(self.moments, self.coefficients())
 
     def mean_above(self, level: float, coefficients: np.ndarray) -> Mean:
@@ -188,7 +203,11 @@ class Record:
     def to_arrays(self) -> dict[str, np.ndarray]:
         firsts = (self.sizes.cumsum() - self.sizes).astype(np.intp)
         undecided = [first + batch.undecided for first, batch in zip(firsts, self.batches, strict=True)]
+        controls = [np.array(batch.control) for batch in self.batches if batch.control is not None]
         return {
+            "controls": np.hstack([np.empty((len(Control._fields), 0)), *controls]),
+            "n_surrogate_episodes": np.array(self.n_surrogate_episodes),
+            "surrogate_warnings": np.array(self.surrogate_warnings, dtype=str),
             "scores": np.concatenate([np.empty(0), *(batch.scores for batch in self.batches)]),
             "log_weights": np.concatenate([np.empty(0), *(batch.log_weights for batch in self.batches)]),
             "batches": np.column_stack([self.sizes, self._summaries["n_steps"], self.levels, self.is_nominal]),
@@ -210,19 +229,25 @@ class Record:
             raise ValueError("the record's batches do not add up to its episodes")
         if np.isnan(scores).any() or not (log_weights < np.inf).all():
             raise ValueError("the record holds a score or a weight that is no number")
+        controls = arrays.get("controls", np.empty(0))
+        if controls.size and (controls.shape != (len(Control._fields), len(scores)) or np.isnan(controls).any()):
+            raise ValueError("the surrogate's twins do not match the record's episodes")
         is_undecided = np.zeros(len(scores), dtype=bool)
         is_undecided[arrays["undecided"]] = True
         batches = []
         for end, (size, n_steps, level, nominal) in zip(sizes.cumsum(), arrays["batches"], strict=True):
             rows = slice(int(end - size), int(end))
             undecided = np.flatnonzero(is_undecided[rows])
-            batches.append(Batch(scores[rows], log_weights[rows], int(n_steps), level, bool(nominal), undecided))
+            batch = Batch(scores[rows], log_weights[rows], int(n_steps), level, bool(nominal), undecided)
+            batches.append(batch._replace(control=Control(*controls[:, rows])) if controls.size else batch)
         self.add(*batches)
         self.problem_changed = bool(arrays["problem_changed"])
         self.unfound_probability = float(arrays["unfound_probability"])
         self.gain_from_starts = float(arrays["gain_from_starts"])
         self.n_owed = int(arrays["n_owed"])
         self.n_uncounted, self.n_uncounted_steps, self.next_look = map(int, arrays["uncounted"])
+        self.n_surrogate_episodes = int(arrays.get("n_surrogate_episodes", 0))
+        self.surrogate_warnings = tuple(map(str, arrays.get("surrogate_warnings", ())))
         self.luck = str(arrays["luck"])
         self.notes = tuple(map(str, arrays["notes"]))
         self.doubts = doubts.from_arrays(arrays)

@@ -113,6 +113,8 @@ class FailureTimes:
             ends, held, _ = self.batches[index]
             parts.append((ends[failed], masses, np.full(len(failed), share), crashed, held))
         steps, masses, of_failures, undecided, held = map(np.concatenate, zip(*parts, strict=True))
+        if record.is_controlled and len(masses):  # so that the curve ends at the estimate
+            masses *= record.mean().value / masses.sum()
         horizon = max(int(times.ends.max()) for times in self.batches.values())
         totals = int(sizes.sum()), float(shares**2 @ sizes), bool(record.is_nominal.all()), horizon
         return Counted(steps, masses, of_failures, undecided, held, *totals)

@@ -110,7 +110,10 @@ class Ragged:
 
 @dataclass(frozen=True)
 class Episodes(Ragged):
-    PER_STEP = ("states", "draws", "actions", "nominal_log_probs", "reports", "noted_log_ratios", "derivatives")
+    PER_STEP = (
+        *("states", "draws", "actions", "nominal_log_probs"),
+        *("reports", "noted_log_ratios", "derivatives", "plant_steps"),
+    )
     states: np.ndarray
     draws: np.ndarray
     actions: np.ndarray  # as the environment got them
@@ -126,6 +129,11 @@ class Episodes(Ragged):
     start_log_ratios: np.ndarray = field(default_factory=lambda: np.empty(0))  # under the preference among starts
     # The nominal's, where it depends on the state. Otherwise no columns, since those of failures can be had later.
     derivatives: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    plant_steps: np.ndarray = None  # type: ignore[assignment]  # rows of a `PlantLog`; no columns unless the plant is being learned
+
+    def __post_init__(self) -> None:
+        if self.plant_steps is None:
+            object.__setattr__(self, "plant_steps", np.empty((self.n_steps, 0)))
 
     @property
     def undecided(self) -> np.ndarray:

@@ -48,7 +48,7 @@ class HoldsRun:
         return self.run.versions
 
     def failures(self, n: int = 10, kind: str = "most_likely", seed: int = 0) -> Failures:
-        """Recorded failures: "most_likely", "weighted" or "undecided". See `Run.failures`."""
+        """Recorded failures: "most_likely", "weighted", "undecided" or "unexplained". See `Run.failures`."""
         return self.run.failures(n, kind, seed)
 
     def failure_modes(self) -> list[FailureMode]:

@@ -39,6 +39,10 @@ if TYPE_CHECKING:
 
 PACKAGES = ("gymnasium", "stable-baselines3", "torch", "numpy", "scipy")
 NO_FAILURE = "No failure counts towards the estimate, so there are no sensitivities. Simulate more episodes."
+NONE_COUNTS = (
+    "No episode counts yet: the {:,} so far went into the surrogate, or into a batch that has not ended. Go on with "
+    "learn(reset_num_timesteps=False) or --resume."
+)
 NO_SENSITIVITIES = "The run was saved in format version 1, which kept nothing for sensitivities. Resume it to get them."
 
 
@@ -116,12 +120,13 @@ class Run:
 
         With `kind="weighted"`, exactly `n` (if there are any), drawn so that they follow the true distribution
         of failures; these may repeat. With `kind="undecided"`, up to `n` of those that raised or scored NaN.
+        With `kind="unexplained"`, up to `n` real failures that the surrogate misses; their weights are NaN.
         """
         n = count("n", n)
-        one_of("kind", kind, ("most_likely", "weighted", "undecided"))
+        one_of("kind", kind, ("most_likely", "weighted", "undecided", "unexplained"))
         self._require_record()
-        if kind == "undecided":
-            return Failures(self.failure_store.undecided.failures[:n])
+        if kind in ("undecided", "unexplained"):
+            return Failures(self.failure_store.kinds()[kind].failures[:n])
         if kind == "weighted":
             return self.failure_store.draw(n, np.random.default_rng(seed))
         return self.failure_store.most_likely(n)
@@ -170,10 +175,13 @@ class Run:
         return Tail(self._require_record()).conditional_value_at_risk(tail_probability)
 
     def plot(self, kind: str = "estimate") -> "Figure":
-        """A figure: "estimate", "level", "weights", "exceedance", "trajectories", "sensitivity", "timing", "time"."""
+        """A figure: "estimate", "level", "weights", "exceedance", "trajectories", "sensitivity", "timing", "time" or
+        "surrogate"."""
         one_of("kind", kind, plots.KINDS)
         if kind == "trajectories":
             return self._trajectories(self.failure_modes())
+        if kind == "surrogate":
+            return plots.surrogate(self._require_record())
         if kind == "time":
             return self._time()
         if kind == "sensitivity":
@@ -206,6 +214,9 @@ class Run:
         modes = self.failure_modes()
         figures = {kind: draw(self.record) for kind, draw in plots.OF_A_RECORD.items()}
         figures["trajectories"] = self._trajectories(modes)
+        if self.record.is_controlled:
+            del figures["level"]  # the climb was the surrogate's
+            figures["surrogate"] = plots.surrogate(self.record)
         if sensitivities:
             figures["sensitivity"] = sensitivity_plots.ranking(sensitivities)
             if (timeline := self.sensitivity_sums.timeline()).edges[-1] > 1:
@@ -224,6 +235,7 @@ class Run:
             sensitivities,
             modes,
             rate,
+            _surrogate_rows(self.record),
             figures,
             problem,
             self.versions,
@@ -236,6 +248,8 @@ class Run:
         return f"Run({self.algorithm}, {self.record.n_spent:,} episodes, threshold {self.identity.threshold:g})"
 
     def _require_record(self) -> Record:
+        if not self.record.batches and self.record.n_spent:
+            raise ValueError(NONE_COUNTS.format(self.record.n_spent))
         if not self.record.batches:
             raise ValueError("No episodes have been recorded yet. Call learn() first.")
         return self.record
@@ -248,6 +262,18 @@ def _assumptions(identity: Identity, result: Estimate) -> list[tuple[str, str]]:
     if result.n_undecided:
         rows.append(("Crashes", f"{result.n_undecided:,} episodes crashed or had no score, and count as failures."))
     return rows + list(labels.sources or [("Disturbances", f"{identity.nominal}, at each step")])
+
+
+def _surrogate_rows(record: Record) -> list[tuple[str, str]]:
+    if not record.is_controlled:
+        return []
+    pairs, plain = record.pairs(), record.plain_mean()
+    return [
+        ("The surrogate's own probability", f"{pairs.unit * pairs.expected.mean():.4g}"),
+        ("The real episodes alone", f"{plain.value:.4g}, with a standard error of {plain.standard_error:.2g}"),
+        ("Real episodes that count", f"{record.n_episodes:,}"),
+        ("Real episodes for probes and fits", f"{record.n_uncounted:,}"),
+    ]
 
 
 def _parts(run: Run) -> dict[str, Any]:
@@ -281,7 +307,8 @@ def unpack(contents: archive.Contents) -> Run:
         run.stop_reason = str(header["stop_reason"])
         run.format_version = header["format_version"]
         for name, part in _parts(run).items():
-            part.restore(contents.groups[name])
+            if name != "unexplained" or name in contents.groups:
+                part.restore(contents.groups[name])
         if "times" in contents.groups:
             run.times.restore(contents.groups["times"], run.record)
     return run

@@ -88,19 +88,28 @@ class FailureStore:
         self.sampled = _Best(N_SAMPLED)
         self.nominal = _Best(N_NOMINAL)  # the run's first nominal episodes, for plots to compare with
         self.undecided = _Best(N_UNDECIDED)  # the likeliest of them, however little of the probability they are
+        self.unexplained = _Best(N_UNDECIDED)  # real failures that a surrogate calls safe; they have no weight
 
     def kinds(self) -> dict[str, _Best]:
         """By their names in a saved file."""
-        return {name: getattr(self, name) for name in ("likeliest", "sampled", "nominal", "undecided")}
+        return {name: getattr(self, name) for name in ("likeliest", "sampled", "nominal", "undecided", "unexplained")}
 
     @property
     def nominal_paths(self) -> list[np.ndarray]:
         return [failure.observations for failure in self.nominal.failures]
 
+    def add_nominal(self, episodes: Episodes) -> None:
+        first = np.arange(min(len(episodes), N_NOMINAL - len(self.nominal.entries)))
+        self.nominal.offer(episodes, np.zeros(len(episodes)), first, np.zeros(len(first)), np.zeros(len(first)))
+
+    def set_unexplained(self, episodes: Episodes) -> None:
+        self.unexplained = _Best(N_UNDECIDED)
+        keys, unknown = np.nan_to_num(episodes.log_likelihoods), np.full(len(episodes), np.nan)
+        self.unexplained.offer(episodes, unknown, np.arange(len(episodes)), keys, unknown)
+
     def add(self, episodes: Episodes, log_weights: np.ndarray, record: Record, rng: np.random.Generator) -> None:
-        if record.is_nominal[-1] and (n_missing := N_NOMINAL - len(self.nominal.entries)):
-            first = np.arange(min(len(episodes), n_missing))
-            self.nominal.offer(episodes, log_weights, first, np.zeros(len(first)), np.zeros(len(first)))
+        if record.is_nominal[-1]:
+            self.add_nominal(episodes)
         failed = np.flatnonzero(episodes.scores > record.threshold)
         log_masses = log_weights[failed] + math.log(record.standing())
         self.sampled.offer(episodes, log_weights, failed, log_masses + rng.exponential(size=len(failed)), log_masses)

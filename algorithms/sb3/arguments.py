@@ -12,6 +12,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from algorithms.proposals.policies import TiltedPolicy
+from algorithms.run.surrogate_names import NOT_SAVED
 from algorithms.simulation.connection import Options
 from algorithms.training.settings import Settings
 from rare_gym.common.validation import count, one_of
@@ -67,6 +68,7 @@ class Arguments:
     n_workers: int
     preset: str | None
     seed: int
+    surrogate: Any
     settings: Settings
     plain: dict[str, Any]  # what a saved run keeps of them
 
@@ -87,6 +89,10 @@ class Arguments:
         plain = {"seed": seed, "preset": values["preset"], "n_envs": values["n_envs"]}
         plain |= {name: getattr(settings, name) for name in options}
         plain |= {name: values[name] for name in ("learning_rate", "policy_kwargs") if name in values}
+        if (surrogate := values.get("surrogate")) is not None:
+            plain["surrogate"] = surrogate if isinstance(surrogate, str) else NOT_SAVED
+        elif plain.pop("surrogate_episodes", None):
+            raise ValueError("surrogate_episodes sets how long a surrogate is trained on. Give surrogate= too.")
         return cls(
             nominal=values["nominal"],
             threshold=values["threshold"],
@@ -94,6 +100,7 @@ class Arguments:
             n_workers=count("n_workers", values["n_workers"] or 0, minimum=0),
             preset=values["preset"],
             seed=seed,
+            surrogate=surrogate,
             settings=settings,
             plain=_as_plain(plain),
         )

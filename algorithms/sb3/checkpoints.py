@@ -34,6 +34,7 @@ class Checkpoint:
     training: dict[str, np.ndarray]
     climb: dict[str, np.ndarray] | None
     buffer: dict[str, np.ndarray] | None
+    real_data: dict[str, np.ndarray] | None  # of a run with a surrogate
     nominal: Any  # None if it could not be kept
     data: dict[str, Any]  # SB3's member: the spaces, and arguments that are not plain data
     parameters: dict[str, Any]
@@ -51,6 +52,8 @@ class Checkpoint:
             groups["climb"] = self.climb
         if self.buffer is not None:
             groups["buffer"] = self.buffer
+        if self.real_data is not None:
+            groups["real_data"] = self.real_data
         groups["problem"]["nominal"] = np.empty(0, dtype=np.uint8)
         with suppress(Exception):  # that must not cost the run: `load` can be given the nominal again
             groups["problem"]["nominal"] = np.frombuffer(cloudpickle.dumps(self.nominal), dtype=np.uint8)
@@ -93,6 +96,7 @@ class Checkpoint:
                 training=contents.groups["training"],
                 climb=contents.groups.get("climb"),
                 buffer=contents.groups.get("buffer"),
+                real_data=contents.groups.get("real_data"),
                 nominal=nominal,
                 data=data,
                 parameters=parameters,

@@ -17,7 +17,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 
 from algorithms.analysis.failures import Failure
 from algorithms.analysis.replay import Replay, replay
-from algorithms.estimation.diagnostics import SUGGESTED_GAIN
+from algorithms.estimation.diagnostics import SLOW, SUGGESTED_GAIN
 from algorithms.estimation.estimator import hold_losses, inherit
 from algorithms.estimation.record import Record
 from algorithms.estimation.tuning import Tuning
@@ -28,9 +28,11 @@ from algorithms.run.episodes import Episodes
 from algorithms.run.identity import Identity, mixing_error
 from algorithms.run.reading import HoldsRun
 from algorithms.run.run import Run
+from algorithms.run.surrogate_names import is_learned
 from algorithms.sb3 import saving
 from algorithms.sb3.arguments import Arguments, check_policy_kwargs
 from algorithms.sb3.callbacks import announce_steps
+from algorithms.sb3.loops import Loop, PlainLoop
 from algorithms.sb3.progress import ProgressBar, log_last_batch, new_logger
 from algorithms.sb3.threads import one_torch_thread
 from algorithms.simulation import continuity
@@ -39,6 +41,8 @@ from algorithms.simulation.problem import Problem
 from algorithms.simulation.runner import Runner
 from algorithms.simulation.seeds import ResetSeeds
 from algorithms.simulation.starts import starts_follow_seeds
+from algorithms.surrogates.opening import open_surrogate
+from algorithms.surrogates.real_data import RealData
 from algorithms.training.budget import Budget
 from algorithms.training.buffers import RolloutBuffer
 from algorithms.training.climb import Climb
@@ -60,6 +64,7 @@ class Model(HoldsRun, BaseAlgorithm):
 
     policy: TiltedPolicy
     algorithm_name: ClassVar[str]  # in saved files, so a user's subclass inherits it
+    adaptive: ClassVar[bool] = True
     buffer_class: ClassVar[type[RolloutBuffer]] = RolloutBuffer
 
     def __init__(self, values: Mapping[str, Any]) -> None:
@@ -90,6 +95,7 @@ class Model(HoldsRun, BaseAlgorithm):
         self.mean_length = 1.0
         self.nominal: Any = None  # as the user described it
         self._owed: dict[str, Order] = {}  # by who owes it
+        self.real_data = RealData()
         self._connection = Connection(self.arguments.for_simulation)
         if values["_init_setup_model"]:
             with self._connection.opening(values["env"]) as runner:
@@ -97,6 +103,8 @@ class Model(HoldsRun, BaseAlgorithm):
                 self.action_space = runner.problem.env.action_space
                 self.run = Run(self.algorithm_name, runner.problem.identity, self.arguments.plain, Tuning())
                 self._setup_model(runner.problem)
+                if is_learned(self.arguments.surrogate):  # which it may refuse
+                    open_surrogate(self.arguments.surrogate, runner.problem)
             self._attach(runner)
 
     # Learning
@@ -104,6 +112,9 @@ class Model(HoldsRun, BaseAlgorithm):
     @abstractmethod
     def _iterate(self, budget: Budget) -> Episodes:
         """Draw a batch, record it and learn from it."""
+
+    def _loop(self, budget: Budget) -> Loop:
+        return PlainLoop(self, budget)
 
     def learn(
         self,
@@ -132,49 +143,59 @@ class Model(HoldsRun, BaseAlgorithm):
             self._logger = new_logger(self.verbose, self.tensorboard_log, name, reset_num_timesteps)
         listening = callback is not None
         callback = self._init_callback(callback)
-        with one_torch_thread():
-            self._prepare(runner, continues=not reset_num_timesteps)
+        loop = self._loop(budget)
+        try:
+            with one_torch_thread():
+                self._prepare(runner, continues=not reset_num_timesteps)
+        except BaseException:
+            loop.close()
+            raise
         self._count_recorded()
         self.start_time = time.time_ns()
         self._num_timesteps_at_start = self.num_timesteps
         self._total_timesteps = total_timesteps = self.num_timesteps + int(total_timesteps or 0)
         budget.start(self.run, self._usual_length())
         bar = ProgressBar(budget, progress_bar, self._usual_length())
-        runner.listen(bar.count if progress_bar else None)
+        runner.listen(bar.count if progress_bar and self.arguments.surrogate is None else None)
         self.run.stop_reason = "running"
         try:
             callback.on_training_start(locals(), globals())
             with one_torch_thread():
-                self.run.stop_reason = self._spend(budget, callback if listening else None, log_interval, bar)
+                self.run.stop_reason = self._spend(loop, budget, callback if listening else None, log_interval, bar)
                 self.record.problem_changed |= continuity.changed_meanwhile(self.run, runner)
-                self._review()
+                loop.finish()
         except BaseException as error:
             self.run.stop_reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
             raise
         finally:
             self._count_recorded()
+            loop.close()
             runner.listen(None)
             bar.close()
         callback.on_training_end()
         return self
 
-    def _spend(self, budget: Budget, callback: BaseCallback | None, log_interval: int | None, bar: ProgressBar) -> str:
+    def _spend(
+        self, loop: Loop, budget: Budget, callback: BaseCallback | None, log_interval: int | None, bar: ProgressBar
+    ) -> str:
         """Returns why it stopped."""
-        while (reason := budget.stop_reason()) is None:
+        proceed = True
+        while loop.is_mid_round or (reason := budget.stop_reason() if proceed else "callback") is None:
             if callback:
                 callback.on_rollout_start()
-            episodes = self._iterate(budget)
-            log_last_batch(self.logger, self.record, self.schedule.level)
-            proceed = announce_steps(self, callback, episodes) if callback else True
+            episodes = loop.turn()
+            is_logged = bool(self.record.batches) and not loop.is_mid_round
+            if is_logged:
+                log_last_batch(self.logger, self.record, self.schedule.level)
+            if callback and proceed and episodes is not None:
+                proceed = announce_steps(self, callback, episodes)
             self._count_recorded()
             if callback:
                 callback.on_rollout_end()
-            if log_interval and len(self.record.batches) % log_interval == 0:
+            if is_logged and log_interval and len(self.record.batches) % log_interval == 0:
                 self.dump_logs()
             bar.update(self.record)
-            if not proceed:
-                return "callback"
-        return reason
+        return str(reason)
 
     @exit_as_crash()
     def _prepare(self, runner: Runner, continues: bool) -> None:
@@ -187,8 +208,11 @@ class Model(HoldsRun, BaseAlgorithm):
         elif self.record.batches:
             run = self._new_run(self.identity)
             inherit(run.record, self.record, self.settings.probe)
+            run.record.n_uncounted, run.record.n_uncounted_steps = self.real_data.n_paid, self.real_data.n_paid_steps
             self.run, self.training_record, self.climb.next_try = run, TrainingRecord(), 0
         continuity.take_fingerprint(self.run, runner)
+        if self.adaptive and runner.is_slow:
+            self.record.notes += (SLOW,)
         self._note_findings(self.record)
         self._keep_proposal_for_owed()
 
@@ -228,16 +252,20 @@ class Model(HoldsRun, BaseAlgorithm):
         check_policy_kwargs(self.policy_class, self.policy_kwargs)
         self.rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
         offered = (NO_CHANNEL, None) if problem is None else (problem.channel, problem.held)
-        self._setup_policy(form_for(settings, layout, *offered))
-        self.schedule = LevelSchedule(
-            self.identity.threshold, settings.n_proposals, settings.elite_fraction, layout.n_normals
-        )
-        self.training_record = TrainingRecord()
-        self.climb = Climb()
+        self._start_afresh(form_for(settings, layout, *offered))
         if self.learning_rate is not None:
             if not callable(self.learning_rate):
                 positive("learning_rate", self.learning_rate)
             self._setup_lr_schedule()
+
+    def _start_afresh(self, form: TiltForm) -> None:
+        settings, identity = self.settings, self.identity
+        self._setup_policy(form)
+        self.schedule = LevelSchedule(
+            identity.threshold, settings.n_proposals, settings.elite_fraction, identity.layout.n_normals
+        )
+        self.training_record = TrainingRecord()
+        self.climb = Climb()
 
     def _setup_policy(self, form: TiltForm) -> None:
         settings = self.settings
@@ -338,11 +366,12 @@ class Model(HoldsRun, BaseAlgorithm):
     def _adopt(self, runner: Runner, continues: bool) -> None:
         """Start afresh if the problem is another than before, unless that would mix it into the record."""
         if difference := continuity.difference(self.run, runner):
-            if continues and self.record.batches:
+            if continues and self.record.n_spent:
                 raise mixing_error(difference)
             runner.fingerprint = None
             self.run = self._new_run(runner.problem.identity)
             self._owed = {}
+            self.real_data = RealData()
             self._setup_model(runner.problem)
 
     # Saving

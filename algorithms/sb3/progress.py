@@ -48,11 +48,12 @@ class ProgressBar:
             self._show(max(self._n_ended, self._n_steps / self._length if self._length > 1 else 0), 99)
 
     def update(self, record: Record) -> None:
-        if self._bar.disable:
+        if self._bar.disable or not record.n_spent:
             return
         self._n_steps = self._n_ended = 0
         self._length = record.n_steps / record.n_spent
-        self._bar.set_postfix_str(f"{record.n_spent:,} episodes, estimate {record.mean().value:.3g}", refresh=False)
+        estimate = f", estimate {record.mean().value:.3g}" if record.batches else ""
+        self._bar.set_postfix_str(f"{record.n_spent:,} episodes{estimate}", refresh=False)
         self._show(0, 100)
 
     def _show(self, n_episodes: float, most: int) -> None:

@@ -14,8 +14,10 @@ from algorithms.proposals.policies import ProposalPolicy, form_in
 from algorithms.run.archive import damage_reported
 from algorithms.run.identity import mixing_error
 from algorithms.run.run import Run
+from algorithms.run.surrogate_names import is_learned
 from algorithms.sb3.checkpoints import COUNTERS, Checkpoint, savable
 from algorithms.simulation.problem import most_categories
+from algorithms.surrogates.real_data import RealData
 from algorithms.training.buffers import Rollouts
 from algorithms.training.climb import Climb
 from algorithms.training.orders import PARAMETERS
@@ -23,6 +25,7 @@ from rare_gym.nominal import parse_nominal
 from rare_gym.nominal.words import nominal_in_words
 
 DOUBTS = "doubts"  # among the parameters, where the proposal has any
+OTHER_KIND = "{} was run {} surrogate, and its episodes cannot be joined by others. Start a new run."
 
 
 def checkpoint_of(model: Any, with_buffer: bool) -> Checkpoint:
@@ -32,6 +35,8 @@ def checkpoint_of(model: Any, with_buffer: bool) -> Checkpoint:
     data = {name: getattr(model, name) for name in names}
     if model.policy_class not in model.policy_aliases.values():
         data["policy"] = model.policy_class
+    has_surrogate = model.arguments.surrogate is not None
+    with_buffer &= not has_surrogate  # its episodes are cheap, and the file is written after every real one
     return Checkpoint(
         run=model.run,
         given={name: getattr(model.arguments, name) is not None for name in ("nominal", "threshold")},
@@ -43,6 +48,7 @@ def checkpoint_of(model: Any, with_buffer: bool) -> Checkpoint:
         training=model.training_record.to_arrays(),
         climb=model.climb.to_arrays(),
         buffer=model.rollout_buffer.data.arrays() if with_buffer and model.rollout_buffer.size() else None,
+        real_data=model.real_data.to_arrays() if has_surrogate else None,
         nominal=savable(model.nominal, model.policy.nominal),
         data=data,
         parameters=BaseAlgorithm.get_parameters(model),
@@ -56,6 +62,12 @@ def restored(algorithm: Any, saved: Checkpoint, env: Any, device: th.device | st
     for name in ("tilt_controls", "specialist"):
         if overrides.get(name) not in (None, saved.run.settings.get(name, False)):
             raise ValueError(f"{name} changes the networks' shape, which needs a new model.")
+    if (model.arguments.surrogate is None) != (saved.real_data is None):
+        raise ValueError(OTHER_KIND.format(saved.name, "without a" if saved.real_data is None else "with a"))
+    if saved.real_data is not None and is_learned(model.arguments.surrogate) != is_learned(
+        saved.run.settings["surrogate"]
+    ):
+        raise ValueError(OTHER_KIND.format(saved.name, "with another kind of"))
     _restore(model, saved)
     if env is not None:
         model.set_env(env)
@@ -87,6 +99,8 @@ def _restore(model: Any, saved: Checkpoint) -> None:
             model.climb = Climb.restored(saved.climb)
         if saved.buffer is not None:
             model.rollout_buffer.add(Rollouts(**saved.buffer))
+        if saved.real_data is not None:
+            model.real_data = RealData.restored(saved.real_data)
         model.rng.bit_generator.state = saved.generator
     vars(model).update(saved.counters)
     model.reset_seeds = saved.seeds

@@ -20,6 +20,8 @@ Listener = Callable[[int, int], None]  # hears how many steps have just been sim
 
 
 class FrozenMixture(Protocol):
+    """One whose episodes are no sample, and lie so far out that a crash is no fault, may also have `may_crash`."""
+
     @property
     def report_size(self) -> int:
         """Of the reports on the controller that it reads; 0 for none."""
@@ -40,6 +42,7 @@ class _Tick(NamedTuple):
     actions: np.ndarray
     reports: np.ndarray
     log_ratios: np.ndarray
+    plant_steps: np.ndarray
 
 
 class _Conditional(NamedTuple):
@@ -62,7 +65,7 @@ class Collector:
         bound_errors: bool = False,
         probing: bool = False,
     ) -> None:
-        self._bound_errors = bound_errors or probing
+        self._always_bounds = bound_errors or probing
         self._probing = probing
         self._given = self._simulator = simulator
         self._nominal = nominal
@@ -72,15 +75,18 @@ class Collector:
 
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave], listener: Listener | None = None) -> Episodes:
         self._listener = listener
+        self._bound_errors = self._always_bounds or getattr(mixture, "may_crash", False)
         ticks: list[_Tick] = []
         conditionals: list[_Conditional] = []
         self._given.fill_idle_slots_by(self._usual_actions)
-        waves, start_log_ratios = zip(*(self._with_starts(mixture, wave) for wave in waves), strict=True)
+        waves, start_log_ratios = zip(*(with_starts(self._given, mixture, wave) for wave in waves), strict=True)
         endings = [self._run_wave(mixture, wave, ticks, conditionals) for wave in waves]
         scores, final_observations, errors = map(np.concatenate, zip(*endings, strict=True))
         seeds = np.concatenate([wave.seeds for wave in waves])
 
-        episodes, states, draws, actions, reports, log_ratios = map(np.concatenate, zip(*ticks, strict=True))
+        episodes, states, draws, actions, reports, log_ratios, plant_steps = map(
+            np.concatenate, zip(*ticks, strict=True)
+        )
         episodes -= waves[0].first_episode
         if conditionals:
             log_probs, log_densities, derivatives = map(np.concatenate, zip(*conditionals, strict=True))
@@ -110,14 +116,8 @@ class Collector:
             noted_log_ratios=log_ratios.take(order),
             start_log_ratios=np.concatenate(start_log_ratios),
             derivatives=derivatives[order],
+            plant_steps=plant_steps[order],
         )
-
-    def _with_starts(self, mixture: FrozenMixture, wave: Wave) -> tuple[Wave, np.ndarray]:
-        if wave.candidates is None or (choice := mixture.start_choice(wave.members)) is None:
-            return wave, np.zeros(len(wave.seeds))
-        rng = np.random.default_rng(np.random.SeedSequence(wave.noise.entropy, spawn_key=(*wave.noise.spawn_key, 0)))
-        seeds, log_ratios = choose_starts(self._given, choice[0], wave.candidates, choice[1], rng)
-        return wave._replace(seeds=seeds), log_ratios
 
     def _run_wave(
         self, mixture: FrozenMixture, wave: Wave, ticks: list[_Tick], conditionals: list[_Conditional]
@@ -148,7 +148,8 @@ class Collector:
             # A copy, since an environment may change its action in place.
             observations, rewards, ended = self._simulator.step(slots, actions.copy())
             reports = self._reports(slots, mixture.report_size)
-            ticks.append(_Tick(wave.first_episode + slots, states, draws, actions, reports, log_ratios))
+            logged = self._plant_steps(slots)
+            ticks.append(_Tick(wave.first_episode + slots, states, draws, actions, reports, log_ratios, logged))
             with np.errstate(invalid="ignore"):
                 returns = returns + rewards
             if (broken := np.isnan(returns)).any():
@@ -179,6 +180,9 @@ class Collector:
         )
 
     def _actions(self, distribution: ActionDistribution, draws: np.ndarray) -> np.ndarray:
+        return self.real_actions(distribution, draws)
+
+    def real_actions(self, distribution: ActionDistribution, draws: np.ndarray) -> np.ndarray:
         actions = np.minimum(np.maximum(distribution.actions(draws), self._low), self._high)
         return shape_actions(self._action_space, actions)
 
@@ -199,6 +203,9 @@ class Collector:
         reported = self._simulator.reports(slots)
         return np.array([one if one is not None and len(one) == size else missing for one in reported])
 
+    def _plant_steps(self, slots: np.ndarray) -> np.ndarray:
+        return self._given.plant_steps(slots) if self._given.logs_plants else np.empty((len(slots), 0))
+
     def _undecided(self, wave: Wave, slot: int, step: int) -> str:
         """Why an episode has no score, where that is allowed."""
         error = self._simulator.errors.get(slot)
@@ -213,6 +220,15 @@ class Collector:
             )
         error.add_note(f"Raised in {_name(wave, slot)}, step {step}. {BOUND_ADVICE}")
         raise error
+
+
+def with_starts(simulator: Simulator, mixture: FrozenMixture, wave: Wave) -> tuple[Wave, np.ndarray]:
+    """The wave with the seeds that it has chosen, and their log-ratios."""
+    if wave.candidates is None or (choice := mixture.start_choice(wave.members)) is None:
+        return wave, np.zeros(len(wave.seeds))
+    rng = np.random.default_rng(np.random.SeedSequence(wave.noise.entropy, spawn_key=(*wave.noise.spawn_key, 0)))
+    seeds, log_ratios = choose_starts(simulator, choice[0], wave.candidates, choice[1], rng)
+    return wave._replace(seeds=seeds, candidates=None), log_ratios
 
 
 def _name(wave: Wave, slot: int) -> str:

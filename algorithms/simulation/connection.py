@@ -6,12 +6,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from algorithms.run.identity import Identity
+from algorithms.run.surrogate_names import is_learned
 from algorithms.simulation.factory import EnvMaker
 from algorithms.simulation.opened_env import OpenedEnv
 from algorithms.simulation.opening import open_env
 from algorithms.simulation.problem import Problem, most_categories
 from algorithms.simulation.runner import Notices, Runner
+from algorithms.simulation.simulators.plain import PlainSimulator
 from algorithms.simulation.sources import Rules
+from algorithms.simulation.sparing import SparingRunner
 from algorithms.simulation.starts import SEED_IGNORED, starts_follow_seeds
 from rare_gym.common.crashes import exit_as_crash
 from rare_gym.envs.batchable import batchable_core
@@ -30,6 +33,7 @@ class Options(NamedTuple):
     on_error: str
     probe: bool
     start_candidates: int | None
+    surrogate: Any
 
 
 class Connection:
@@ -47,7 +51,7 @@ class Connection:
         # Only these can run the n_envs episodes side by side that the model was made with.
         widens = identity is None or isinstance(env, str) or callable(env) or batchable_core(env) is not None
         with exit_as_crash():
-            opened = open_env(env, self._options.n_envs if widens else None)
+            opened = open_env(env, self._options.n_envs if widens else None, self._options.surrogate is not None)
         try:
             with exit_as_crash():
                 runner = self._runner_for(opened, identity)
@@ -60,6 +64,10 @@ class Connection:
         options = self._options
         problem = Problem(env, options.nominal, options.threshold, most_categories(identity))
         problem.warn_of_clipping()
+        if options.surrogate is not None:
+            rules = Rules(options.max_episode_steps, options.on_error == "bound", options.probe, 1)
+            logs_plants = is_learned(options.surrogate) and isinstance(env.simulator, PlainSimulator)
+            return SparingRunner(problem, rules, options.n_workers, self._notices, logs_plants)
         n_starts = options.start_candidates or (START_CANDIDATES if env.simulator.resets_are_batched else 1)
         if n_starts > 1 and not starts_follow_seeds(env.simulator):
             if options.start_candidates:

@@ -31,10 +31,12 @@ SHARED_CONTROLLER_WIDTH = 64  # where they share a controller's call too, which 
 BATCHED_WIDTH = 10_000  # more than any batch that learns
 
 
-def open_env(env: Any, n_envs: int | None) -> OpenedEnv:
+def open_env(env: Any, n_envs: int | None, is_costly: bool = False) -> OpenedEnv:
+    """One that `is_costly` runs one episode at a time, unless `n_envs` or its own form says otherwise."""
     n_envs = None if n_envs is None else count("n_envs", n_envs)
     first, maker = _first_env(env)
     try:
+        n_envs = n_envs or (1 if is_costly and isinstance(first, gym.Env) else None)
         opened = _open_plain(first, maker, n_envs) if isinstance(first, gym.Env) else _open_many(first, maker, n_envs)
         opened.wrappers.refuse_rescaled_rewards()
     except BaseException:

@@ -42,7 +42,7 @@ def _block_of_draws(block: int, n_normals: int, n_choices: int) -> np.ndarray:
     return draws
 
 
-class _FixedDraws:
+class FixedDraws:
     report_size = 0
 
     def __init__(self, nudge: float) -> None:
@@ -149,7 +149,7 @@ class Prober:
         for members in (run[start : start + width] for run in runs for start in range(0, len(run), width)):
             waves.append(Wave(first, FIRST_SEED + members, np.random.SeedSequence(0), members))
             first += len(members)
-        return self._collector(nominal).collect(_FixedDraws(nudge), waves)
+        return self._collector(nominal).collect(FixedDraws(nudge), waves)
 
     def _refuse_hidden_state_in_nominal(self, probes: np.ndarray) -> None:
         """A function is asked once for each observation, and for all environments. So ask it again afterwards."""

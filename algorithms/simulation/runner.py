@@ -10,7 +10,7 @@ import numpy as np
 from algorithms.run.episodes import STEP_COLUMN, Episodes, RealEpisodes, Wave
 from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation.collector import Collector, FrozenMixture, Listener
-from algorithms.simulation.probes import Prober
+from algorithms.simulation.probes import MIN_PROBES, Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators.base import Simulator
 from algorithms.simulation.simulators.batched import BatchedSimulator
@@ -114,6 +114,11 @@ class Runner:
         return float(horizon) if isinstance(horizon, Integral) and int(horizon) > 0 else 1.0
 
     @property
+    def is_slow(self) -> bool:
+        """Whether the probes ran out of time at once."""
+        return self.fingerprint is not None and self.fingerprint.plays.shape[1] <= MIN_PROBES
+
+    @property
     def replays_exactly(self) -> bool:
         """Whether any episode of this simulator, however it was run, can be had again from its seed and actions."""
         return self._exact and self._simulator.steps_one_by_one
@@ -166,13 +171,16 @@ class Runner:
     @exit_as_crash()
     def play(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
         """Episodes that need not be independent, and so cannot count."""
-        problem = self.problem
         if not all(fits(self._simulator, wave.seeds) for wave in waves):
             self._notices.say("time shared", TIME_SHARED.format(len(waves[0].seeds)))
-        episodes = settle_ties(self._source.collect(mixture, waves), problem.identity.threshold)
+        return self._received(self._source.collect(mixture, waves))
+
+    def _received(self, episodes: Episodes) -> Episodes:
+        problem = self.problem
+        episodes = settle_ties(episodes, problem.identity.threshold)
         if problem.holding is not None:
             episodes = problem.holding.settled(episodes)
-        if (undecided := episodes.undecided).any():
+        if (undecided := episodes.undecided).any() and self.rules.bound_errors:
             first = undecided.argmax()
             self._notices.say(
                 "undecided", FIRST_UNDECIDED.format(seed=episodes.seeds[first], error=episodes.errors[first])

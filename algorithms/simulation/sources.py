@@ -1,7 +1,7 @@
 """Where episodes come from: one interface, and the source in this process."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from algorithms.run.episodes import Episodes, Wave
@@ -18,6 +18,7 @@ class Rules(NamedTuple):
     bound_errors: bool
     probe: bool
     n_starts: int  # reset seeds for each episode, among which it may choose
+    logs_plants: bool = False
 
 
 class EpisodeSource(ABC):
@@ -28,6 +29,11 @@ class EpisodeSource(ABC):
     @abstractmethod
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
         """Whole episodes, in the waves' order. The same waves give the same episodes, from any source."""
+
+    def each(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Iterator[tuple[Wave, Episodes]]:
+        """Each wave as soon as it ends, in any order."""
+        for wave in waves:
+            yield wave, self.collect(mixture, [wave])
 
     def prepare(self, problem: Problem, fingerprint: Fingerprint | None) -> None:
         """Before `collect`: the problem as it is now, and what its probes gave."""

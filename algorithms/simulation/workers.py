@@ -57,6 +57,7 @@ class Worker:
         nominal, n_envs, rules, fingerprint = cloudpickle.loads(self._setup)
         with exit_as_crash():
             self._opened = env = open_env(cloudpickle.loads(self._env), n_envs)
+        env.simulator.logs_plants = rules.logs_plants
         parts = env.simulator, nominal, env.action_space, rules.step_limit
         return env.simulator, Collector(*parts, rules.bound_errors), Prober(*parts), fingerprint
 
@@ -197,7 +198,13 @@ class RaySource(EpisodeSource):
         with self._working():
             size = -(-len(waves) // (TASKS_PER_WORKER * self._n_workers))
             tasks = [waves[first : first + size] for first in range(0, len(waves), size)]
-            return Episodes.join(self._run(self._ray.put(cloudpickle.dumps(mixture)), tasks))
+            done = dict(self._run(mixture, tasks))
+            return Episodes.join([done[task] for task in range(len(tasks))])
+
+    def each(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Iterator[tuple[Wave, Episodes]]:
+        with self._working():
+            for task, episodes in self._run(mixture, [[wave] for wave in waves]):
+                yield waves[task], episodes
 
     def close(self, gently: bool = True) -> None:
         workers = self._workers
@@ -226,12 +233,12 @@ class RaySource(EpisodeSource):
             self._workers = []
         self._workers += [self._new_worker() for _ in range(self._n_workers - len(self._workers))]
 
-    def _run(self, mixture: Any, tasks: list[Sequence[Wave]]) -> list[Episodes]:
+    def _run(self, frozen: FrozenMixture, tasks: list[Sequence[Wave]]) -> Iterator[tuple[int, Episodes]]:
         ray = self._ray
+        mixture = ray.put(cloudpickle.dumps(frozen))
         waiting = deque(range(len(tasks)))
         idle = deque(range(self._n_workers))
         running: dict[Any, tuple[int, int]] = {}
-        done: dict[int, Episodes] = {}
         deaths: Counter[int] = Counter()
         while waiting or running:
             while waiting and idle:
@@ -242,9 +249,7 @@ class RaySource(EpisodeSource):
             task, worker = running.pop(finished)
             idle.append(worker)
             try:
-                done[task] = ray.get(finished)
-                if self.listener is not None:
-                    self.listener(done[task].n_steps, len(done[task]))
+                episodes = ray.get(finished)
             except ray.exceptions.RayTaskError as error:
                 raise error.cause from error
             except ray.exceptions.RayError as error:
@@ -254,7 +259,10 @@ class RaySource(EpisodeSource):
                 ray.kill(self._workers[worker])
                 self._workers[worker] = self._new_worker()
                 waiting.appendleft(task)
-        return [done[task] for task in range(len(tasks))]
+            else:
+                if self.listener is not None:
+                    self.listener(episodes.n_steps, len(episodes))
+                yield task, episodes
 
 
 def _gave_up(waves: Sequence[Wave]) -> str:

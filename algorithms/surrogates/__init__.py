@@ -1,1 +1,1 @@
-"""Cheap models of a simulator. They guide proposals, and no estimate reads them."""
+"""Cheap models of a simulator. They guide proposals, and an estimate reads one only as a control variate."""

@@ -21,9 +21,9 @@ class Dynamics(nn.Module):
 
     def __init__(self, n_states: int, n_inputs: int, n_outputs: int, generator: th.Generator) -> None:
         super().__init__()
-        self.from_states = _layer(n_states, WIDTH, generator)
-        self.from_inputs = _layer(n_inputs, WIDTH, generator)
-        self.layers = nn.ModuleList(_layer(*sizes, generator) for sizes in pairwise([WIDTH, WIDTH, n_outputs]))
+        self.from_states = seeded_layer(n_states, WIDTH, generator)
+        self.from_inputs = seeded_layer(n_inputs, WIDTH, generator)
+        self.layers = nn.ModuleList(seeded_layer(*sizes, generator) for sizes in pairwise([WIDTH, WIDTH, n_outputs]))
         self.register_buffer("centres", th.zeros(n_outputs))
         self.register_buffer("scales", th.zeros(n_outputs))
 
@@ -50,7 +50,7 @@ class Dynamics(nn.Module):
         return nn.functional.huber_loss(self(states, inputs[:, None])[:, 0], self.in_units(changes), delta=HUBER_DELTA)
 
 
-def _layer(n_in: int, n_out: int, generator: th.Generator) -> nn.Linear:
+def seeded_layer(n_in: int, n_out: int, generator: th.Generator) -> nn.Linear:
     """Torch's own start, but not from its global generator."""
     layer = nn.Linear(n_in, n_out, device="meta").to_empty(device="cpu")
     for parameter in layer.parameters():

@@ -47,8 +47,8 @@ class Budget:
             raise ValueError(
                 "learn() needs a budget: total_episodes, total_timesteps, max_seconds or target_relative_error."
             )
-        self._has_only_target = (total_timesteps, total_episodes, max_seconds) == (None,) * 3
-        if self._has_only_target:
+        self.has_only_target = (total_timesteps, total_episodes, max_seconds) == (None,) * 3
+        if self.has_only_target:
             total_episodes = MAX_EPISODES
         self.steps = math.inf if total_timesteps is None else count("total_timesteps", total_timesteps)
         self.episodes = math.inf if total_episodes is None else count("total_episodes", total_episodes)
@@ -156,7 +156,7 @@ class Budget:
     def _excused_warnings(self) -> set[str]:
         """Those that no number of episodes clears, where the run has no other limit to end it."""
         final = [doubt.warning for doubt in self._record.doubts if doubt.is_final]
-        if final and not (self._has_only_target or self._warned or self._record.is_nominal.all()):
+        if final and not (self.has_only_target or self._warned or self._record.is_nominal.all()):
             self._warned = True
             warnings.warn(NEVER_RELIABLE.format(final[0]), stacklevel=2)
-        return set(final if self._has_only_target else ())
+        return set(final if self.has_only_target else ())

@@ -44,6 +44,7 @@ class Move:
     chains: Chains
     step_size: float
     report_size: int
+    may_crash: bool = False
 
     def start_choice(self, members: np.ndarray) -> Any:
         return None

@@ -19,6 +19,7 @@ class Settings:
     max_episode_steps: int = 10_000
     on_error: str = "raise"
     probe: bool = True
+    surrogate_episodes: int | None = None  # None: sized to the episodes' length
 
     n_proposals: int = 1
     defensive: bool = False
@@ -57,7 +58,14 @@ class Settings:
     def __post_init__(self) -> None:
         for name in ("max_episode_steps", "n_proposals", "replay_episodes", "buffer_size", "gradient_steps"):
             object.__setattr__(self, name, count(name, getattr(self, name)))
-        for name in ("episodes_per_batch", "n_components", "rank", "batch_size", "start_candidates"):
+        for name in (
+            "episodes_per_batch",
+            "n_components",
+            "rank",
+            "batch_size",
+            "start_candidates",
+            "surrogate_episodes",
+        ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, count(name, getattr(self, name)))
         for name in ("max_grad_norm", "target_kl"):

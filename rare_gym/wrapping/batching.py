@@ -20,13 +20,13 @@ def batchable_wrappers(envs: Sequence[Any]) -> list[AdversarialWrapper]:
     """Each environment's wrapper, if the first one's controller can act for them all; else none."""
     wrappers = []
     for env in envs:
-        wrappers.append(_wrapper_in(env))
+        wrappers.append(wrapper_in(env))
         if wrappers[-1] is None or not wrappers[0]._controller.can_act_for(wrappers[-1]._controller):
             return []
     return wrappers
 
 
-def _wrapper_in(env: Any) -> Any:
+def wrapper_in(env: Any) -> Any:
     """None unless each `step` of the environment is one of the wrapper's own, with the same action."""
     stack = layers(env)
     outer = list(takewhile(lambda layer: not isinstance(layer, AdversarialWrapper), stack))

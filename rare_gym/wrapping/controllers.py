@@ -1,5 +1,6 @@
 """Functions, SB3 models, torch modules and stateful objects behind one controller interface."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
@@ -76,6 +77,16 @@ class Controller:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_holder": without_training(self._holder), "_given": None}
+
+    def twin(self) -> "Controller":
+        """The same controller, with a memory of its own."""
+        twin = object.__new__(Controller)
+        vars(twin).update(vars(self))
+        if self._stateful:
+            twin._holder = unshared(self._holder, twin, is_taken=True)
+        if self.preprocess.remembers:
+            twin.preprocess = copy.deepcopy(self.preprocess)
+        return twin
 
     def reset(self) -> None:
         self._memory = None

@@ -29,6 +29,8 @@ class Serving:
     A reset's draws come with the first action. So where it has any, the reset itself waits for that step.
     """
 
+    cost = (0, 0)  # of its own survey, in episodes and steps
+
     def __init__(self, noise: SimulatorNoise, env: gym.Env) -> None:
         self._noise = noise
         self._env = env
@@ -53,13 +55,18 @@ class Serving:
 
     def _new_survey(self, play: Play) -> Survey:
         watch = Watch(self._layers)
+        lengths: list[int] = []
 
         def episode(seed: int, rng: np.random.Generator, tallies: Iterator[Tally]) -> Iterator[np.ndarray]:
             self._surveying = tallies, watch
-            return watch.following(play(seed, rng))
+            lengths.append(0)
+            for step, observation in enumerate(watch.following(play(seed, rng))):
+                lengths[-1] = step
+                yield observation
 
         *counts, elsewhere = survey(episode, self.dealer, self._noise.survey_episodes)
         at_reset, at_step = (_capped(one, self._noise.max_draws) for one in counts)
+        self.cost = len(lengths), sum(lengths)
         return Survey(at_reset, at_step, self._survey.first_observation, elsewhere, watch.hidden_state())
 
     @property

@@ -1,5 +1,6 @@
 """The two ways to score an episode: by each step's risk, and by its whole trajectory."""
 
+import copy
 import math
 import operator
 from collections.abc import Callable
@@ -51,6 +52,16 @@ class StepScore:
         self._n_risks = 0
         moments = "its start and its steps" if include_start else "its steps"
         self.words = f"{REDUCERS_IN_WORDS[reduce]} risk of {moments}{called(risk)}"
+
+    def twin(self) -> "StepScore":
+        """For another environment, whose starts need no check."""
+        twin = copy.copy(self)
+        twin._start_check = None
+        return twin
+
+    def replace_risk(self, risk: Any) -> None:
+        """By one that knows nothing of the start."""
+        self.risk, self._includes_start = risk, False
 
     @property
     def highest_start(self) -> float:
@@ -106,6 +117,11 @@ class TrajectoryScore:
         self._history = History(n_observed * self._follows_observations + self._n_others)
         self.columns = self._history.columns
         self.words = f"a function of its whole trajectory{called(score)}"
+
+    def twin(self) -> "TrajectoryScore":
+        twin = copy.copy(self)
+        twin._history = copy.copy(self._history)
+        return twin
 
     @property
     def past(self) -> np.ndarray:

@@ -11,12 +11,12 @@ TRAINING_PARTS = ("env", "_vec_normalize_env", "rollout_buffer", "replay_buffer"
 _owners: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
-def unshared(stateful: T, owner: Any) -> T:
+def unshared(stateful: T, owner: Any, is_taken: bool = False) -> T:
     """The object itself for its first owner, and a copy for any other.
 
     Environments run side by side, so two that shared a controller's memory would corrupt each other's episodes.
     """
-    if _owners.setdefault(id(stateful), owner) is owner:
+    if not is_taken and _owners.setdefault(id(stateful), owner) is owner:
         return stateful
     try:
         return copy.deepcopy(without_training(stateful))

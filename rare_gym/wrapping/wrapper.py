@@ -27,6 +27,7 @@ from rare_gym.wrapping.hooks import EnvironmentHooks
 from rare_gym.wrapping.joint import JointDisturbance
 from rare_gym.wrapping.memory import memory_of
 from rare_gym.wrapping.own_draws import serving_for
+from rare_gym.wrapping.plant_log import PlantLog
 from rare_gym.wrapping.risk_checks import InnerWrapperCheck
 from rare_gym.wrapping.scoring import Risk, Score, scoring_for
 from rare_gym.wrapping.sharing import unshared
@@ -65,6 +66,8 @@ class AdversarialWrapper(gym.Wrapper):
     :param include_start: also call `risk` at the start, with a reward of 0. By default it is not called there, and a
         start that already fails gets a warning; False says that this is meant.
     """
+
+    plant_log: PlantLog | None = None  # set by whoever learns the plant
 
     def __init__(
         self,
@@ -155,6 +158,11 @@ class AdversarialWrapper(gym.Wrapper):
         return Account(self._scoring.words + limit, self._joint.sources, in_words(self._joint.nominal))
 
     @property
+    def survey_cost(self) -> tuple[int, int]:
+        """The episodes and steps in which `SimulatorNoise` looked for the draws."""
+        return (0, 0) if self._serving is None else self._serving.cost
+
+    @property
     def problem_audit(self) -> Audit:
         findings = *self._hooks.findings, self._inner_wrappers.finding
         audit = Audit(tuple(filter(None, findings)), self._scoring.highest_start)
@@ -169,11 +177,14 @@ class AdversarialWrapper(gym.Wrapper):
         if serving is None or not serving.waits:
             self._reset_parts()
         self._begin_at(observation, info)
+        self._clear()
+        return self._observe(), info
+
+    def _clear(self) -> None:
         self._steps = 0
         self._begun = None
         self._owes = False
         self._held = np.zeros(len(self._held_columns))
-        return self._observe(), info
 
     def _reset_parts(self) -> None:
         self._controller.reset()
@@ -207,14 +218,28 @@ class AdversarialWrapper(gym.Wrapper):
         self._scoring.start(self._true_observation, self._start_info)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
+        control = self._control(action)
+        if self.plant_log is not None:
+            self.plant_log.before(self._true_observation, control)
+        reported = self._report(control)
+        given = copied(control) if self._scoring.so_far is None else None  # the environment may write into it
+        result = self._inner_wrappers.step(self.env, control)
+        step = self._end_step(result, given, reported)
+        if self.plant_log is not None:
+            self.plant_log.after(as_number(result[1], "reward"), self._scoring.latest, result[2])
+        return step
+
+    def _control(self, action: Any) -> Any:
+        """What the environment is to get."""
         begun = self._begun or self._begin_step(action)
         self._begun = None
         control = self._controller(begun.seen) if begun.control is None else begun.control
         for disturbance, value in begun.pairs:
             control = disturbance.disturb_action(control, value)
-        reported = self._report(control)
-        given = copied(control) if self._scoring.so_far is None else None  # the environment may write into it
-        observation, reward, terminated, truncated, info = self._inner_wrappers.step(self.env, control)
+        return control
+
+    def _end_step(self, result: Any, given: Any, reported: list[Any]) -> tuple[np.ndarray, float, bool, bool, dict]:
+        observation, reward, terminated, truncated, info = result
         self._true_observation = copied(observation)
         self._scoring.add(observation, given, as_number(reward, "reward"), terminated, info)
         self._steps += 1

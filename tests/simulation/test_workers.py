@@ -25,6 +25,7 @@ from tests.proposals.test_modes import SMALL
 from tests.proposals.test_tabular import Ledge
 from tests.serving.test_simulator_noise import from_anywhere
 from tests.simulation.test_crashes import Fragile
+from tests.surrogates import problems as surrogates
 from tests.wrapping.test_audit import place
 
 pytestmark = pytest.mark.xdist_group("ray")
@@ -200,3 +201,12 @@ def test_a_worker_survives_an_exit_tells_what_it_noticed_and_closes_its_environm
 def test_workers_serve_the_simulators_own_draws_as_this_process_does():
     local, remote = (run(from_anywhere, n_workers).record.to_arrays() for n_workers in (0, 2))
     assert np.array_equal(local["scores"], remote["scores"])
+
+
+def test_workers_play_the_real_episodes_of_a_run_with_a_surrogate():
+    alone, shared = (
+        surrogates.run(surrogates.either_way, episodes=60, surrogate_episodes=500, n_workers=n) for n in (0, 2)
+    )
+    shared.close()
+    assert shared.estimate().to_dict() == alone.estimate().to_dict()
+    assert shared.record.n_failures > 0

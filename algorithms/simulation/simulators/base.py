@@ -19,6 +19,7 @@ class Simulator(ABC):
     takes_any_seeds = True  # else only consecutive ones
     seeds_each_slot = False  # whether an episode's randomness comes from its own seed alone, in whichever slot
     resets_are_batched = False  # whether looking at many starts costs next to nothing
+    logs_plants = False  # whether `plant_steps` is to be kept
     n_rebuilt = 0  # environments that were made again after a crash
 
     @property
@@ -45,6 +46,10 @@ class Simulator(ABC):
     def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
         """What each wrapper said of its controller in the last step, if anything."""
         return [None] * len(slots)
+
+    def plant_steps(self, slots: np.ndarray) -> np.ndarray:
+        """Each wrapper's `PlantLog` of the last step."""
+        return np.empty((len(slots), 0))
 
     def distrust(self, slot: int) -> None:  # noqa: B027
         """The slot's episode was undecided, and may have left its environment broken."""

@@ -11,9 +11,10 @@ from algorithms.simulation.simulators.base import Simulator, Step
 from rare_gym.common.crashes import CRASHES, as_crash
 from rare_gym.common.flat import flatten_observations, observation_size
 from rare_gym.common.interface import ProblemError, checked_reset
-from rare_gym.wrapping.batching import batchable_wrappers, decide_together
+from rare_gym.wrapping.batching import batchable_wrappers, decide_together, wrapper_in
 from rare_gym.wrapping.channel import report_in
 from rare_gym.wrapping.outside import scored_step
+from rare_gym.wrapping.plant_log import PlantLog
 
 
 class PlainSimulator(Simulator):
@@ -67,6 +68,8 @@ class PlainSimulator(Simulator):
         for slot in sorted(self._distrusted.intersection(range(len(seeds)))):
             self._rebuild(slot)
         self._batchable = batchable_wrappers(self.envs[: len(seeds)])
+        if self.logs_plants:
+            self._logs = [PlantLog.kept_by(wrapper_in(env)) for env in self.envs[: len(seeds)]]
         first = list(self._map(self._reset, range(len(seeds)), seeds.tolist()))
         self._latest = np.empty((len(seeds), len(self._stand_in)))
         if started := [slot for slot in range(len(seeds)) if slot not in self.errors]:
@@ -90,6 +93,9 @@ class PlainSimulator(Simulator):
 
     def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
         return list(map(report_in, self._infos))
+
+    def plant_steps(self, slots: np.ndarray) -> np.ndarray:
+        return np.array([self._logs[slot].row for slot in slots])
 
     def _decide(self, slots: list[int], actions: np.ndarray) -> None:
         rows = [row for row, slot in enumerate(slots) if slot not in self.errors]

@@ -1,0 +1,96 @@
+"""A surrogate as a control variate. Each real episode has a twin on it, with the same start and draws, and counts as
+
+    x = w F - b (w F~ - P~),
+
+where F and F~ say whether the two failed, and P~ is the surrogate's own probability, from fresh episodes of it. The
+bracket has the mean 0 whatever the surrogate is, so x is unbiased.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from algorithms.estimation.weights import Mean
+
+UNSEEN = 2.0  # disagreements that are added to the variance; a sample without any allows for about three
+# Further errors, as shares of the probability that only the real episodes show, and that only their twins do. The
+# proposal follows the real states, so twins that part from them have weights with a long tail.
+UNSEEN_SHARES = (0.3, 1.0)
+
+
+class Control(NamedTuple):
+    """The surrogate's side of a batch, with an entry for each real episode."""
+
+    scores: np.ndarray  # of its twin
+    probabilities: np.ndarray
+
+
+class Pairs(NamedTuple):
+    """The terms of some batches' episodes, in units of `unit`."""
+
+    real: np.ndarray
+    twin: np.ndarray
+    expected: np.ndarray  # of `twin`
+    slopes: np.ndarray
+    unit: float
+
+    @classmethod
+    def of(cls, threshold: float, batches: Sequence[tuple[np.ndarray, np.ndarray, Control]]) -> "Pairs":
+        """From each batch's scores, log-weights and control."""
+        scores, log_weights, twin_scores, expected = np.hstack([[*batch[:2], *batch[2]] for batch in batches])
+        fails = np.array([scores, twin_scores]) > threshold
+        unit = math.exp(log_weights[fails.any(axis=0)].max(initial=-700.0))
+        unit = max(unit, expected.max())
+        real, twin = np.exp(np.where(fails, log_weights - math.log(unit), -np.inf))
+        ends = np.cumsum([len(batch[0]) for batch in batches])
+        expected = expected / unit
+        slopes = [
+            _slopes(real[:end], twin[:end], expected[:end])[first:]
+            for first, end in zip([0, *ends], ends, strict=False)
+        ]
+        return cls(real, twin, expected, np.concatenate(slopes), unit)
+
+    def part(self, rows: slice) -> "Pairs":
+        return Pairs(self.real[rows], self.twin[rows], self.expected[rows], self.slopes[rows], self.unit)
+
+    def mean(self) -> Mean:
+        real, n = self.real, len(self.real)
+        if not real.any():
+            return Mean(0.0, math.inf, 0.0, 0)
+        terms = real - self.slopes * (self.twin - self.expected)
+        usual_weight = real @ real / real.sum()
+        unseen = UNSEEN * (usual_weight / n) ** 2 + _disputed(real, self.twin).mean() ** 2
+        variance = terms.var(ddof=1) / n + self.slopes.mean() ** 2 * unseen if n > 1 else math.inf
+        value = terms.mean() if terms.mean() > 0 else real.mean()
+        size = real.sum() / usual_weight
+        return Mean(float(self.unit * value), self.unit * math.sqrt(variance), float(size), int((real > 0).sum()))
+
+    @property
+    def missed_share(self) -> float:
+        """Of the real failures' weight: that whose twins were safe."""
+        return float(self.real[self.twin == 0].sum() / self.real.sum())
+
+    @property
+    def shortfall(self) -> float:
+        """How far the twins' estimate of the surrogate lies below its own, in standard errors."""
+        gaps = self.expected - self.twin
+        return float(gaps.mean() * math.sqrt(len(gaps)) / max(gaps.std(), 1e-12))
+
+
+def _disputed(real: np.ndarray, twin: np.ndarray) -> np.ndarray:
+    return np.abs(real - twin) * np.where(twin > 0, UNSEEN_SHARES[1], UNSEEN_SHARES[0])
+
+
+def _slopes(real: np.ndarray, twin: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Each episode's b gives the least error on all the others, since one that it had a say in would be a bias."""
+    n, controls = max(len(real) - 1, 1), twin - expected
+
+    def others(terms: np.ndarray) -> np.ndarray:
+        return (terms.sum() - terms) / n
+
+    covariances = others(real * controls) - others(real) * others(controls)
+    variances = others(controls**2) - others(controls) ** 2 + n * others(_disputed(real, twin)) ** 2
+    is_known = variances > 1e-12 * (controls**2).mean()
+    return np.divide(covariances, variances, out=np.zeros(len(real)), where=is_known).clip(0, 1)

@@ -1,0 +1,54 @@
+"""When to trust an estimate from a few hundred real episodes and a surrogate."""
+
+import math
+
+from algorithms.estimation.control import Pairs
+from algorithms.estimation.record import Record
+from algorithms.estimation.weights import Mean
+
+MIN_EFFECTIVE_FAILURES = 15.0
+MAX_RELATIVE_ERROR = 0.12
+MAX_MISSED_SHARE = 0.3  # beyond it the surrogate says little of the weights that no real episode has shown
+MAX_GAP = 4.0  # standard errors
+BETTER_MODEL = "Run more episodes, or give a surrogate that is closer to the simulator."
+
+
+def vouched_for(record: Record, mean: Mean) -> list[str]:
+    """Why the surrogate cannot vouch for so small a sample; empty if it can.
+
+    The surrogate's own episodes are many, and show whether the weights have a heavy tail. That carries over to the
+    simulator only as far as the two agree.
+    """
+    if not mean.n_failures:
+        return []
+    pairs = record.pairs()
+    found = []
+    if mean.effective_size < MIN_EFFECTIVE_FAILURES:
+        found.append(f"Too few real failures carry the estimate ({mean.effective_size:.0f}, in effect). {BETTER_MODEL}")
+    elif (error := mean.standard_error / mean.value) > MAX_RELATIVE_ERROR:
+        found.append(f"The standard error is {error:.0%}, too large to be known from so few episodes. {BETTER_MODEL}")
+    if pairs.missed_share > MAX_MISSED_SHARE:
+        found.append(
+            f"The surrogate calls {pairs.missed_share:.0%} of the real failures safe, so the proposal was trained on "
+            f"another problem, and the estimate may be too low. {BETTER_MODEL}"
+        )
+    if pairs.slopes.mean() * pairs.shortfall > MAX_GAP:
+        found.append(
+            "The real episodes did not reach the surrogate's failures as its own do, so they cannot correct it. "
+            + BETTER_MODEL
+        )
+    return found
+
+
+def rounds_disagree(record: Record) -> str | None:
+    """The surrogate is fitted again between two batches, and may then know a way to fail that the earlier lacked."""
+    pairs: Pairs = record.pairs()
+    for first in record.sizes.cumsum()[:-1].astype(int):
+        early, late = pairs.part(slice(first)).mean(), pairs.part(slice(first, None)).mean()
+        errors = [one.standard_error for one in (early, late) if one.value]
+        if errors and abs(early.value - late.value) > MAX_GAP * math.hypot(*errors):
+            return (
+                f"Early and late batches disagree ({early.value:.3g} against {late.value:.3g}): a failure mode was "
+                "found or lost on the way. Take the larger value, or start a new run from this one by calling learn()."
+            )
+    return None

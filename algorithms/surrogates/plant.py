@@ -1,0 +1,199 @@
+"""A plant learned from the real steps, inside the true controller, disturbances and risk."""
+
+import numpy as np
+from gymnasium import spaces
+
+from algorithms.run.episodes import STEP_COLUMN, Episodes
+from algorithms.simulation.simulators.base import Simulator, Step
+from algorithms.surrogates.endings import Bounds
+from algorithms.surrogates.interface import Surrogate, SurrogateRunner
+from algorithms.surrogates.regression import Regression
+from algorithms.surrogates.replays import Transitions, refuse_other_controls, reproduces_scores
+from algorithms.surrogates.starts import SeededStarts
+from rare_gym.common.crashes import CRASHES, as_crash
+from rare_gym.common.flat import action_bounds
+from rare_gym.wrapping.batching import decide_together
+from rare_gym.wrapping.plant_log import PlantLog
+from rare_gym.wrapping.stand_in import CANNOT_LEARN, StandIn, plant_inputs
+from rare_gym.wrapping.wrapper import AdversarialWrapper
+
+WIDTH = 250
+OVERRUN = 2  # times the longest real episode, where nothing says when one ends
+SCORE_UNKNOWN = "its score= reads something besides the trajectory's observations, controls and rewards"
+
+
+class LearnedPlant(Surrogate):
+    n_refinements = 2
+    refinement_share = 0.05
+
+    def __init__(self, wrapper: AdversarialWrapper) -> None:
+        self.wrapper = wrapper
+        self.log = PlantLog(wrapper.env)
+        self._on_start, self._on_steps = plant_inputs(wrapper)
+        self._starts: dict[int, np.ndarray] = {}
+        self._seeded: SeededStarts | None = None
+        self._is_checked = False
+        self.keeps_risk = True
+        self.simulator = self._stand_ins = _StandIns(self)
+
+    def meet(self, episodes: Episodes) -> None:
+        firsts = episodes.states[episodes.starts, : self.log.n_observed]
+        self._starts |= dict(zip(episodes.seeds.tolist(), firsts, strict=True))
+        self._pool = np.array(list(self._starts.values()))
+
+    def starts(self, seeds: np.ndarray) -> np.ndarray:
+        if self._seeded is not None:
+            return self._seeded(seeds)
+        return np.array([self._starts.get(seed, self._pool[seed % len(self._pool)]) for seed in seeds.tolist()])
+
+    def fit(self, episodes: Episodes, runner: SurrogateRunner, rng: np.random.Generator) -> None:
+        self.meet(episodes)
+        steps = Transitions.of(episodes, self.log)
+        self._check(episodes, steps)
+        groups = np.repeat(np.arange(len(episodes)), episodes.lengths)
+        actions = episodes.actions.reshape(episodes.n_steps, -1)
+        inputs = self._inputs(steps.before, steps.controls, actions)
+        earlier = np.roll(inputs, 1, axis=0)
+        earlier[episodes.starts] = inputs[episodes.starts]
+        # What follows a failure decides nothing, and is often violent.
+        so_far = episodes.states[:, STEP_COLUMN - 1]
+        is_late = (so_far > runner.problem.identity.threshold) & (episodes.states[:, STEP_COLUMN] > 0)
+        used = ~is_late if self.wrapper.score_reduction == "max" else np.ones(len(so_far), dtype=bool)
+        self._dynamics = Regression(inputs[used], earlier[used], (steps.after - steps.before)[used], groups[used], rng)
+        self._readings = None
+        if self._reads_rewards or not self.keeps_risk:
+            values = np.column_stack([steps.rewards, steps.risks]) * [self._reads_rewards, not self.keeps_risk]
+            after = self._inputs(steps.after, steps.controls, actions)
+            self._readings = Regression(after[used], steps.before[used], values[used], groups[used], rng)
+        self._fit_start(episodes, steps, actions[episodes.starts], rng)
+        self._bounds = Bounds.of(np.column_stack([steps.after, episodes.states[:, STEP_COLUMN]]), steps.terminated)
+        was_cut = ~(steps.terminated[episodes.starts + episodes.lengths - 1] | episodes.undecided)
+        longest = int(episodes.lengths.max())
+        self.horizon = longest if was_cut.any() else self.wrapper.horizon or OVERRUN * longest
+
+    def _check(self, episodes: Episodes, steps: Transitions) -> None:
+        """Whether the true parts, given the real observations, do without the simulator what they did with it."""
+        if not self._is_checked:
+            refuse_other_controls(self.wrapper, episodes, steps)
+        keeps_risk = reproduces_scores(self.wrapper, episodes, steps)
+        if self.wrapper.score_reduction == "score":
+            if not (keeps_risk or self._is_checked):
+                raise ValueError(CANNOT_LEARN.format(SCORE_UNKNOWN))
+        elif keeps_risk != self.keeps_risk:
+            self.keeps_risk = keeps_risk
+            self._stand_ins.forget()
+        without_rewards = steps._replace(rewards=np.full(len(steps.rewards), np.nan))
+        self._reads_rewards = self.keeps_risk and not reproduces_scores(self.wrapper, episodes, without_rewards)
+        self._is_checked = True
+
+    def _fit_start(self, episodes: Episodes, steps: Transitions, actions: np.ndarray, rng: np.random.Generator) -> None:
+        shown = episodes.states[episodes.starts, : self.log.n_observed]
+        seeds, firsts = np.unique(episodes.seeds, return_index=True)
+        self._seeded = SeededStarts.of(seeds, shown[firsts])
+        self.has_own_starts = self._seeded is not None
+        self._start = None
+        if self._on_start.any():
+            inputs = np.hstack([shown, actions[:, self._on_start]])
+            self._start = Regression(inputs, inputs[:, :0], steps.before[episodes.starts], np.arange(len(shown)), rng)
+
+    def _inputs(self, observations: np.ndarray, controls: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        space = self.wrapper.env.action_space
+        low, high = action_bounds(space)
+        if isinstance(space, spaces.Box):  # a plant may clip it or not
+            parts = [controls.clip(low, high), controls - controls.clip(low, high)]
+        else:
+            parts = [controls[:, [i]] == np.arange(low[i] + 1, high[i] + 1) for i in range(len(low))]
+        return np.hstack([observations, *parts, actions[:, self._on_steps]])
+
+    def moved_starts(self, shown: np.ndarray, actions: np.ndarray) -> np.ndarray | None:
+        """If the first step's disturbances set them."""
+        if self._start is None:
+            return None
+        return self._start(np.hstack([shown, actions[:, self._on_start]]), shown[:, :0])
+
+    def advance(
+        self, before: np.ndarray, controls: np.ndarray, actions: np.ndarray, earlier: np.ndarray | None, step: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The observations, the rewards and risks, the terminations, and `earlier` for the next step."""
+        inputs = self._inputs(before, controls, actions)
+        after = before + self._dynamics(inputs, inputs if earlier is None else earlier)
+        readings = np.zeros((len(after), 2))
+        if self._readings is not None:
+            readings = self._readings(self._inputs(after, controls, actions), before)
+        return after, readings, self._bounds.are_passed(np.column_stack([after, np.full(len(after), step)])), inputs
+
+
+class _StandIns(Simulator):
+    width = WIDTH
+    survives_errors = seeds_each_slot = True
+
+    def __init__(self, plant: LearnedPlant) -> None:
+        self._plant = plant
+        self._all: list[StandIn] = []
+
+    def forget(self) -> None:
+        self._all = []
+
+    def begin(self, seeds: np.ndarray) -> np.ndarray:
+        plant = self._plant
+        self._all += [StandIn(plant.wrapper, plant.keeps_risk) for _ in range(len(seeds) - len(self._all))]
+        self.errors = {}
+        self._step = 0
+        self._states = plant.starts(seeds)
+        self._earlier: np.ndarray | None = None
+        self._held = np.empty((len(seeds), 0))
+        self._latest = np.array([one.begin(state) for one, state in zip(self._all, self._states, strict=False)])
+        return self._latest.copy()
+
+    def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
+        plant, stand_ins = self._plant, [self._all[slot] for slot in slots]
+        values = self._settled(slots, actions.reshape(len(slots), -1).astype(np.float64))
+        controls = self._controls(slots, stand_ins, values)
+        earlier = None if self._earlier is None else self._earlier[slots]
+        after, readings, terminated, inputs = plant.advance(self._states[slots], controls, values, earlier, self._step)
+        self._states[slots] = after
+        self._earlier = inputs if self._earlier is None else self._earlier
+        self._earlier[slots] = inputs
+        self._step += 1
+        rewards, ended = np.full(len(slots), np.nan), np.ones(len(slots), dtype=bool)
+        self._reports: list[np.ndarray | None] = [None] * len(slots)
+        is_last = self._step >= plant.horizon
+        for row, (slot, reading, ends) in enumerate(
+            zip(slots.tolist(), readings.tolist(), terminated.tolist(), strict=True)
+        ):
+            try:
+                if slot not in self.errors:
+                    found = stand_ins[row].arrive(after[row], reading[0], reading[1], ends, is_last)
+                    self._latest[slot], rewards[row], ended[row], self._reports[row] = found
+            except CRASHES as error:
+                self.errors[slot] = as_crash(error)
+        return self._latest[slots], rewards, ended
+
+    def _settled(self, slots: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """With the values that hold for the episode. Those of the first step may move its start."""
+        is_held = self._plant.wrapper.once_per_episode
+        if self._step:
+            values[:, is_held] = self._held[slots]
+            return values
+        self._held = values[:, is_held]
+        if (moved := self._plant.moved_starts(self._states, values)) is not None:
+            self._states = moved
+            for stand_in, start in zip(self._all, moved, strict=False):
+                stand_in.move_start(start)
+        return values
+
+    def _controls(self, slots: np.ndarray, stand_ins: list[StandIn], values: np.ndarray) -> np.ndarray:
+        if stand_ins[0].acts_in_batches:
+            self.errors |= {int(slots[row]): error for row, error in decide_together(stand_ins, values).items()}
+        channel = self._plant.log.controls
+        controls = np.zeros((len(slots), channel.control_size))
+        for row, slot in enumerate(slots.tolist()):
+            try:
+                if slot not in self.errors:
+                    controls[row] = channel.flatten(stand_ins[row].control(values[row]))
+            except CRASHES as error:
+                self.errors[slot] = as_crash(error)
+        return controls
+
+    def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
+        return self._reports

@@ -1,0 +1,76 @@
+"""The control variate's arithmetic, on a normal tail that is sampled from a shifted normal."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from algorithms.estimation.control import Control
+from algorithms.estimation.estimator import estimate_from
+from algorithms.estimation.record import Batch, Record
+from algorithms.estimation.tuning import Tuning
+
+LIMIT = 4.0
+TRUTH = stats.norm.sf(LIMIT)
+
+
+def batch(rng, n, offset=0.0, noise=0.0, log_unit=0.0):
+    """The surrogate's score is the real one, shifted and with noise of its own."""
+    scores = rng.normal(LIMIT, 1, n)
+    own = stats.norm.sf(LIMIT - offset, scale=np.hypot(1, noise)) * np.exp(log_unit)
+    control = Control(scores + offset + noise * rng.standard_normal(n), np.full(n, own))
+    return Batch(scores, LIMIT**2 / 2 - LIMIT * scores + log_unit, n, LIMIT, False, control=control)
+
+
+def record_of(*batches):
+    record = Record(LIMIT, False, Tuning())
+    record.add(*batches)
+    return record
+
+
+@pytest.mark.parametrize(
+    ("offset", "noise"), [(0.0, 0.0), (0.01, 0.0), (-0.03, 0.0), (0.0, 0.05), (0.5, 0.0), (-0.5, 0.0)]
+)
+def test_any_surrogate_leaves_the_estimate_unbiased_and_its_reliable_intervals_honest(offset, noise):
+    rng = np.random.default_rng(0)
+    results = [estimate_from(record_of(*(batch(rng, 75, offset, noise) for _ in range(3))), "") for _ in range(400)]
+    ratios = np.array([one.probability for one in results]) / TRUTH
+    assert abs(ratios.mean() - 1) <= 4 * stats.sem(ratios) + 1e-3
+    held = [one.interval[0] <= TRUTH <= one.interval[1] for one in results if one.reliable]
+    assert len(held) - sum(held) <= stats.binom.isf(1e-4, len(held), 0.05)
+    if abs(offset) < 0.1:
+        assert len(held) > 300
+        assert ratios.std() < 0.6 * np.sqrt(np.exp(LIMIT**2) * stats.norm.sf(2 * LIMIT) / TRUTH**2 / 225)
+
+
+def test_no_disagreement_is_not_no_error():
+    """The surrogate is 4% high, and the interval holds the truth in the samples that show nothing of it."""
+    rng = np.random.default_rng(1)
+    records = [record_of(batch(rng, 200, 0.01)) for _ in range(40)]
+    agreeing = [one for one in records if (one.pairs().real == one.pairs().twin).all()]
+    assert len(agreeing) > 5
+    assert all(estimate_from(one, "").interval[0] < TRUTH for one in agreeing)
+
+
+@given(st.floats(-400, 5))
+def test_the_estimate_scales_with_the_weights(log_unit):
+    plain, scaled = (record_of(batch(np.random.default_rng(2), 50, 0.1, 0, one)).mean() for one in (0.0, log_unit))
+    assert np.array(scaled[:2]) / np.exp(log_unit) == pytest.approx(plain[:2], rel=1e-9, abs=0)
+
+
+def test_a_later_batch_has_no_say_in_an_earlier_ones_slopes():
+    rng = np.random.default_rng(3)
+    first = batch(rng, 40, 0.1)
+    assert record_of(first, batch(rng, 40, 2.0)).pairs().slopes[:40] == pytest.approx(record_of(first).pairs().slopes)
+
+
+def test_a_surrogate_that_misses_most_failures_vouches_for_nothing():
+    result = estimate_from(record_of(batch(np.random.default_rng(4), 400, -0.5)), "")
+    assert any("of the real failures safe" in one for one in result.warnings)
+
+
+def test_a_way_to_fail_that_only_later_batches_have_is_noticed():
+    rng = np.random.default_rng(5)
+    result = estimate_from(record_of(batch(rng, 200, log_unit=np.log(0.5)), batch(rng, 200)), "")
+    assert [one[:14] for one in result.warnings] == ["Early and late"]

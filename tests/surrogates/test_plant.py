@@ -1,0 +1,167 @@
+"""A learned plant gives the twins of real episodes that it has not seen, or says why it cannot."""
+
+from types import SimpleNamespace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+from scipy import stats
+
+from algorithms import PGAIS
+from algorithms.multifidelity.exploring import Wide
+from algorithms.surrogates.endings import Bounds
+from algorithms.surrogates.interface import SurrogateRunner
+from algorithms.surrogates.opening import open_surrogate
+from algorithms.surrogates.regression import Regression
+from benchmarks.problems import sensors, surrogates
+from rare_gym import ActionNoise, Disturbance, InitialState, SimulatorNoise
+from tests.problems import Drift, Slider, pushed
+from tests.surrogates.problems import Metered, either_way
+
+
+class Lagging(Slider):
+    """Its speed is hidden, and its reward and its info tell of its place."""
+
+    wind = speed = 0.0
+
+    def reset(self, *, seed=None, options=None):
+        self.wind = self.speed = 0.0
+        return super().reset(seed=seed)
+
+    def step(self, control):
+        self.speed = 0.5 * self.speed + control + self.wind
+        observation = super().step(self.speed)[0]
+        return observation, 2 * observation[0], False, False, {"energy": observation[0] ** 2}
+
+
+class Gusty(Slider):
+    def step(self, control):
+        return super().step(control + self.np_random.normal(0, 0.5))
+
+
+class Named(gym.ObservationWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.observation_space = spaces.Dict(place=env.observation_space)
+
+    def observation(self, observation):
+        return {"place": observation}
+
+
+class Wind(Disturbance):
+    def disturb_environment(self, env, value):
+        env.unwrapped.wind = float(value)
+
+
+def place(env, value):
+    env.unwrapped.x = np.array([float(value)])
+    return env.unwrapped.x
+
+
+def reads_the_simulator():
+    env = Lagging()
+    return pushed(env, risk=lambda *_: env.x[0])
+
+
+def twins_of(make, n_fitted=24):
+    """The scores of fresh episodes, and of their twins."""
+    real = PGAIS(env=make, surrogate="learned", seed=0)._require_runner()
+    rng = np.random.default_rng(0)
+    runner = SurrogateRunner(real, open_surrogate("learned", real.problem))
+    waves = SurrogateRunner.waves.__get__(SimpleNamespace(_simulator=real.problem.env.simulator, rules=real.rules))
+    fitted, fresh = (real.play(Wide(np.full(n, 2.0), 0), waves(np.arange(n), rng)) for n in (n_fitted, 20))
+    runner.surrogate.fit(fitted, runner, rng)
+    return fresh.scores, runner.twin_scores(fresh, rng)
+
+
+NOISE = ActionNoise(stats.norm())
+PLANTS = {
+    "pendulum": surrogates.wrapped_pendulum,
+    "controller with a memory": sensors.thermostat,
+    "hidden speed": lambda: pushed(Lagging(), horizon=8),
+    "risk of the reward": lambda: pushed(Lagging(), risk=lambda obs, reward, *_: reward, reduce="sum"),
+    "risk of the info": lambda: pushed(Lagging(), risk=lambda *given: given[3]["energy"], reduce="max", threshold=1e3),
+    "risk of the simulator": reads_the_simulator,
+    "score": lambda: pushed(Lagging(), risk=None, reduce="max", score=lambda path: np.ptp(path.observations)),
+    "wind": lambda: pushed(Lagging(), disturbance=Wind(stats.norm()), horizon=8),
+    "held wind": lambda: pushed(Lagging(), disturbance=[NOISE, Wind(stats.norm(), once_per_episode=True)], horizon=8),
+    "start": lambda: pushed(disturbance=[NOISE, InitialState(stats.norm(0, 3), place)]),
+    "own draws": lambda: pushed(Gusty(), disturbance=SimulatorNoise()),
+    "dict": lambda: pushed(Named(Slider()), lambda obs: -0.3 * obs["place"], risk=lambda obs, *_: obs["place"][0]),
+    "time limit outside": lambda: gym.wrappers.TimeLimit(pushed(horizon=None), 5),
+}
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_twins_score_as_their_real_episodes_do(name):
+    real, twins = twins_of(PLANTS[name])
+    assert np.quantile(np.abs(twins - real), 0.8) < 0.02 * real.std()
+
+
+def peeking():
+    env = Slider()
+    return pushed(env, lambda obs: -0.5 * env.x)
+
+
+def forgetful():
+    total = np.zeros(1)
+
+    def controller(obs):
+        total[:] = total + obs if obs.any() else 0.0
+        return -0.1 * total
+
+    return pushed(controller=controller)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (peeking, "reads the simulator itself"),
+        (forgetful, "keeps a state"),
+        (lambda: pushed(Lagging(), risk=None, reduce="max", score=lambda path: path.infos[-1]["energy"]), "its score="),
+    ],
+)
+def test_parts_that_need_the_simulator_are_refused_after_two_episodes(make, words):
+    model = PGAIS(env=make, surrogate="learned", probe=False)
+    with pytest.raises(ValueError, match=words):
+        model.learn(total_episodes=300)
+    assert model.record.n_spent == 2
+
+
+def test_a_controller_that_draws_random_numbers_is_taken():
+    rng = np.random.default_rng(0)
+    real, twins = twins_of(lambda: pushed(controller=lambda obs: rng.normal(0, 0.1, 1)))
+    assert np.corrcoef(real, twins)[0, 1] > 0.98
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (Drift, "no AdversarialWrapper or LimitState"),
+        (lambda: pushed(gym.make("FrozenLake-v1"), lambda obs: 0, Disturbance(stats.norm())), "real numbers"),
+        (lambda: gym.wrappers.TransformReward(either_way(Metered()), abs), "outside it"),
+    ],
+)
+def test_what_cannot_be_learned_is_refused_as_the_model_is_made(make, words):
+    with pytest.raises(ValueError, match=words):
+        PGAIS(env=make, surrogate="learned")
+
+
+def test_the_network_fits_a_kink_that_the_polynomial_cannot():
+    rng = np.random.default_rng(0)
+    inputs, fresh = rng.uniform(-1, 1, (2, 2_000, 2))
+
+    def plant(rows):
+        return np.column_stack([rows[:, 0] ** 3 - rows[:, 1], np.maximum(np.abs(rows[:, 0]) - 0.5, 0)])
+
+    fit = Regression(inputs, inputs[:, :0], plant(inputs), np.arange(2_000) // 20, rng)
+    smooth, kinked = np.abs(fit(fresh, fresh[:, :0]) - plant(fresh)).mean(axis=0)
+    assert smooth < 1e-6
+    assert kinked < 0.005  # the best cubic leaves 0.03
+
+
+def test_the_coordinate_that_ends_episodes_is_told_from_one_that_goes_with_it():
+    states = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 2_000)
+    limits = Bounds.of(states, np.abs(states[:, 1]) > 2).limits
+    assert limits == pytest.approx([np.inf, 2, np.inf, 2], abs=0.03)
