@@ -14,7 +14,7 @@ import numpy as np
 
 from algorithms.estimation.weights import Mean
 
-UNSEEN = 2.0  # disagreements that are added to the variance; a sample without any allows for about three
+UNSEEN = 4.0  # disagreements that are added to the variance; a sample without any allows for three, and heavy ones
 # Further errors, as shares of the probability that only the real episodes show, and that only their twins do. The
 # proposal follows the real states, so twins that part from them have weights with a long tail.
 UNSEEN_SHARES = (0.3, 1.0)
@@ -60,11 +60,12 @@ class Pairs(NamedTuple):
         if not real.any():
             return Mean(0.0, math.inf, 0.0, 0)
         terms = real - self.slopes * (self.twin - self.expected)
-        usual_weight = real @ real / real.sum()
-        unseen = UNSEEN * (usual_weight / n) ** 2 + _disputed(real, self.twin).mean() ** 2
+        disputed = _disputed(real, self.twin)
+        # The square of their sum, less the terms that the sample's variance has already.
+        unseen = (UNSEEN * (real[real > 0] ** 2).mean() + disputed.sum() ** 2 - disputed @ disputed) / n**2
         variance = terms.var(ddof=1) / n + self.slopes.mean() ** 2 * unseen if n > 1 else math.inf
         value = terms.mean() if terms.mean() > 0 else real.mean()
-        size = real.sum() / usual_weight
+        size = real.sum() ** 2 / (real @ real)
         return Mean(float(self.unit * value), self.unit * math.sqrt(variance), float(size), int((real > 0).sum()))
 
     @property
@@ -91,6 +92,7 @@ def _slopes(real: np.ndarray, twin: np.ndarray, expected: np.ndarray) -> np.ndar
         return (terms.sum() - terms) / n
 
     covariances = others(real * controls) - others(real) * others(controls)
-    variances = others(controls**2) - others(controls) ** 2 + n * others(_disputed(real, twin)) ** 2
+    disputed = _disputed(real, twin)
+    variances = others(controls**2) - others(controls) ** 2 + n * others(disputed) ** 2 - others(disputed**2)
     is_known = variances > 1e-12 * (controls**2).mean()
     return np.divide(covariances, variances, out=np.zeros(len(real)), where=is_known).clip(0, 1)

@@ -74,8 +74,7 @@ def suggest(record: Record, mean: Mean, reliable: bool) -> tuple[str, ...]:
     """The simulator's luck is named only where the run has suffered."""
     suffered = not reliable or mean.effective_size < POOR_EFFICIENCY * record.n_episodes
     notes = (*record.notes, record.luck) if record.luck and suffered else record.notes
-    is_small = not reliable and record.n_spent <= FEW_EPISODES and not record.is_nominal.all()
-    if is_small and not record.n_surrogate_episodes and SLOW not in notes:
+    if record.could_use_surrogate and not reliable and record.n_spent <= FEW_EPISODES and SLOW not in notes:
         notes = (*notes, SMALL)
     if record.gain_from_starts < SUGGESTED_GAIN:
         return notes

@@ -6,7 +6,7 @@ from algorithms.estimation.control import Pairs
 from algorithms.estimation.record import Record
 from algorithms.estimation.weights import Mean
 
-MIN_EFFECTIVE_FAILURES = 15.0
+MIN_FAILURES, MIN_EFFECTIVE_SIZE = 20, 8.0
 MAX_RELATIVE_ERROR = 0.12
 MAX_MISSED_SHARE = 0.3  # beyond it the surrogate says little of the weights that no real episode has shown
 MAX_GAP = 4.0  # standard errors
@@ -23,8 +23,9 @@ def vouched_for(record: Record, mean: Mean) -> list[str]:
         return []
     pairs = record.pairs()
     found = []
-    if mean.effective_size < MIN_EFFECTIVE_FAILURES:
-        found.append(f"Too few real failures carry the estimate ({mean.effective_size:.0f}, in effect). {BETTER_MODEL}")
+    if mean.n_failures < MIN_FAILURES or mean.effective_size < MIN_EFFECTIVE_SIZE:
+        counts = f"{mean.n_failures}, and {mean.effective_size:.0f} in effect"
+        found.append(f"Too few real failures carry the estimate ({counts}). {BETTER_MODEL}")
     elif (error := mean.standard_error / mean.value) > MAX_RELATIVE_ERROR:
         found.append(f"The standard error is {error:.0%}, too large to be known from so few episodes. {BETTER_MODEL}")
     if pairs.missed_share > MAX_MISSED_SHARE:

@@ -55,6 +55,7 @@ class Record:
         self.luck = ""  # how much the worst episodes owe to the simulator's own randomness, if much
         self.next_look = 0  # at that luck, in episodes
         self.n_uncounted = self.n_uncounted_steps = 0  # simulated too, but not drawn from a mixture
+        self.could_use_surrogate = False  # its algorithm takes one, and was given none
         self.n_surrogate_episodes = 0
         self.surrogate_warnings: tuple[str, ...] = ()  # of its latest fit, and of the proposal that was trained on it
         self.batches: list[Batch] = []
@@ -206,6 +207,7 @@ class Record:
         controls = [np.array(batch.control) for batch in self.batches if batch.control is not None]
         return {
             "controls": np.hstack([np.empty((len(Control._fields), 0)), *controls]),
+            "could_use_surrogate": np.array(self.could_use_surrogate),
             "n_surrogate_episodes": np.array(self.n_surrogate_episodes),
             "surrogate_warnings": np.array(self.surrogate_warnings, dtype=str),
             "scores": np.concatenate([np.empty(0), *(batch.scores for batch in self.batches)]),
@@ -246,6 +248,7 @@ class Record:
         self.gain_from_starts = float(arrays["gain_from_starts"])
         self.n_owed = int(arrays["n_owed"])
         self.n_uncounted, self.n_uncounted_steps, self.next_look = map(int, arrays["uncounted"])
+        self.could_use_surrogate = bool(arrays.get("could_use_surrogate", False))
         self.n_surrogate_episodes = int(arrays.get("n_surrogate_episodes", 0))
         self.surrogate_warnings = tuple(map(str, arrays.get("surrogate_warnings", ())))
         self.luck = str(arrays["luck"])

@@ -30,17 +30,18 @@ from algorithms.training.orders import RUN
 
 LEAST_BUDGET, LEAST_FURTHER = 50, 10  # real episodes, for a run and for more of one
 PLANNED = (LEAST_BUDGET, 600)  # the limits on the budget that the shares below are of
-OPEN_ENDED = 300  # stands for it under an error target alone
+OPEN_ENDED = (300, 3_000)  # under an error target alone: what stands for the budget, and the most episodes
 N_NOMINAL = 2  # the first episodes; a problem that cannot be learned is refused after them
 WIDE_SHARE, FIRST_SCALES, SCALE_SPREAD = 0.14, (1.5, 4.0), 1.2  # half of them at those scales, half about a tuned one
 INSIDE_SHARE = 0.04
 BATCH_SHARE, BATCH_GROWTH = 0.25, 0.5  # of the budget; or that share of the episodes counted so far
-START_CANDIDATES = 16
+LAST_REFINEMENT = 0.6  # of any limit; the rest must count
+START_CANDIDATES = 16  # reset seeds for an episode, whose starts the surrogate foresees
 N_CANDIDATES = 5_000  # of the surrogate's episodes, among which the most doubtful are played
 TOO_FEW = "With a surrogate, total_episodes counts the simulator's episodes, probes too, and must be at least {}."
 UNEXPLAINED = (
-    "The simulator failed in {} that the surrogate calls safe and the proposal does not reach, so a way to fail may be "
-    'missing, and the estimate too low. failures(kind="unexplained") lists them for replay. {}'
+    "The simulator failed or crashed in {} that the surrogate calls safe and the proposal does not reach, so a way to "
+    'fail may be missing, and the estimate too low. failures(kind="unexplained") lists them. {}'
 )
 ADVICE = {True: "More episodes fit the surrogate to them.", False: "Add that way to fail to the surrogate."}
 Turns = Iterator[Episodes | None]
@@ -55,6 +56,8 @@ class SurrogateLoop:
         self._model = model
         self._budget = budget
         self._real = model._require_runner()
+        if budget.has_only_target:
+            budget.episodes = OPEN_ENDED[1]
         least = LEAST_BUDGET + self._real.n_unbilled if self._data.episodes is None else LEAST_FURTHER
         if budget.episodes < least:
             raise ValueError(TOO_FEW.format(least))
@@ -113,7 +116,7 @@ class SurrogateLoop:
                 yield from self._wide_round()
             elif not data.n_rounds:
                 yield from self._inside_round()
-            elif data.n_rounds <= surrogate.n_refinements and self._n_left() > self._share(BATCH_SHARE):
+            elif data.n_rounds <= surrogate.n_refinements and self._can_refine():
                 yield from self._refining_round()
             else:
                 self._fit()
@@ -126,8 +129,11 @@ class SurrogateLoop:
         return self._budget.episodes - self._budget.episodes_done - self._real.n_closing
 
     def _share(self, share: float) -> int:
-        expected = OPEN_ENDED if self._budget.has_only_target else self._budget.expected_episodes()
+        expected = OPEN_ENDED[0] if self._budget.has_only_target else self._budget.expected_episodes()
         return max(1, round(share * np.clip(expected, *PLANNED)))
+
+    def _can_refine(self) -> bool:
+        return self._n_left() > self._share(BATCH_SHARE) and max(self._budget.share_used().values()) < LAST_REFINEMENT
 
     def _afforded(self, n_episodes: int) -> int:
         return int(min(self._budget.next_batch(n_episodes), self._n_left(), self._model._most_episodes()))
@@ -192,9 +198,8 @@ class SurrogateLoop:
         self.is_mid_round = True
         chosen = [with_starts(self._surrogate.simulator, mixture, one) for one in waves]
         of_starts = {wave.first_episode: log_ratios for wave, log_ratios in chosen}
-        for wave, episodes in self._real.each(
-            mixture, [one for one, _ in chosen if one.first_episode not in data.paid]
-        ):
+        unpaid = [wave for wave, _ in chosen if wave.first_episode not in data.paid]
+        for wave, episodes in self._real.each(mixture, unpaid):
             data.paid[wave.first_episode] = replace(episodes, start_log_ratios=of_starts[wave.first_episode])
             record.n_uncounted += len(episodes)
             record.n_uncounted_steps += episodes.n_steps
@@ -212,7 +217,7 @@ class SurrogateLoop:
         return sum(self._model.policy.form.channel)
 
     def _usable(self) -> Episodes:
-        """Where a crash would stop the run, one far out is no failure, and says nothing."""
+        """Where a crash would stop the run, one far out is no failure to learn from."""
         episodes: Any = self._data.episodes
         return episodes if self._real.rules.bound_errors else episodes.take(np.flatnonzero(~episodes.undecided))
 
@@ -243,8 +248,8 @@ class SurrogateLoop:
         rng, episodes = generator_for(model), data.this_round()
         twins = self._runner.twin_scores(episodes, rng)
         share = len(episodes) / max(self._share(1.0) - record.n_uncounted + len(episodes), len(episodes))
-        expected, warnings = self._trainer.probabilities(episodes, share, plan.mixture, order.level, rng)
-        missed = self._unexplained(Episodes.join([self._usable(), episodes]), plan.mixture, rng)
+        expected, warnings = self._trainer.probabilities(episodes, share, plan.mixture, rng)
+        missed = self._unexplained(Episodes.join([*filter(None, [data.episodes]), episodes]), plan.mixture, rng)
         if len(missed):
             number = "an episode" if len(missed) == 1 else f"{len(missed)} episodes"
             warnings.insert(0, UNEXPLAINED.format(number, ADVICE[self._surrogate.learns]))

@@ -16,8 +16,9 @@ from algorithms.surrogates.interface import SurrogateRunner
 from algorithms.training.budget import Budget
 from algorithms.training.climb import Climb
 
-STEPS = 500_000  # of a full training, and again of a run's estimates of the surrogate
-TRAINING_EPISODES, ESTIMATING_EPISODES = (3_000, 10_000), (3_000, 60_000)  # the limits on those
+STEPS, EPISODES = 500_000, (3_000, 10_000)  # of a full training, and the limits on its episodes
+PRECISION = 0.005  # of the surrogate's own probability, over a whole run
+ESTIMATING = (2.0, 100_000)  # the most for that: times a training's steps, and episodes
 LEAST_ESTIMATE = 2_000  # episodes for one round; fewer would show no heavy tail
 SHORT_SHARE = 0.125  # of a full training, after a new fit
 MAX_CHANGE = 3.0  # the factor on the surrogate's probability, beyond which the old proposal may not suit the new fit
@@ -36,12 +37,12 @@ class Trainer:
     def _length(self) -> float:
         return float(self._model.real_data.episodes.lengths.mean())
 
-    def _size(self, limits: tuple[int, int]) -> int:
+    def _size(self, limits: tuple[float, float] = EPISODES) -> int:
         return self._model.settings.surrogate_episodes or int(np.clip(STEPS / self._length, *limits))
 
     def follow_the_fit(self) -> None:
         """Briefly, unless the new fit may fail in ways that the proposal cannot find from where it is."""
-        data, full = self._model.real_data, self._size(TRAINING_EPISODES)
+        data, full = self._model.real_data, self._size()
         if data.probability < 0 or self._length == 1:  # at one step a training costs less than its fit
             self._train(full, afresh=data.probability >= 0)
             return
@@ -70,7 +71,9 @@ class Trainer:
         # A heavy tail is judged anew on the episodes that estimate the surrogate, but they cannot show a lost mode.
         kept = (one for one in lasting_doubts(record) if one.until_episodes == math.inf or one in record.doubts)
         data.doubts = tuple(dict.fromkeys((*data.doubts, *kept)))
-        data.probability = record.mean().value if record.arrived.any() or record.is_nominal.all() else 0.0
+        mean = record.mean()
+        data.probability = mean.value if record.arrived.any() or record.is_nominal.all() else 0.0
+        data.variance = max(record.n_episodes / max(mean.effective_size, 1.0) - 1, 0.0)
 
     @contextmanager
     def _on_the_surrogate(self) -> Iterator[None]:
@@ -93,18 +96,20 @@ class Trainer:
         return episodes, plan.weigh(episodes, rng).rollouts.log_weights
 
     def probabilities(
-        self, real: Episodes, share: float, mixture: Mixture, level: float, rng: np.random.Generator
+        self, real: Episodes, share: float, mixture: Mixture, rng: np.random.Generator
     ) -> tuple[np.ndarray, list[str]]:
         """The surrogate's own, for each real episode from a group of its own; and any warnings about them.
 
         :param share: of the run's counted episodes, that these are.
         """
         model, n_real = self._model, len(real)
-        wanted = self._size(ESTIMATING_EPISODES)
-        n_each = math.ceil(max(share * wanted, min(LEAST_ESTIMATE, wanted)) / n_real)
+        most = ESTIMATING[0] * self._size((EPISODES[0], ESTIMATING[1] / ESTIMATING[0]))
+        wanted = min(model.real_data.variance / PRECISION**2, most)
+        n_each = math.ceil(max(share * wanted, min(LEAST_ESTIMATE, most)) / n_real)
         at_once = max(1, model._most_episodes() // n_real)
         record = Record(model.record.threshold, True, model.run.tuning)
         record.doubt(*model.real_data.doubts)
+        level = record.threshold if model.real_data.probability > 0 else model.schedule.level  # a common event has none
         sums = np.zeros(n_real)
         for first in range(0, n_each, at_once):
             # At random, since each group needs every component of the mixture by its share.

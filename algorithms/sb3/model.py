@@ -211,8 +211,10 @@ class Model(HoldsRun, BaseAlgorithm):
             run.record.n_uncounted, run.record.n_uncounted_steps = self.real_data.n_paid, self.real_data.n_paid_steps
             self.run, self.training_record, self.climb.next_try = run, TrainingRecord(), 0
         continuity.take_fingerprint(self.run, runner)
-        if self.adaptive and runner.is_slow:
+        self.record.could_use_surrogate = self.adaptive and self.arguments.surrogate is None
+        if self.record.could_use_surrogate and runner.is_slow:
             self.record.notes += (SLOW,)
+            runner.say(SLOW)
         self._note_findings(self.record)
         self._keep_proposal_for_owed()
 

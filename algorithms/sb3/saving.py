@@ -25,7 +25,6 @@ from rare_gym.nominal import parse_nominal
 from rare_gym.nominal.words import nominal_in_words
 
 DOUBTS = "doubts"  # among the parameters, where the proposal has any
-OTHER_KIND = "{} was run {} surrogate, and its episodes cannot be joined by others. Start a new run."
 
 
 def checkpoint_of(model: Any, with_buffer: bool) -> Checkpoint:
@@ -62,12 +61,8 @@ def restored(algorithm: Any, saved: Checkpoint, env: Any, device: th.device | st
     for name in ("tilt_controls", "specialist"):
         if overrides.get(name) not in (None, saved.run.settings.get(name, False)):
             raise ValueError(f"{name} changes the networks' shape, which needs a new model.")
-    if (model.arguments.surrogate is None) != (saved.real_data is None):
-        raise ValueError(OTHER_KIND.format(saved.name, "without a" if saved.real_data is None else "with a"))
-    if saved.real_data is not None and is_learned(model.arguments.surrogate) != is_learned(
-        saved.run.settings["surrogate"]
-    ):
-        raise ValueError(OTHER_KIND.format(saved.name, "with another kind of"))
+    if _kind_of(model.arguments.surrogate) != (kind := _kind_of(saved.run.settings.get("surrogate"))):
+        raise ValueError(f"{saved.name} was run {kind}, and episodes of another kind cannot join it. Start a new run.")
     _restore(model, saved)
     if env is not None:
         model.set_env(env)
@@ -76,6 +71,12 @@ def restored(algorithm: Any, saved: Checkpoint, env: Any, device: th.device | st
     if model.nominal is not None:
         model.run.identity = replace(model.identity, nominal=nominal_in_words(model.nominal))
     return model
+
+
+def _kind_of(surrogate: Any) -> str:
+    if surrogate is None:
+        return "without a surrogate"
+    return "with a surrogate that it learned" if is_learned(surrogate) else "with a surrogate that was given"
 
 
 def _restore(model: Any, saved: Checkpoint) -> None:

@@ -65,7 +65,7 @@ class Collector:
         bound_errors: bool = False,
         probing: bool = False,
     ) -> None:
-        self._always_bounds = bound_errors or probing
+        self._bound_errors = bound_errors
         self._probing = probing
         self._given = self._simulator = simulator
         self._nominal = nominal
@@ -75,7 +75,7 @@ class Collector:
 
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave], listener: Listener | None = None) -> Episodes:
         self._listener = listener
-        self._bound_errors = self._always_bounds or getattr(mixture, "may_crash", False)
+        self._is_no_sample = self._probing or getattr(mixture, "may_crash", False)
         ticks: list[_Tick] = []
         conditionals: list[_Conditional] = []
         self._given.fill_idle_slots_by(self._usual_actions)
@@ -130,7 +130,7 @@ class Collector:
         scores = np.empty(len(slots))
         final_observations = np.empty(observations.shape)
         errors = np.full(len(slots), "", dtype=object)
-        if self._simulator.errors and not self._bound_errors:
+        if self._simulator.errors and not (self._bound_errors or self._is_no_sample):
             self._undecided(wave, min(self._simulator.errors), 0)
         reports = np.zeros((len(slots), mixture.report_size))
         for step in range(self._step_limit):
@@ -168,7 +168,7 @@ class Collector:
                 reports = reports[running]
                 if not len(slots):
                     return scores, final_observations, errors
-        if self._probing:
+        if self._is_no_sample:
             scores[slots] = np.inf
             final_observations[slots] = observations
             errors[slots] = "It does not end"
@@ -210,7 +210,7 @@ class Collector:
         """Why an episode has no score, where that is allowed."""
         error = self._simulator.errors.get(slot)
         self._simulator.distrust(slot)
-        if self._bound_errors and (error is None or self._simulator.survives_errors):
+        if (self._bound_errors or self._is_no_sample) and (error is None or self._simulator.survives_errors):
             return "The score is NaN" if error is None else f"{type(error).__name__}: {error}"[:MAX_ERROR_LENGTH]
         if error is None:
             raise ValueError(

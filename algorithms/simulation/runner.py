@@ -189,6 +189,9 @@ class Runner:
             self._notices.say("nan", NAN_OBSERVATION)
         return episodes
 
+    def say(self, text: str) -> None:
+        self._notices.say(text, text)
+
     def findings(self) -> list[str]:
         """Signs that the problem is not the one that was meant, each with a warning at its first sight."""
         if not self._is_audited:

@@ -49,10 +49,6 @@ class SparingRunner(Runner):
         """The episodes that `changed` takes."""
         return len(PROBES) * (self.fingerprint is not None and self._can_tell(self.fingerprint))
 
-    @property
-    def is_slow(self) -> bool:
-        return False
-
     def _can_tell(self, fingerprint: Fingerprint) -> bool:
         return self._probes and fingerprint.repeatable
 
@@ -67,21 +63,22 @@ class SparingRunner(Runner):
         self._unbilled += len(episodes), episodes.n_steps
         return outcomes_of(episodes)
 
-    def _contradicts(self, fingerprint: Fingerprint) -> bool:
+    def _contradicts(self, fingerprint: Fingerprint, as_a_batch: bool) -> bool:
         self._is_fresh = True
-        return not fingerprint.agrees(fingerprint.probes, self._outcomes(as_a_batch=True)[fingerprint.probes])
+        return not fingerprint.agrees(fingerprint.probes, self._outcomes(as_a_batch)[fingerprint.probes])
 
     def differs(self, fingerprint: Fingerprint | None) -> bool:
         was_fresh, self._is_fresh = self._is_fresh and fingerprint is self.fingerprint, False
-        self._source.prepare(self.problem, None)
         # A model that was loaded just now has had them played.
         is_due = fingerprint is not None and self._can_tell(fingerprint) and not was_fresh
-        different = is_due and fingerprint is not None and self._contradicts(fingerprint)
+        different = is_due and fingerprint is not None and self._contradicts(fingerprint, as_a_batch=False)
         self.fingerprint = None if different else fingerprint
         self._has_changed = False
         return different
 
     def prepare(self) -> None:
+        if self.fingerprint is None:  # any workers may hold another problem
+            self._source.close()
         self._source.prepare(self.problem, None)
         if not self._probes or self.fingerprint is not None:
             return
@@ -98,7 +95,7 @@ class SparingRunner(Runner):
     def changed(self) -> bool:
         if self.fingerprint is not None and self.n_closing and not self._is_fresh:
             problem = self.problem
-            self._has_changed = self._contradicts(self.fingerprint)
+            self._has_changed = self._contradicts(self.fingerprint, as_a_batch=True)
             self._has_changed |= not problem.identity.has_nominal(problem.nominal.uncached())
         return self._has_changed
 

@@ -208,7 +208,7 @@ class RaySource(EpisodeSource):
 
     def close(self, gently: bool = True) -> None:
         workers = self._workers
-        self._workers = []
+        self._workers, self._sent = [], None
         if workers and self._connection == self._current_connection():
             if gently:
                 closing = [worker.close.remote() for worker in workers]

@@ -36,14 +36,14 @@ class GaussianProcess(Surrogate, Simulator):
     interpolates = survives_errors = seeds_each_slot = True
     width = 10_000
 
-    def __init__(self, n_observed: int, threshold: float) -> None:
+    def __init__(self, n_observed: int) -> None:
         self._library = require("sklearn.gaussian_process", "surrogate")
         self._n_observed = n_observed
-        self._threshold = threshold
         self.simulator = self
         self.errors = {}
 
     def fit(self, episodes: Episodes, runner: SurrogateRunner, rng: np.random.Generator) -> None:
+        self._threshold = runner.problem.identity.threshold
         values = episodes.scores - self._threshold
         largest = np.abs(values[np.isfinite(values)]).max(initial=1e-300)
         kept = np.argsort(np.abs(values), kind="stable")[:MAX_POINTS]

@@ -36,13 +36,11 @@ class GivenModel(Surrogate):
         try:
             _require_likeness(env, real.env)
             own = env.wrappers.attribute("failure_threshold")
-            self._threshold = real.identity.threshold
-            self._first_offset = 0.0 if own is None else self._threshold - finite("The surrogate's threshold", own)
+            self._own_threshold = None if own is None else finite("The surrogate's failure_threshold", own)
         except BaseException:
             env.close()
             raise
         self.simulator = env.simulator
-        self.offset = self._first_offset
         self.stretch = 1.0
         self._has_normals = real.identity.layout.n_normals > 0
 
@@ -52,26 +50,28 @@ class GivenModel(Surrogate):
         return collector.real_actions(distribution, draws)
 
     def fit(self, episodes: Episodes, runner: SurrogateRunner, rng: np.random.Generator) -> None:
-        episodes = episodes.last(MAX_COMPARED)
+        episodes, threshold = episodes.last(MAX_COMPARED), runner.problem.identity.threshold
         best, self.stretch, self.offset = 1.0, 1.0, 0.0
         tried: dict[float, tuple[float, float]] = {}
         for ratio in SEARCHES:
             powers = sorted(range(-N_EACH_WAY, N_EACH_WAY + 1), key=abs) if self._has_normals else [0]
             for stretch in (best * ratio**power for power in powers):
                 if stretch not in tried:
-                    tried[stretch] = self._best_offset(episodes.scores, runner.twin_scores(episodes, rng, stretch))
+                    tried[stretch] = self._best_offset(
+                        episodes.scores, runner.twin_scores(episodes, rng, stretch), threshold
+                    )
             best = min(tried, key=lambda stretch: tried[stretch][0])
         self.stretch, self.offset = best, tried[best][1]
 
-    def _best_offset(self, real: np.ndarray, twins: np.ndarray) -> tuple[float, float]:
+    def _best_offset(self, real: np.ndarray, twins: np.ndarray, threshold: float) -> tuple[float, float]:
         """The loss and the offset. The loss counts wrong verdicts, and the safe scores' misfit only breaks its ties."""
-        threshold = self._threshold
+        stated = 0.0 if self._own_threshold is None else threshold - self._own_threshold
         known = np.isfinite(real) & np.isfinite(twins)
         if known.sum() < 2:
-            return np.inf, self._first_offset
+            return np.inf, stated
         values = np.unique(twins[known])
         between = threshold - (values[1:] + values[:-1]) / 2
-        offsets = np.array([self._first_offset, np.median(real[known] - twins[known]), *between])
+        offsets = np.array([stated, np.median(real[known] - twins[known]), *between])
         shifted = twins + offsets[:, None]
         wrong = ((shifted > threshold) != (real > threshold)).sum(axis=1)
         capped = np.minimum(real[known], threshold)

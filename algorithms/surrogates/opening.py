@@ -28,5 +28,5 @@ def open_surrogate(given: Any, problem: Problem) -> Surrogate:
         return GivenModel(given, problem)
     plain = env.plain_env
     if plain is not None and isinstance(batchable_core(plain), LimitState):
-        return GaussianProcess(observation_size(env.observation_space), problem.identity.threshold)
+        return GaussianProcess(observation_size(env.observation_space))
     return LearnedPlant(learnable_wrapper(plain if isinstance(env.simulator, PlainSimulator) else None))

@@ -27,6 +27,7 @@ class LearnedPlant(Surrogate):
     refinement_share = 0.05
 
     def __init__(self, wrapper: AdversarialWrapper) -> None:
+        StandIn(wrapper, keeps_risk=True)  # a part that cannot be copied must show before the simulator is paid
         self.wrapper = wrapper
         self.log = PlantLog(wrapper.env)
         self._on_start, self._on_steps = plant_inputs(wrapper)

@@ -9,7 +9,7 @@ from algorithms.estimation.doubts import Doubt
 from algorithms.run.episodes import Episodes
 
 MAX_STEPS = 400_000  # beyond them the earliest episodes go, but for the wide ones
-COUNTERS = ("n_wide", "n_rounds", "n_restarts", "probability", "is_surprised")
+COUNTERS = ("n_wide", "n_rounds", "n_restarts", "probability", "variance", "is_surprised")
 
 
 @dataclass
@@ -20,6 +20,7 @@ class RealData:
     n_rounds: int = 0  # that followed the wide episodes, and do not count
     n_restarts: int = 0  # of the proposal's training
     probability: float = -1.0  # the surrogate's, as its training saw it; 0 if the level fell short, negative before any
+    variance: float = 1.0  # of one of its episodes then, relative to that
     is_surprised: bool = False  # by a failure of the last round, which neither the surrogate nor the proposal knew
     doubts: tuple[Doubt, ...] = ()  # of the training
 

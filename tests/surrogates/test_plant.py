@@ -14,10 +14,11 @@ from algorithms.surrogates.endings import Bounds
 from algorithms.surrogates.interface import SurrogateRunner
 from algorithms.surrogates.opening import open_surrogate
 from algorithms.surrogates.regression import Regression
+from algorithms.surrogates.starts import SeededStarts
 from benchmarks.problems import sensors, surrogates
 from rare_gym import ActionNoise, Disturbance, InitialState, SimulatorNoise
-from tests.problems import Drift, Slider, pushed
-from tests.surrogates.problems import Metered, either_way
+from tests.problems import Drift, Slider, assert_agrees, pushed
+from tests.surrogates.problems import Metered, either_way, run
 
 
 class Lagging(Slider):
@@ -97,6 +98,39 @@ PLANTS = {
 def test_twins_score_as_their_real_episodes_do(name):
     real, twins = twins_of(PLANTS[name])
     assert np.quantile(np.abs(twins - real), 0.8) < 0.02 * real.std()
+
+
+class Tilted(Slider):
+    """It starts at the cosine of its third draw; or, for `own`, wherever a generator of its own says."""
+
+    def __init__(self, own=False):
+        super().__init__()
+        self.own = own
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        rng = np.random.RandomState(seed) if self.own else self.np_random
+        self.x = 2 * np.cos(rng.uniform(-3, 3, 3)[2:])
+        return self.x, {}
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: gym.make("CartPole-v1"), lambda: gym.make("Pendulum-v1"), Tilted, Slider], ids=range(4)
+)
+def test_starts_are_foreseen_from_their_seeds(make):
+    env = make()
+    starts = np.array([env.reset(seed=seed)[0] for seed in range(140)], dtype=float)
+    foreseen = SeededStarts.of(np.arange(40), starts[:40])(np.arange(40, 140))
+    assert np.quantile(np.abs(foreseen - starts[40:]), 0.9) <= 0.01 * starts.std()
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_start_that_matters_is_weighed_rightly_whether_it_is_foreseen_or_not(own):
+    starts = 2 * np.cos(np.linspace(0, 3, 10_001))
+    truth = (stats.norm.sf((8 - starts) / 2) + stats.norm.sf((8 + starts) / 2)).mean()
+    model = run(lambda: either_way(Tilted(own), threshold=8.0), episodes=200, surrogate_episodes=3_000)
+    assert_agrees(model.estimate(), truth, precision=0.15)
+    assert model.real_data.episodes.start_log_ratios.any() != own
 
 
 def peeking():

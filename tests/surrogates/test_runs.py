@@ -136,6 +136,7 @@ class Diverging(Metered):
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:An episode is undecided")
 def test_crashes_that_count_as_failures_are_a_way_to_fail_that_the_plant_lacks():
     model = run(lambda: either_way(Diverging(), risk=lambda obs, *_: obs[0]), episodes=200, on_error="bound")
     assert not model.estimate().reliable
@@ -203,5 +204,6 @@ def test_a_plain_run_that_is_small_or_slow_suggests_a_surrogate(monkeypatch):
     options = {name: value for name, value in BRIEFLY.items() if name != "surrogate_episodes"}
     assert SMALL in PGAIS(env=either_way, **options).learn(total_episodes=300).estimate().suggestions
     monkeypatch.setattr(probes, "SECONDS_A_PLAY", 0.0)
-    assert SLOW in PGAIS(env=either_way, **options).learn(total_episodes=20).estimate().suggestions
+    with pytest.warns(UserWarning, match="over a second"):
+        assert SLOW in PGAIS(env=either_way, **options).learn(total_episodes=20).estimate().suggestions
     assert MonteCarlo(env=either_way, seed=0).learn(total_episodes=20).estimate().suggestions == ()
