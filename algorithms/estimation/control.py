@@ -25,6 +25,7 @@ class Control(NamedTuple):
 
     scores: np.ndarray  # of its twin
     probabilities: np.ndarray
+    doubts: np.ndarray  # the probability that it expects to have wrongly called safe, if it can tell
 
 
 class Pairs(NamedTuple):
@@ -34,12 +35,13 @@ class Pairs(NamedTuple):
     twin: np.ndarray
     expected: np.ndarray  # of `twin`
     slopes: np.ndarray
+    doubts: np.ndarray
     unit: float
 
     @classmethod
     def of(cls, threshold: float, batches: Sequence[tuple[np.ndarray, np.ndarray, Control]]) -> "Pairs":
         """From each batch's scores, log-weights and control."""
-        scores, log_weights, twin_scores, expected = np.hstack([[*batch[:2], *batch[2]] for batch in batches])
+        scores, log_weights, twin_scores, expected, doubts = np.hstack([[*batch[:2], *batch[2]] for batch in batches])
         fails = np.array([scores, twin_scores]) > threshold
         unit = math.exp(log_weights[fails.any(axis=0)].max(initial=-700.0))
         unit = max(unit, expected.max())
@@ -50,10 +52,12 @@ class Pairs(NamedTuple):
             _slopes(real[:end], twin[:end], expected[:end])[first:]
             for first, end in zip([0, *ends], ends, strict=False)
         ]
-        return cls(real, twin, expected, np.concatenate(slopes), unit)
+        return cls(real, twin, expected, np.concatenate(slopes), doubts / unit, unit)
 
     def part(self, rows: slice) -> "Pairs":
-        return Pairs(self.real[rows], self.twin[rows], self.expected[rows], self.slopes[rows], self.unit)
+        return Pairs(
+            self.real[rows], self.twin[rows], self.expected[rows], self.slopes[rows], self.doubts[rows], self.unit
+        )
 
     def mean(self) -> Mean:
         real, n = self.real, len(self.real)
@@ -64,6 +68,7 @@ class Pairs(NamedTuple):
         # The square of their sum, less the terms that the sample's variance has already.
         unseen = (UNSEEN * (real[real > 0] ** 2).mean() + disputed.sum() ** 2 - disputed @ disputed) / n**2
         variance = terms.var(ddof=1) / n + self.slopes.mean() ** 2 * unseen if n > 1 else math.inf
+        variance += self.doubts.mean() ** 2
         value = terms.mean() if terms.mean() > 0 else real.mean()
         size = real.sum() ** 2 / (real @ real)
         return Mean(float(self.unit * value), self.unit * math.sqrt(variance), float(size), int((real > 0).sum()))

@@ -32,7 +32,7 @@ LEAST_BUDGET, LEAST_FURTHER = 50, 10  # real episodes, for a run and for more of
 PLANNED = (LEAST_BUDGET, 600)  # the limits on the budget that the shares below are of
 OPEN_ENDED = (300, 3_000)  # under an error target alone: what stands for the budget, and the most episodes
 N_NOMINAL = 2  # the first episodes; a problem that cannot be learned is refused after them
-WIDE_SHARE, FIRST_SCALES, SCALE_SPREAD = 0.14, (1.5, 4.0), 1.2  # half of them at those scales, half about a tuned one
+WIDE_SHARE, FIRST_SCALES, SCALE_SPREAD = 0.2, (1.5, 4.0), 1.2  # a third at those scales, the rest about a tuned one
 INSIDE_SHARE = 0.04
 BATCH_SHARE, BATCH_GROWTH = 0.25, 0.5  # of the budget; or that share of the episodes counted so far
 LAST_REFINEMENT = 0.6  # of any limit; the rest must count
@@ -147,8 +147,8 @@ class SurrogateLoop:
             self._fit()
         if data.n_wide < N_NOMINAL:
             scales = np.ones(N_NOMINAL - data.n_wide)
-        elif data.n_wide < n_wanted // 2:
-            scales = np.geomspace(*FIRST_SCALES, n_wanted // 2 - data.n_wide)
+        elif data.n_wide < n_wanted // 3:
+            scales = np.geomspace(*FIRST_SCALES, n_wanted // 3 - data.n_wide)
         else:
             scales = failing_scale(self._runner, rng) * SCALE_SPREAD ** rng.uniform(-1, 1, n_wanted - data.n_wide)
         wide = Wide(scales[: self._afforded(len(scales))], self._report_size, may_crash=data.n_wide >= N_NOMINAL)
@@ -161,7 +161,7 @@ class SurrogateLoop:
         rng, episodes = generator_for(self._model), self._usable()
         failed = np.flatnonzero(episodes.scores > self._model.record.threshold)
         self._data.n_rounds = 1
-        if len(failed) and self._model.identity.layout.n_normals and not self._surrogate.interpolates:
+        if len(failed) and self._model.identity.layout.n_normals:
             self._fit()
             chosen = rng.permutation(failed)[: self._afforded(self._share(INSIDE_SHARE))]
             if len(chains := just_inside(self._runner, episodes.take(chosen), rng)):
@@ -248,7 +248,7 @@ class SurrogateLoop:
         rng, episodes = generator_for(model), data.this_round()
         twins = self._runner.twin_scores(episodes, rng)
         share = len(episodes) / max(self._share(1.0) - record.n_uncounted + len(episodes), len(episodes))
-        expected, warnings = self._trainer.probabilities(episodes, share, plan.mixture, rng)
+        expected, doubted, warnings = self._trainer.probabilities(episodes, share, plan.mixture, rng)
         missed = self._unexplained(Episodes.join([*filter(None, [data.episodes]), episodes]), plan.mixture, rng)
         if len(missed):
             number = "an episode" if len(missed) == 1 else f"{len(missed)} episodes"
@@ -260,7 +260,7 @@ class SurrogateLoop:
         record.surrogate_warnings = tuple(warnings)
         model.failure_store.set_unexplained(missed)
         data.is_surprised = bool(np.isin(missed.seeds, episodes.seeds).any())
-        model._record_in_run(RealEpisodes(episodes), batch._replace(control=Control(twins, expected)))
+        model._record_in_run(RealEpisodes(episodes), batch._replace(control=Control(twins, expected, doubted)))
         record.n_uncounted -= data.n_paid
         record.n_uncounted_steps -= data.n_paid_steps
         self._end_round()

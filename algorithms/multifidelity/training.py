@@ -20,9 +20,11 @@ STEPS, EPISODES = 500_000, (3_000, 10_000)  # of a full training, and the limits
 PRECISION = 0.005  # of the surrogate's own probability, over a whole run
 ESTIMATING = (2.0, 100_000)  # the most for that: times a training's steps, and episodes
 LEAST_ESTIMATE = 2_000  # episodes for one round; fewer would show no heavy tail
+LEAST_DOUBT = 0.023  # two deviations, as in AK-MCS; further out the posterior's tail is only its prior's
 SHORT_SHARE = 0.125  # of a full training, after a new fit
 MAX_CHANGE = 3.0  # the factor on the surrogate's probability, beyond which the old proposal may not suit the new fit
 MAX_RESTARTS = 2
+POOR_VARIANCE = 40.0  # of an episode, relative; the first training is then doubled
 TIME_SHARE = 0.25  # of a limit on seconds, for one training
 ON_THE_SURROGATE = "On the surrogate, where surrogate_episodes= sets the number of episodes: "
 
@@ -45,6 +47,8 @@ class Trainer:
         data, full = self._model.real_data, self._size()
         if data.probability < 0 or self._length == 1:  # at one step a training costs less than its fit
             self._train(full, afresh=data.probability >= 0)
+            if data.variance > POOR_VARIANCE and self._length > 1:
+                self._train(full, afresh=False)
             return
         may_restart = data.probability > 0 and data.n_restarts < MAX_RESTARTS
         if not (may_restart and data.is_surprised and self._runner.surrogate.learns):
@@ -97,8 +101,8 @@ class Trainer:
 
     def probabilities(
         self, real: Episodes, share: float, mixture: Mixture, rng: np.random.Generator
-    ) -> tuple[np.ndarray, list[str]]:
-        """The surrogate's own, for each real episode from a group of its own; and any warnings about them.
+    ) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """The surrogate's own, and its doubts, for each real episode from a group of its own; and any warnings.
 
         :param share: of the run's counted episodes, that these are.
         """
@@ -110,7 +114,7 @@ class Trainer:
         record = Record(model.record.threshold, True, model.run.tuning)
         record.doubt(*model.real_data.doubts)
         level = record.threshold if model.real_data.probability > 0 else model.schedule.level  # a common event has none
-        sums = np.zeros(n_real)
+        sums, doubts = np.zeros((2, n_real))
         for first in range(0, n_each, at_once):
             # At random, since each group needs every component of the mixture by its share.
             groups = rng.permutation(np.tile(np.arange(n_real), min(at_once, n_each - first)))
@@ -119,4 +123,8 @@ class Trainer:
             record.add(Batch(episodes.scores, log_weights, episodes.n_steps, level, mixture.is_nominal))
             fails = episodes.scores > record.threshold
             sums += np.bincount(groups[fails], np.exp(log_weights[fails]), n_real)
-        return sums / n_each, [ON_THE_SURROGATE + one for one in estimate_from(record, "").warnings]
+            if self._runner.surrogate.interpolates:
+                chances = self._runner.surrogate.doubts(episodes)
+                doubted = ~fails & (chances > LEAST_DOUBT)
+                doubts += np.bincount(groups[doubted], chances[doubted] * np.exp(log_weights[doubted]), n_real)
+        return sums / n_each, doubts / n_each, [ON_THE_SURROGATE + one for one in estimate_from(record, "").warnings]

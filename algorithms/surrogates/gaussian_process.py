@@ -32,7 +32,7 @@ class GaussianProcess(Surrogate, Simulator):
     """Matérn's kernel plus a linear one. Its score is that of the function, or a rising function of it."""
 
     n_refinements = 6
-    refinement_share = 0.07
+    refinement_share = 0.055
     interpolates = survives_errors = seeds_each_slot = True
     width = 10_000
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 from gymnasium import spaces
+from scipy import special
 
 from algorithms.run.episodes import STEP_COLUMN, Episodes
 from algorithms.simulation.simulators.base import Simulator, Step
 from algorithms.surrogates.endings import Bounds
 from algorithms.surrogates.interface import Surrogate, SurrogateRunner
-from algorithms.surrogates.regression import Regression
+from algorithms.surrogates.regression import Regression, telling_inputs
 from algorithms.surrogates.replays import Transitions, refuse_other_controls, reproduces_scores
 from algorithms.surrogates.starts import SeededStarts
 from rare_gym.common.crashes import CRASHES, as_crash
@@ -18,6 +19,7 @@ from rare_gym.wrapping.stand_in import CANNOT_LEARN, StandIn, plant_inputs
 from rare_gym.wrapping.wrapper import AdversarialWrapper
 
 WIDTH = 250
+MAX_FLAG_VALUES = 3  # a coordinate that took no more is a flag or a gear, which a controller may test for equality
 OVERRUN = 2  # times the longest real episode, where nothing says when one ends
 SCORE_UNKNOWN = "its score= reads something besides the trajectory's observations, controls and rewards"
 
@@ -30,7 +32,7 @@ class LearnedPlant(Surrogate):
         StandIn(wrapper, keeps_risk=True)  # a part that cannot be copied must show before the simulator is paid
         self.wrapper = wrapper
         self.log = PlantLog(wrapper.env)
-        self._on_start, self._on_steps = plant_inputs(wrapper)
+        self._on_start, self._on_steps, self._is_served = plant_inputs(wrapper)
         self._starts: dict[int, np.ndarray] = {}
         self._seeded: SeededStarts | None = None
         self._is_checked = False
@@ -61,6 +63,8 @@ class LearnedPlant(Surrogate):
         is_late = (so_far > runner.problem.identity.threshold) & (episodes.states[:, STEP_COLUMN] > 0)
         used = ~is_late if self.wrapper.score_reduction == "max" else np.ones(len(so_far), dtype=bool)
         self._dynamics = Regression(inputs[used], earlier[used], (steps.after - steps.before)[used], groups[used], rng)
+        seen = (np.unique(column[np.isfinite(column)]) for column in np.vstack([steps.before, steps.after]).T)
+        self._flags = {index: values for index, values in enumerate(seen) if 0 < len(values) <= MAX_FLAG_VALUES}
         self._readings = None
         if self._reads_rewards or not self.keeps_risk:
             values = np.column_stack([steps.rewards, steps.risks]) * [self._reads_rewards, not self.keeps_risk]
@@ -94,8 +98,14 @@ class LearnedPlant(Surrogate):
         self.has_own_starts = self._seeded is not None
         self._start = None
         if self._on_start.any():
-            inputs = np.hstack([shown, actions[:, self._on_start]])
-            self._start = Regression(inputs, inputs[:, :0], steps.before[episodes.starts], np.arange(len(shown)), rng)
+            inputs, starts = np.hstack([shown, self._acting(actions, self._on_start)]), steps.before[episodes.starts]
+            known = np.isfinite(np.hstack([inputs, starts])).all(axis=1)
+            self._telling = telling_inputs(inputs[known], starts[known])
+            self._start = Regression(inputs[:, self._telling], inputs[:, :0], starts, np.arange(len(shown)), rng)
+
+    def _acting(self, actions: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """A simulator's own draw is a standard normal, and many act through its quantile."""
+        return np.hstack([actions[:, columns], special.ndtr(actions[:, columns & self._is_served])])
 
     def _inputs(self, observations: np.ndarray, controls: np.ndarray, actions: np.ndarray) -> np.ndarray:
         space = self.wrapper.env.action_space
@@ -104,13 +114,14 @@ class LearnedPlant(Surrogate):
             parts = [controls.clip(low, high), controls - controls.clip(low, high)]
         else:
             parts = [controls[:, [i]] == np.arange(low[i] + 1, high[i] + 1) for i in range(len(low))]
-        return np.hstack([observations, *parts, actions[:, self._on_steps]])
+        return np.hstack([observations, *parts, self._acting(actions, self._on_steps)])
 
     def moved_starts(self, shown: np.ndarray, actions: np.ndarray) -> np.ndarray | None:
         """If the first step's disturbances set them."""
         if self._start is None:
             return None
-        return self._start(np.hstack([shown, actions[:, self._on_start]]), shown[:, :0])
+        inputs = np.hstack([shown, self._acting(actions, self._on_start)])
+        return self._start(inputs[:, self._telling], shown[:, :0])
 
     def advance(
         self, before: np.ndarray, controls: np.ndarray, actions: np.ndarray, earlier: np.ndarray | None, step: int
@@ -118,6 +129,8 @@ class LearnedPlant(Surrogate):
         """The observations, the rewards and risks, the terminations, and `earlier` for the next step."""
         inputs = self._inputs(before, controls, actions)
         after = before + self._dynamics(inputs, inputs if earlier is None else earlier)
+        for index, values in self._flags.items():
+            after[:, index] = values[np.abs(after[:, index, None] - values).argmin(axis=1)]
         readings = np.zeros((len(after), 2))
         if self._readings is not None:
             readings = self._readings(self._inputs(after, controls, actions), before)

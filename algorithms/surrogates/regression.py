@@ -13,6 +13,7 @@ MAX_DEGREE, MAX_TERMS, ROWS_A_TERM = 3, 500, 4
 MAX_ROWS = 10_000
 HELD_OUT = 4  # one episode in so many chooses among the forms
 GAIN = 0.85  # on the held-out error, that a larger form must bring
+LEAST_EXPLAINED = 0.2  # of the squared error that is left
 RIDGE = 1e-9  # of the rows
 N_REWEIGHINGS, OUTLIER_QUANTILE = 2, 0.95  # a jump that no polynomial can place must not bend the rest
 MARGIN = 0.15  # of an input's range; further out, only the linear terms go on
@@ -119,6 +120,22 @@ class Regression:
             left = (targets - network(inputs))[is_held_out].abs().mean(dim=0)
         helps = (left < GAIN * targets[is_held_out].abs().mean(dim=0)).numpy()
         self._network, self._gains = network if helps.any() else None, units * helps
+
+
+def telling_inputs(inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """For few rows: the columns that a linear fit of some output takes, one by one, as each cuts its error enough."""
+    chosen: set[int] = set()
+    for output in outputs.T:
+        left, others = output - output.mean(), inputs - inputs.mean(axis=0)
+        for _ in range(len(inputs) // ROWS_A_TERM):
+            squares = (others**2).sum(axis=0) + 1e-12
+            gains = (left @ others) ** 2 / squares
+            if gains.max() <= max(LEAST_EXPLAINED * left @ left, 1e-8 * output.var()):
+                break
+            chosen.add(best := int(gains.argmax()))
+            unit = others[:, best] / np.sqrt(squares[best])
+            left, others = left - unit * (unit @ left), others - np.outer(unit, unit @ others)
+    return np.array(sorted(chosen), dtype=np.intp)
 
 
 def _products(n_inputs: int, most_terms: int) -> list[np.ndarray]:

@@ -46,14 +46,14 @@ def _is_continuous(space: spaces.Space) -> bool:
     return isinstance(space, spaces.Box) and space.dtype.kind == "f"
 
 
-def plant_inputs(wrapper: AdversarialWrapper) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the action's coordinates act on the plant itself: on its start, and on each step."""
+def plant_inputs(wrapper: AdversarialWrapper) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which of the action's coordinates act on the plant's start, which on each of its steps, and which are its own."""
     disturbances, joint = wrapper._disturbances, wrapper._joint
     at_reset = joint.is_served & joint.once_per_episode
     sets_start = np.array([isinstance(one, InitialState) for one in disturbances])[joint.owners] | at_reset
     acts = [isinstance(one, SiteDraws) or any(overrides(one, hook) for hook in HOOKS) for one in disturbances]
     on_steps = np.array(acts)[joint.owners] & ~(at_reset & (at_reset.sum() > MAX_RESET_DRAWS))
-    return joint.once_per_episode & sets_start.any(), on_steps
+    return joint.once_per_episode & sets_start.any(), on_steps, joint.is_served
 
 
 class _NoEnvironment(gym.Env):

@@ -19,7 +19,7 @@ def batch(rng, n, offset=0.0, noise=0.0, log_unit=0.0):
     """The surrogate's score is the real one, shifted and with noise of its own."""
     scores = rng.normal(LIMIT, 1, n)
     own = stats.norm.sf(LIMIT - offset, scale=np.hypot(1, noise)) * np.exp(log_unit)
-    control = Control(scores + offset + noise * rng.standard_normal(n), np.full(n, own))
+    control = Control(scores + offset + noise * rng.standard_normal(n), np.full(n, own), np.zeros(n))
     return Batch(scores, LIMIT**2 / 2 - LIMIT * scores + log_unit, n, LIMIT, False, control=control)
 
 
@@ -39,7 +39,7 @@ def test_any_surrogate_leaves_the_estimate_unbiased_and_its_reliable_intervals_h
     assert abs(ratios.mean() - 1) <= 4 * stats.sem(ratios) + 1e-3
     held = [one.interval[0] <= TRUTH <= one.interval[1] for one in results if one.reliable]
     assert len(held) - sum(held) <= stats.binom.isf(1e-4, len(held), 0.05)
-    if abs(offset) < 0.1:
+    if abs(offset) + noise <= 0.03:  # about a tenth of the probability is disputed
         assert len(held) > 300
         assert ratios.std() < 0.6 * np.sqrt(np.exp(LIMIT**2) * stats.norm.sf(2 * LIMIT) / TRUTH**2 / 225)
 

@@ -17,7 +17,7 @@ from algorithms.surrogates.regression import Regression
 from algorithms.surrogates.starts import SeededStarts
 from benchmarks.problems import sensors, surrogates
 from rare_gym import ActionNoise, Disturbance, InitialState, SimulatorNoise
-from tests.problems import Drift, Slider, assert_agrees, pushed
+from tests.problems import Drift, Slider, assert_agrees, pushed, unbounded
 from tests.surrogates.problems import Metered, either_way, run
 
 
@@ -39,6 +39,22 @@ class Lagging(Slider):
 class Gusty(Slider):
     def step(self, control):
         return super().step(control + self.np_random.normal(0, 0.5))
+
+
+class Scattered(Slider):
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.np_random.uniform(-5, 5, 20)[7:8]
+        return self.x, {}
+
+
+class Flagged(gym.ObservationWrapper):
+    def __init__(self):
+        super().__init__(Slider())
+        self.observation_space = unbounded(2)
+
+    def observation(self, observation):
+        return np.append(observation, observation > 6)
 
 
 class Named(gym.ObservationWrapper):
@@ -89,6 +105,8 @@ PLANTS = {
     "held wind": lambda: pushed(Lagging(), disturbance=[NOISE, Wind(stats.norm(), once_per_episode=True)], horizon=8),
     "start": lambda: pushed(disturbance=[NOISE, InitialState(stats.norm(0, 3), place)]),
     "own draws": lambda: pushed(Gusty(), disturbance=SimulatorNoise()),
+    "own start": lambda: pushed(Scattered(), disturbance=[NOISE, SimulatorNoise()]),
+    "flag": lambda: pushed(Flagged(), lambda obs: np.array([-3.0 if obs[1] else 0.0]), horizon=8),
     "dict": lambda: pushed(Named(Slider()), lambda obs: -0.3 * obs["place"], risk=lambda obs, *_: obs["place"][0]),
     "time limit outside": lambda: gym.wrappers.TimeLimit(pushed(horizon=None), 5),
 }

@@ -59,9 +59,19 @@ def test_a_gaussian_process_finds_both_planes_of_a_limit_state():
     assert result.n_episodes == len(calls) == 160
 
 
+@pytest.mark.parametrize("seed", [12, thorough(0)])
+def test_the_interval_includes_what_a_gaussian_process_cannot_place(seed):
+    """A second way to fail is a jump, of which the process learns only a part."""
+    jump = LimitState(lambda x: -1.0 if x[1] < -3.5 else 3.5 - x[0], [stats.norm()] * 3)
+    result = run(jump, episodes=200, seed=seed).estimate()
+    assert abs(result.probability - TRUTH) <= 4 * result.standard_error
+
+
 @pytest.mark.thorough
 def test_a_common_failure_is_estimated_too():
-    assert_agrees(run(LimitState(lambda x: x[0] - 0.5, [stats.norm()]), episodes=100).estimate(), stats.norm.cdf(0.5))
+    result = run(LimitState(lambda x: x[0] - 0.5, [stats.norm()]), episodes=150).estimate()
+    assert_agrees(result, stats.norm.cdf(0.5))
+    assert result.reliable
 
 
 class Weak(Walk):
@@ -123,7 +133,7 @@ class Brittle(Metered):
 
 
 def test_a_crash_far_out_is_no_fault_of_the_run():
-    model = run(lambda: either_way(Brittle(fatal=14, error=OverflowError)), episodes=200)
+    model = run(either_way(Brittle(fatal=14, error=OverflowError)), episodes=200)
     assert model.real_data.episodes.undecided.sum() == 2
     assert_agrees(model.estimate(), TRUTH, precision=0.15)
 
