@@ -45,7 +45,7 @@ class Trainer:
     def follow_the_fit(self) -> None:
         """Briefly, unless the new fit may fail in ways that the proposal cannot find from where it is."""
         data, full = self._model.real_data, self._size()
-        if data.probability < 0 or self._length == 1:  # at one step a training costs less than its fit
+        if data.probability < 0 or self._length == 1:  # at one step, a full training takes only seconds
             self._train(full, afresh=data.probability >= 0)
             if data.variance > POOR_VARIANCE and self._length > 1:
                 self._train(full, afresh=False)

@@ -57,9 +57,8 @@ class GivenModel(Surrogate):
             powers = sorted(range(-N_EACH_WAY, N_EACH_WAY + 1), key=abs) if self._has_normals else [0]
             for stretch in (best * ratio**power for power in powers):
                 if stretch not in tried:
-                    tried[stretch] = self._best_offset(
-                        episodes.scores, runner.twin_scores(episodes, rng, stretch), threshold
-                    )
+                    twins = runner.twin_scores(episodes, rng, stretch)
+                    tried[stretch] = self._best_offset(episodes.scores, twins, threshold)
             best = min(tried, key=lambda stretch: tried[stretch][0])
         self.stretch, self.offset = best, tried[best][1]
 

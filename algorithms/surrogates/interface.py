@@ -10,12 +10,12 @@ import numpy as np
 from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes, Wave
 from algorithms.simulation.collector import Collector, FrozenMixture
 from algorithms.simulation.runner import Notices, Runner
+from algorithms.simulation.seeds import SCATTERED_END
 from algorithms.simulation.simulators.base import Simulator
 from algorithms.simulation.sources import Rules
 from algorithms.training.chains import Chains, Move
 from rare_gym.nominal import ActionDistribution
 
-SEED_RANGE = 2**30
 START_MISFIT, NEAR_STARTS = 0.1, 0.8  # of a coordinate's deviation, for that share of the starts
 
 
@@ -82,7 +82,9 @@ class SurrogateRunner(Runner):
 
     def waves(self, members: np.ndarray, rng: np.random.Generator, seeds: np.ndarray | None = None) -> list[Wave]:
         """With fresh seeds where none are given, or it cannot take them."""
-        candidates = rng.integers(SEED_RANGE) + np.arange(len(members) * self.rules.n_starts).reshape(len(members), -1)
+        candidates = rng.integers(SCATTERED_END, size=(len(members), self.rules.n_starts))
+        if not self._simulator.takes_any_seeds:
+            candidates = candidates[0, 0] + np.arange(len(members))[:, None]
         is_fresh = seeds is None or not self._simulator.takes_any_seeds
         seeds = candidates[:, 0] if seeds is None or is_fresh else seeds
         parts = np.array_split(np.arange(len(members)), -(-len(members) // self._simulator.width))
@@ -97,11 +99,10 @@ class SurrogateRunner(Runner):
         simulator = self._simulator
         episodes = episodes.last(simulator.widest)
         real = episodes.states[episodes.starts, :-N_EXTRA_COLUMNS]
-        if not (self.surrogate.has_own_starts and simulator.takes_any_seeds and np.ptp(real, axis=0).any()):
+        vary = np.isfinite(real).all() and np.ptp(real, axis=0).any()
+        if not (vary and self.surrogate.has_own_starts and simulator.takes_any_seeds):
             return False
-        is_near = np.abs(simulator.begin(episodes.seeds) - real) <= START_MISFIT * real.std(axis=0) + 1e-6 * np.abs(
-            real
-        )
+        is_near = np.isclose(simulator.begin(episodes.seeds), real, rtol=1e-6, atol=START_MISFIT * real.std(axis=0))
         return bool(is_near.all(axis=1).mean() >= NEAR_STARTS)
 
     def twin_scores(self, episodes: Episodes, rng: np.random.Generator, stretch: float = 1.0) -> np.ndarray:

@@ -103,6 +103,19 @@ def test_a_way_to_fail_that_the_model_lacks_makes_the_result_unreliable(lower_th
     assert not model.estimate(n_episodes=10).reliable
 
 
+class Scenarios(Walk):
+    """Its seed picks one of two starts."""
+
+    def start(self, seeds):
+        return np.column_stack([np.zeros(len(seeds)), seeds % 2])
+
+
+@pytest.mark.parametrize("threshold", [0.2, 4.0])
+def test_scenarios_that_the_seed_picks_are_a_fair_sample_on_the_model_too(threshold):
+    make = partial(Scenarios, 4, 1, threshold, 100.0)
+    assert_agrees(run(make, make).estimate(), stats.norm.sf([threshold, threshold - 1]).mean())
+
+
 class Static(Walk):
     def advance(self, states, actions):
         return super().advance(states, 1.5 * self.episode_random.normal(1))
