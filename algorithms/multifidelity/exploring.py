@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from algorithms.proposals.mixture import Mixture, Role
-from algorithms.proposals.plan import BatchPlan
 from algorithms.run.episodes import Draw, Drawn, Episodes
 from algorithms.surrogates.interface import SurrogateRunner, stretched
 from algorithms.training.chains import Chains
@@ -18,7 +16,6 @@ FAILING_SHARE = 0.25  # of the wide episodes, as the surrogate sees them
 SHRINKINGS = 0.93 ** np.arange(14)
 INSIDE = 0.87  # of the way to the surrogate's boundary
 EXCUSES = (1.0, 1.03, 1.06, 1.1)  # stretches of a twin's normals; one that fails at any was near enough
-COVERED = 10.0  # a failure's weight in units of the probability, up to which the proposal would have drawn its like
 
 
 @dataclass(frozen=True)
@@ -63,16 +60,15 @@ def just_inside(runner: SurrogateRunner, failures: Episodes, rng: np.random.Gene
 
 
 def unexplained(
-    runner: SurrogateRunner, episodes: Episodes, mixture: Mixture, probability: float, rng: np.random.Generator
+    runner: SurrogateRunner, episodes: Episodes, proposed: np.ndarray, rng: np.random.Generator
 ) -> Episodes:
-    """The failures that the surrogate calls safe, and that the proposal would not draw, so that none would count."""
+    """The failures that the surrogate calls safe, but for those with the seeds that a learned proposal has drawn.
+
+    The like of those would count. Of any other, its weight could not tell that: all wide episodes have small ones.
+    """
     threshold = runner.problem.identity.threshold
-    left = episodes.take(np.flatnonzero(episodes.scores > threshold))
+    left = episodes.take(np.flatnonzero((episodes.scores > threshold) & ~np.isin(episodes.seeds, proposed)))
     for stretch in EXCUSES:
         if len(left):
             left = left.take(np.flatnonzero(runner.twin_scores(left, rng, stretch) <= threshold))
-    if not len(left) or probability <= 0:
-        return left
-    learned = mixture.with_components(one for one in mixture.components if one.role <= Role.LEARNED)
-    log_weights = BatchPlan(learned, 1_000).weigh(left, rng, foreign=True).rollouts.log_weights
-    return left.take(np.flatnonzero(log_weights > np.log(COVERED * probability)))
+    return left

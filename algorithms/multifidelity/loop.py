@@ -17,7 +17,7 @@ from algorithms.estimation.control import Control
 from algorithms.estimation.record import Batch
 from algorithms.multifidelity.exploring import Wide, failing_scale, just_inside, unexplained
 from algorithms.multifidelity.training import Trainer
-from algorithms.proposals.mixture import Mixture
+from algorithms.proposals.mixture import Mixture, Role
 from algorithms.proposals.plan import BatchPlan
 from algorithms.run.episodes import Episodes, RealEpisodes, Wave
 from algorithms.simulation.collector import FrozenMixture, with_starts
@@ -40,7 +40,7 @@ START_CANDIDATES = 16  # reset seeds for an episode, whose starts the surrogate 
 N_CANDIDATES = 5_000  # of the surrogate's episodes, among which the most doubtful are played
 TOO_FEW = "With a surrogate, total_episodes counts the simulator's episodes, probes too, and must be at least {}."
 UNEXPLAINED = (
-    "The simulator failed or crashed in {} that the surrogate calls safe and the proposal does not reach, so a way to "
+    "The simulator failed or crashed in {} that the surrogate calls safe and the proposal did not draw, so a way to "
     'fail may be missing, and the estimate too low. failures(kind="unexplained") lists them. {}'
 )
 ADVICE = {True: "More episodes fit the surrogate to them.", False: "Add that way to fail to the surrogate."}
@@ -182,7 +182,7 @@ class SurrogateLoop:
             yield from self._play_again(chains, rng)
         else:
             yield from self._play(mixture, waves_for(model, BatchPlan(mixture, size).members(), None, rng))
-            self._data.is_surprised = len(self._unexplained(self._data.this_round(), mixture, rng)) > 0
+            self._data.is_surprised = len(self._unexplained(self._data.this_round(), rng)) > 0
         self._end_round()
 
     def _play_again(self, chains: Chains, rng: np.random.Generator) -> Turns:
@@ -201,6 +201,8 @@ class SurrogateLoop:
         unpaid = [wave for wave, _ in chosen if wave.first_episode not in data.paid]
         for wave, episodes in self._real.each(mixture, unpaid):
             data.paid[wave.first_episode] = replace(episodes, start_log_ratios=of_starts[wave.first_episode])
+            if isinstance(mixture, Mixture):
+                data.proposed = np.append(data.proposed, episodes.seeds[mixture.roles[wave.members] <= Role.LEARNED])
             record.n_uncounted += len(episodes)
             record.n_uncounted_steps += episodes.n_steps
             yield episodes
@@ -228,8 +230,8 @@ class SurrogateLoop:
         n_starts = (self._model.settings.start_candidates or START_CANDIDATES) if may_choose else 1
         self._runner.rules = self._runner.rules._replace(n_starts=n_starts)
 
-    def _unexplained(self, episodes: Episodes, mixture: Mixture, rng: np.random.Generator) -> Episodes:
-        return unexplained(self._runner, episodes, mixture, self._data.probability, rng)
+    def _unexplained(self, episodes: Episodes, rng: np.random.Generator) -> Episodes:
+        return unexplained(self._runner, episodes, self._data.proposed, rng)
 
     # Rounds that count
 
@@ -249,7 +251,7 @@ class SurrogateLoop:
         twins = self._runner.twin_scores(episodes, rng)
         share = len(episodes) / max(self._share(1.0) - record.n_uncounted + len(episodes), len(episodes))
         expected, doubted, warnings = self._trainer.probabilities(episodes, share, plan.mixture, rng)
-        missed = self._unexplained(Episodes.join([*filter(None, [data.episodes]), episodes]), plan.mixture, rng)
+        missed = self._unexplained(Episodes.join([*filter(None, [data.episodes]), episodes]), rng)
         if len(missed):
             number = "an episode" if len(missed) == 1 else f"{len(missed)} episodes"
             warnings.insert(0, UNEXPLAINED.format(number, ADVICE[self._surrogate.learns]))

@@ -39,16 +39,12 @@ class BatchPlan:
             return np.zeros(self.counts.sum(), int)
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
-    def weigh(self, episodes: Episodes, rng: np.random.Generator, foreign: bool = False) -> WeighedBatch:
-        """`foreign` episodes were not drawn by this plan, and get the weights that they would have had."""
+    def weigh(self, episodes: Episodes, rng: np.random.Generator) -> WeighedBatch:
         # Each factor of r, as a logarithm, with a row for each component.
         of_starts = self._start_log_ratios(episodes)
         of_initial = of_starts + self._held_log_ratios(episodes, rng)
         episodes = as_stepped(episodes, self.mixture.form)
-        members = np.full(len(episodes), -1) if foreign else self.members()
-        of_steps = np.array(
-            [self._step_log_ratios(one, members == one, episodes, rng) for one in range(len(self.counts))]
-        )
+        of_steps = np.array([self._step_log_ratios(member, episodes, rng) for member in range(len(self.counts))])
 
         # r and w of each episode up to each of its steps. At the last they are the episode's own.
         running = running_sums(of_steps.T, episodes.lengths).T
@@ -95,13 +91,12 @@ class BatchPlan:
         of_each = {sampler: sampler.log_ratios(first_steps, rng) for sampler in dict.fromkeys(samplers)}
         return np.array([of_each[sampler] for sampler in samplers])
 
-    def _step_log_ratios(
-        self, member: int, is_own: np.ndarray, episodes: Episodes, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _step_log_ratios(self, member: int, episodes: Episodes, rng: np.random.Generator) -> np.ndarray:
         sampler = self.mixture.components[member].sampler
         if not sampler.resamples:
             return sampler.log_ratios(episodes, rng)
         log_ratios = np.empty(episodes.n_steps)
+        is_own = self.members() == member
         for part, weigh in ((~is_own, sampler.log_ratios), (is_own, sampler.own_log_ratios)):
             if part.any():
                 log_ratios[np.repeat(part, episodes.lengths)] = weigh(episodes.take(np.flatnonzero(part)), rng)

@@ -16,6 +16,7 @@ COUNTERS = ("n_wide", "n_rounds", "n_restarts", "probability", "variance", "is_s
 class RealData:
     episodes: Episodes | None = None  # of the rounds that have ended, the wide ones first
     paid: dict[int, Episodes] = field(default_factory=dict)  # the waves of the round under way, by their first episode
+    proposed: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # the seeds of a learned proposal's episodes
     n_wide: int = 0
     n_rounds: int = 0  # that followed the wide episodes, and do not count
     n_restarts: int = 0  # of the proposal's training
@@ -46,6 +47,7 @@ class RealData:
     def to_arrays(self) -> dict[str, np.ndarray]:
         parts = [one for one in (self.episodes, *self.paid.values()) if one is not None]
         arrays = {name: np.array(getattr(self, name)) for name in COUNTERS} | doubts.to_arrays(self.doubts)
+        arrays["proposed"] = self.proposed
         arrays["paid"] = np.array([(first, len(one)) for first, one in self.paid.items()], int).reshape(-1, 2)
         if parts:
             joined = Episodes.join(parts)
@@ -56,6 +58,7 @@ class RealData:
     @classmethod
     def restored(cls, arrays: dict[str, np.ndarray]) -> "RealData":
         data = cls(**{name: arrays[name].item() for name in COUNTERS}, doubts=doubts.from_arrays(arrays))
+        data.proposed = arrays["proposed"]
         if columns := {name.partition(".")[2]: one for name, one in arrays.items() if name.startswith("episodes.")}:
             joined = replace(Episodes(**columns), errors=columns["errors"].astype(object))
             firsts, sizes = arrays["paid"].T

@@ -54,7 +54,7 @@ class Flagged(gym.ObservationWrapper):
         self.observation_space = unbounded(2)
 
     def observation(self, observation):
-        return np.append(observation, observation > 6)
+        return np.append(observation, observation > 9)
 
 
 class Named(gym.ObservationWrapper):

@@ -93,9 +93,10 @@ def test_the_cross_entropy_method_takes_a_surrogate():
     assert_agrees(model.estimate(), TRUTH / 2)
 
 
-@pytest.mark.parametrize("lower_threshold", [100.0, 5.0])
-def test_a_way_to_fail_that_the_model_lacks_makes_the_result_unreliable(lower_threshold):
-    model = run(WALK, partial(WALK, lower_threshold), 300)
+@pytest.mark.parametrize(("lower_threshold", "seed"), [(100.0, 0), (5.0, 0), (5.0, 3)])
+def test_a_way_to_fail_that_the_model_lacks_makes_the_result_unreliable(lower_threshold, seed):
+    """Or has, but a thousand times too rare."""
+    model = run(WALK, partial(WALK, lower_threshold), 300, seed=seed)
     assert any("surrogate calls safe" in one for one in model.estimate().warnings)
     missed = Run.load(saved(model)).failures(kind="unexplained")
     assert missed
