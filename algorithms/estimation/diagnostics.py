@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from algorithms.estimation.doubts import Doubt
-from algorithms.estimation.few_episodes import rounds_disagree, vouched_for
+from algorithms.estimation.few_episodes import rounds_disagree, twins_fall_short, vouched_for
 from algorithms.estimation.record import Record, Terms
 from algorithms.estimation.weights import Mean, log_sum, pooled_mean
 
@@ -54,7 +54,11 @@ def diagnose(record: Record, mean: Mean, terms: Terms, pareto_k: float, undecide
     used_proposal = not record.is_nominal.all()
     if record.is_controlled:
         stands_alone = mean.effective_size >= MIN_EFFECTIVE_SIZE and not _heavy_tail(record, mean, terms, pareto_k)
-        found += [*(() if stands_alone else vouched_for(record, mean)), rounds_disagree(record)]
+        found += [
+            *(() if stands_alone else vouched_for(record, mean)),
+            twins_fall_short(record),
+            rounds_disagree(record),
+        ]
     elif used_proposal:
         found.append(_level_short(record))
         if mean.n_failures >= MIN_FAILURES:

@@ -2,7 +2,6 @@
 
 import math
 
-from algorithms.estimation.control import Pairs
 from algorithms.estimation.record import Record
 from algorithms.estimation.weights import Mean
 
@@ -33,17 +32,23 @@ def vouched_for(record: Record, mean: Mean) -> list[str]:
             f"The surrogate calls {pairs.missed_share:.0%} of the real failures safe, so the proposal was trained on "
             f"another problem, and the estimate may be too low. {BETTER_MODEL}"
         )
-    if pairs.slopes.mean() * pairs.shortfall > MAX_GAP:
-        found.append(
-            "The real episodes did not reach the surrogate's failures as its own do, so they cannot correct it. "
-            + BETTER_MODEL
-        )
     return found
+
+
+def twins_fall_short(record: Record) -> str | None:
+    """The estimate then holds probability of the surrogate's that no real episode has tested, however many they are."""
+    pairs = record.pairs()
+    if pairs.slopes.mean() * pairs.shortfall <= MAX_GAP:
+        return None
+    return (
+        "The real episodes did not reach the surrogate's failures as its own do, so they cannot correct it, and the "
+        f"estimate may be too high. {BETTER_MODEL}"
+    )
 
 
 def rounds_disagree(record: Record) -> str | None:
     """The surrogate is fitted again between two batches, and may then know a way to fail that the earlier lacked."""
-    pairs: Pairs = record.pairs()
+    pairs = record.pairs()
     for first in record.sizes.cumsum()[:-1].astype(int):
         early, late = pairs.part(slice(first)).mean(), pairs.part(slice(first, None)).mean()
         errors = [one.standard_error for one in (early, late) if one.value]

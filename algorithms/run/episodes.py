@@ -129,7 +129,8 @@ class Episodes(Ragged):
     start_log_ratios: np.ndarray = field(default_factory=lambda: np.empty(0))  # under the preference among starts
     # The nominal's, where it depends on the state. Otherwise no columns, since those of failures can be had later.
     derivatives: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    plant_steps: np.ndarray = None  # type: ignore[assignment]  # rows of a `PlantLog`; no columns unless the plant is being learned
+    # Rows of a `PlantLog`. No columns unless the plant is being learned.
+    plant_steps: np.ndarray = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.plant_steps is None:

@@ -70,6 +70,15 @@ def test_a_surrogate_that_misses_most_failures_vouches_for_nothing():
     assert any("of the real failures safe" in one for one in result.warnings)
 
 
+def test_probability_of_the_surrogates_that_no_twin_reaches_is_noticed_in_a_large_sample_too():
+    drawn = batch(np.random.default_rng(6), 2_000)
+    result = estimate_from(
+        record_of(drawn._replace(control=drawn.control._replace(probabilities=np.full(2_000, 2 * TRUTH)))), ""
+    )
+    assert result.effective_sample_size > 200
+    assert [one[:31] for one in result.warnings] == ["The real episodes did not reach"]
+
+
 def test_a_way_to_fail_that_only_later_batches_have_is_noticed():
     rng = np.random.default_rng(5)
     result = estimate_from(record_of(batch(rng, 200, log_unit=np.log(0.5)), batch(rng, 200)), "")
