@@ -207,6 +207,7 @@ class RareEventAlgorithm(Model):
             while (left := n_episodes - fresh.n_episodes) > 0:
                 fresh.add(self._draw_batch(min(left, FROZEN_BATCH, self._most_episodes()), FRESH).batch)
             fresh.problem_changed = runner.changed()
+            runner.end()
             inherit(fresh, self.record, self.settings.probe)
             self._note_findings(fresh)
         return estimate_from(fresh, "n_episodes", confidence)

@@ -80,9 +80,9 @@ class SurrogateLoop:
 
     def finish(self) -> None:
         self._settle_accounts()
-        self._real.end()
 
     def close(self) -> None:
+        self._real.end()
         self._turns.close()
         self._surrogate.close()
 

@@ -157,6 +157,9 @@ class Runner:
         """After episodes were collected: whether the simulator or a nominal function has become another."""
         return self.rules.probe and self.fingerprint is not None and self._source.changed()
 
+    def end(self) -> None:
+        """Of a call. Before the next, the user may change anything."""
+
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> RealEpisodes:
         return RealEpisodes(self.play(mixture, waves))
 

@@ -100,7 +100,6 @@ class SparingRunner(Runner):
         return self._has_changed
 
     def end(self) -> None:
-        """Of a call. Before the next, the user may change anything."""
         self._is_fresh = False
 
     def play(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:

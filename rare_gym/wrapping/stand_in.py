@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import gymnasium as gym
@@ -57,9 +58,10 @@ def plant_inputs(wrapper: AdversarialWrapper) -> tuple[np.ndarray, np.ndarray, n
 
 
 class _NoEnvironment(gym.Env):
-    """For a disturbance's `reset`, which must not reach the simulator."""
+    """For a disturbance, which must not reach the simulator. It may read its plain numbers, such as a time step."""
 
     def __init__(self, env: gym.Env) -> None:
+        vars(self).update({name: value for name, value in vars(env.unwrapped).items() if isinstance(value, Real)})
         self.observation_space, self.action_space = env.observation_space, env.action_space
 
 
@@ -78,9 +80,8 @@ class StandIn(AdversarialWrapper):
         vars(self).update(vars(real))
         self.env = _NoEnvironment(real.env)
         self._controller = real._controller.twin()
-        # A distribution is slow to copy, and an environment must not be.
-        shared = [*layers(real), *(one.distribution for one in real._stateful)]
-        self._stateful = copy.deepcopy(real._stateful, {id(one): one for one in shared})
+        shared = {id(one.distribution): one.distribution for one in real._stateful}  # which are slow to copy
+        self._stateful = copy.deepcopy(real._stateful, shared | {id(layer): self.env for layer in layers(real)})
         own = dict(zip(map(id, real._stateful), self._stateful, strict=True))
         self._disturbances = [own.get(id(one), one) for one in real._disturbances]
         self._hooks = _NoHooks()  # type: ignore[assignment]

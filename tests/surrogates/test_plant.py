@@ -181,6 +181,29 @@ def test_parts_that_need_the_simulator_are_refused_after_two_episodes(make, word
     assert model.record.n_spent == 2
 
 
+class Gripping(ActionNoise):
+    """It holds on to its simulator, and reads a constant of it."""
+
+    def __init__(self, env):
+        super().__init__(stats.norm())
+        self.env = env
+
+    def reset(self, env):
+        self.gain = self.env.gain
+        self.env.seeds.append(None)
+
+    def disturb_action(self, control, value):
+        return control + self.gain * value
+
+
+def test_a_disturbance_that_holds_its_simulator_cannot_reach_it_from_a_twin():
+    env = Metered()
+    env.gain = 0.5
+    real, twins = twins_of(pushed(env, disturbance=Gripping(env)))
+    assert twins == pytest.approx(real, abs=0.01)
+    assert env.seeds.count(None) == len(env.seeds) / 2
+
+
 def test_a_controller_that_draws_random_numbers_is_taken():
     rng = np.random.default_rng(0)
     real, twins = twins_of(lambda: pushed(controller=lambda obs: rng.normal(0, 0.1, 1)))

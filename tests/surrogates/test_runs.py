@@ -187,6 +187,15 @@ def test_a_simulator_that_changes_during_the_run_is_noticed():
     assert any("problem changed" in one for one in result.warnings)
 
 
+def test_a_simulator_that_changes_after_a_fresh_estimate_is_not_mixed_into_the_run():
+    env = Metered()
+    model = run(either_way(env), episodes=50, surrogate_episodes=250)
+    model.estimate(n_episodes=5)
+    env.step = lambda control: Metered.step(env, 2 * control)
+    with pytest.raises(ValueError, match="simulator"):
+        model.learn(total_episodes=20, reset_num_timesteps=False)
+
+
 class Broken(Walk):
     def advance(self, states, actions):
         raise KeyError("gain")
