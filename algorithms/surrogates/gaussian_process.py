@@ -1,10 +1,11 @@
 """A Gaussian process in place of a limit-state function, on the standard normals of its inputs."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special, stats
 
 from algorithms.run.episodes import Episodes
 from algorithms.simulation.collector import Collector
@@ -18,14 +19,15 @@ POINTS_A_LENGTH = 3  # for each input to get a length scale of its own
 FIRST_LENGTH, LENGTHS = 5.0, (0.3, 1e3)  # in deviations of the nominal
 VARIANCES, NOISES = (1e-6, 1e5), (1e-8, 1.0)  # in units of the values' mean square
 MAX_EVALUATIONS = 40
-SQUASHED_AT = 0.2  # the quantile of the values' sizes, beyond which they may be compressed
+SQUASHED_AT = (0.2, 0.5, 0.8)  # quantiles of the values' sizes, beyond which they may be compressed
+JUDGED_SHARE = 0.5  # of the points, the nearest to the boundary: they choose among the fits
 
 
 class _Fit(NamedTuple):
     process: Any
     width: float  # of the asinh that the values went through; infinite for none
     unit: float
-    log_evidence: float
+    merit: float
 
 
 class GaussianProcess(Surrogate, Simulator):
@@ -48,8 +50,8 @@ class GaussianProcess(Surrogate, Simulator):
         largest = np.abs(values[np.isfinite(values)]).max(initial=1e-300)
         kept = np.argsort(np.abs(values), kind="stable")[:MAX_POINTS]
         points, values = episodes.draws[kept].astype(np.float64), values[kept].clip(-largest, largest)
-        widths = np.inf, float(np.quantile(np.abs(values), SQUASHED_AT)) or np.inf
-        self._fit = max((self._fitted(points, values, width) for width in widths), key=lambda one: one.log_evidence)
+        widths = np.inf, *filter(None, np.unique(np.quantile(np.abs(values), SQUASHED_AT)).tolist())
+        self._fit = max((self._fitted(points, values, width) for width in widths), key=lambda one: one.merit)
 
     def _fitted(self, points: np.ndarray, values: np.ndarray, width: float) -> _Fit:
         kernels = self._library.kernels
@@ -66,7 +68,8 @@ class GaussianProcess(Surrogate, Simulator):
         with warnings.catch_warnings(action="ignore"):  # of parameters at their bounds, as for an idle input
             process.fit(points, warped / unit)
         log_slopes = -0.5 * np.log1p((values / width) ** 2) - np.log(unit)
-        return _Fit(process, width, unit, process.log_marginal_likelihood_value_ + log_slopes.sum())
+        n_judged = math.ceil(JUDGED_SHARE * len(points))
+        return _Fit(process, width, unit, (_left_out_log_densities(process) + log_slopes)[:n_judged].sum())
 
     def actions(self, distribution: ActionDistribution, draws: np.ndarray, collector: Collector) -> np.ndarray:
         return draws
@@ -84,6 +87,12 @@ class GaussianProcess(Surrogate, Simulator):
         with warnings.catch_warnings(action="ignore"):  # of variances that round below zero
             means, deviations = self._fit.process.predict(episodes.draws.astype(np.float64), return_std=True)
         return special.ndtr(-np.abs(means) / np.maximum(deviations, 1e-12))
+
+
+def _left_out_log_densities(process: Any) -> np.ndarray:
+    """Of each value, given all the others (Rasmussen and Williams, equation 5.12)."""
+    precisions = linalg.cho_solve((process.L_, True), np.eye(len(process.L_))).diagonal()
+    return np.asarray(stats.norm.logpdf(process.alpha_ / precisions, scale=precisions**-0.5))
 
 
 def _minimised(function: Any, first: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, float]:
