@@ -66,7 +66,7 @@ class Trainer:
             model.policy.nominal = self._runner.problem.nominal
             data.doubts = ()
         model.climb = Climb()
-        with self._on_the_surrogate():
+        with self._on_the_surrogate(), self._runner.surrogate.on_its_own():
             record = model.record
             budget = Budget(None, n_episodes, None, self._seconds)
             budget.start(model.run, self._length)
@@ -96,7 +96,8 @@ class Trainer:
     ) -> tuple[Episodes, np.ndarray]:
         """Episodes of the surrogate, and their log-weights."""
         plan = BatchPlan(mixture, n_episodes)
-        episodes = self._runner.play(mixture, self._runner.waves(plan.members(), rng, seeds))
+        with self._runner.surrogate.on_its_own():
+            episodes = self._runner.play(mixture, self._runner.waves(plan.members(), rng, seeds))
         return episodes, plan.weigh(episodes, rng).rollouts.log_weights
 
     def probabilities(

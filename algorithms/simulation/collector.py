@@ -199,8 +199,10 @@ class Collector:
         """NaN where none is reported, or one of another size."""
         if not size:
             return np.empty((len(slots), 0))
-        missing = np.full(size, np.nan)
         reported = self._simulator.reports(slots)
+        if isinstance(reported, np.ndarray) and reported.shape[1] == size:
+            return reported
+        missing = np.full(size, np.nan)
         return np.array([one if one is not None and len(one) == size else missing for one in reported])
 
     def _plant_steps(self, slots: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -29,10 +30,20 @@ class Surrogate(ABC):
     interpolates = False  # whether it knows where it is unsure
     has_own_starts = True  # else it knows only those of the real episodes that it has met, by their seeds
     offset = 0.0  # added to its scores
+    is_on_its_own = False
 
     @abstractmethod
     def fit(self, episodes: Episodes, runner: "SurrogateRunner", rng: np.random.Generator) -> None:
         """To all the real episodes so far."""
+
+    @contextmanager
+    def on_its_own(self) -> Iterator[None]:
+        """While its episodes are nobody's twins, so that their seeds need not foretell real starts."""
+        self.is_on_its_own = True
+        try:
+            yield
+        finally:
+            self.is_on_its_own = False
 
     def meet(self, episodes: Episodes) -> None:  # noqa: B027
         """Their starts alone, since a twin must know nothing of its episode's draws."""

@@ -43,7 +43,7 @@ class LearnedPlant(Surrogate):
 
     def starts(self, seeds: np.ndarray) -> np.ndarray:
         if self._seeded is not None:
-            return self._seeded(seeds)
+            return self._seeded(seeds, not self.is_on_its_own)
         return np.array([self._starts.get(seed, self._pool[seed % len(self._pool)]) for seed in seeds.tolist()])
 
     def fit(self, episodes: Episodes, runner: SurrogateRunner, rng: np.random.Generator) -> None:
@@ -83,7 +83,7 @@ class LearnedPlant(Surrogate):
                 raise ValueError(CANNOT_LEARN.format(SCORE_UNKNOWN))
         elif keeps_risk != self.keeps_risk:
             self.keeps_risk = keeps_risk
-            self._stand_ins.forget()
+            self._stand_ins.renew()
         without_rewards = steps._replace(rewards=np.full(len(steps.rewards), np.nan))
         self._reads_rewards = self.keeps_risk and not reproduces_scores(self.wrapper, episodes, without_rewards)
         self._is_checked = True

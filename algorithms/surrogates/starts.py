@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium.utils import seeding
 from numpy.polynomial import Polynomial
+from scipy import special
 
 N_VALUES = 64  # of each kind, that are tried
 KINDS = ("random", "standard_normal")
@@ -38,16 +39,28 @@ class SeededStarts(NamedTuple):
             rules.append(rule)
         return cls(rules)
 
-    def __call__(self, seeds: np.ndarray) -> np.ndarray:
+    def __call__(self, seeds: np.ndarray, are_real: bool = True) -> np.ndarray:
+        """A generator for each seed is slow to make. Seeds of no real episode need only give the same distribution."""
         varying = [rule for rule in self.rules if rule.curve.degree()]
         n_values = 1 + max((rule.place for rule in varying), default=0)
-        values = {kind: _values(seeds, kind, n_values) for kind in {rule.kind for rule in varying}}
+        kinds = {rule.kind for rule in varying}
+        values_of = _values if are_real or len(kinds) > 1 else _hashed_values  # two kinds share their bits
+        values = {kind: values_of(seeds, kind, n_values) for kind in kinds}
         nothing = np.zeros((n_values, len(seeds)))
         return np.column_stack([rule.curve(values.get(rule.kind, nothing)[rule.place]) for rule in self.rules])
 
 
 def _values(seeds: np.ndarray, kind: int, n_values: int) -> np.ndarray:
     return np.array([getattr(seeding.np_random(seed)[0], KINDS[kind])(n_values) for seed in seeds.tolist()]).T
+
+
+def _hashed_values(seeds: np.ndarray, kind: int, n_values: int) -> np.ndarray:
+    """By SplitMix64."""
+    bits = (seeds * N_VALUES + np.arange(1, n_values + 1)[:, None]).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    uniforms = ((bits >> np.uint64(12)) + 0.5) / 2**52
+    return special.ndtri(uniforms) if KINDS[kind] == "standard_normal" else uniforms
 
 
 def _rule_for(values: np.ndarray, column: np.ndarray) -> _Rule | None:

@@ -81,6 +81,10 @@ class Preprocessing:
         self._stacks = [stage for stage in self._stages if isinstance(stage, _FrameStack)]
         self.remembers = bool(self._stacks)
 
+    @property
+    def takes_batches(self) -> bool:
+        return all(isinstance(stage, FrozenNormalizer) for stage in self._stages)
+
     def reset(self) -> None:
         for stack in self._stacks:
             stack.reset()

@@ -45,7 +45,7 @@ class StepScore:
     def __init__(self, risk: Risk, reduce: str, include_start: bool | None) -> None:
         self.risk = WatchedRisk(risk)
         self._reduce = REDUCERS[reduce]
-        self._includes_start = bool(include_start)
+        self.includes_start = bool(include_start)
         self._start_check = StartCheck(self.risk) if include_start is None and reduce == "max" else None
         self.so_far = 0.0
         self.latest = 0.0
@@ -61,7 +61,7 @@ class StepScore:
 
     def replace_risk(self, risk: Any) -> None:
         """By one that knows nothing of the start."""
-        self.risk, self._includes_start = risk, False
+        self.risk, self.includes_start = risk, False
 
     @property
     def highest_start(self) -> float:
@@ -82,7 +82,7 @@ class StepScore:
         """Just before the first step, when the start is settled."""
         if self._start_check is not None:
             self._start_check.begin(observation, info)
-        elif self._includes_start:
+        elif self.includes_start:
             try:
                 self.add(observation, None, 0.0, False, info)
             except KeyError as error:

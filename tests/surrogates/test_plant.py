@@ -17,6 +17,7 @@ from algorithms.surrogates.regression import Regression
 from algorithms.surrogates.starts import SeededStarts
 from benchmarks.problems import sensors, surrogates
 from rare_gym import ActionNoise, Disturbance, InitialState, SimulatorNoise
+from rare_gym.wrapping.stand_in_groups import SeparateStandIns, StackedStandIns
 from tests.problems import Drift, Slider, assert_agrees, pushed, unbounded
 from tests.surrogates.problems import Metered, either_way, run
 
@@ -81,15 +82,21 @@ def reads_the_simulator():
     return pushed(env, risk=lambda *_: env.x[0])
 
 
-def twins_of(make, n_fitted=24):
-    """The scores of fresh episodes, and of their twins."""
+def fitted_to(make, n_fitted=24):
+    """A runner of the learned plant, and real episodes that it has not seen."""
     real = PGAIS(env=make, surrogate="learned", seed=0)._require_runner()
     rng = np.random.default_rng(0)
     runner = SurrogateRunner(real, open_surrogate("learned", real.problem))
     waves = SurrogateRunner.waves.__get__(SimpleNamespace(_simulator=real.problem.env.simulator, rules=real.rules))
     fitted, fresh = (real.play(Wide(np.full(n, 2.0), 0), waves(np.arange(n), rng)) for n in (n_fitted, 20))
     runner.surrogate.fit(fitted, runner, rng)
-    return fresh.scores, runner.twin_scores(fresh, rng)
+    return runner, fresh
+
+
+def twins_of(make):
+    """The scores of fresh episodes, and of their twins."""
+    runner, fresh = fitted_to(make)
+    return fresh.scores, runner.twin_scores(fresh, np.random.default_rng(0))
 
 
 NOISE = ActionNoise(stats.norm())
@@ -118,6 +125,39 @@ def test_twins_score_as_their_real_episodes_do(name):
     assert np.quantile(np.abs(twins - real), 0.8) < 0.02 * real.std()
 
 
+def raising(obs):
+    if obs[0] > 2:
+        raise ArithmeticError
+    return -0.2 * obs
+
+
+STATELESS = {name: make for name, make in PLANTS.items() if name not in ("controller with a memory", "score", "dict")}
+STATELESS |= {
+    "sensor": sensors.MAKERS["cartpole"],
+    "network": sensors.MAKERS["ppo"],
+    "from the start": lambda: pushed(Tilted(), reduce="sum", include_start=True),
+    "raising controller": lambda: pushed(controller=raising, threshold=3.0),
+    "raising risk": lambda: pushed(risk=lambda obs, *_: raising(obs)[0], reduce="max"),
+}
+
+
+@pytest.mark.parametrize("name", STATELESS)
+def test_stacked_stand_ins_give_the_episodes_of_separate_ones(name):
+    runner, _ = fitted_to(STATELESS[name])
+    plant, wide = runner.surrogate, Wide(np.full(30, 2.0), sum(runner.problem.channel))
+    waves = runner.waves(np.arange(30), np.random.default_rng(1))
+    assert isinstance(plant.simulator._group, StackedStandIns)
+    stacked = runner.play(wide, waves)
+    plant.simulator._group = SeparateStandIns(plant.wrapper, plant.keeps_risk)
+    separate = runner.play(wide, waves)
+    assert list(stacked.errors) == list(separate.errors)
+    assert stacked.undecided.any() == name.startswith("raising")
+    assert stacked.scores == pytest.approx(separate.scores)
+    assert stacked.states == pytest.approx(separate.states)
+    reported = np.isfinite(separate.reports)
+    assert stacked.reports[reported] == pytest.approx(separate.reports[reported])
+
+
 class Tilted(Slider):
     """It starts at the cosine of its third draw; or, for `own`, wherever a generator of its own says."""
 
@@ -138,8 +178,17 @@ class Tilted(Slider):
 def test_starts_are_foreseen_from_their_seeds(make):
     env = make()
     starts = np.array([env.reset(seed=seed)[0] for seed in range(140)], dtype=float)
-    foreseen = SeededStarts.of(np.arange(40), starts[:40])(np.arange(40, 140))
-    assert np.quantile(np.abs(foreseen - starts[40:]), 0.9) <= 0.01 * starts.std()
+    rules = SeededStarts.of(np.arange(40), starts[:40])
+    assert np.quantile(np.abs(rules(np.arange(40, 140)) - starts[40:]), 0.9) <= 0.01 * starts.std()
+
+
+@pytest.mark.parametrize("kind", ["random", "standard_normal"])
+def test_starts_of_the_models_own_episodes_have_the_real_distribution(kind):
+    starts = np.array([getattr(np.random.default_rng(seed), kind)(3) for seed in range(40)])
+    own = SeededStarts.of(np.arange(40), starts)(np.arange(50_000), are_real=False)
+    real = stats.uniform() if kind == "random" else stats.norm()
+    assert stats.kstest(own.ravel(), real.cdf).pvalue > 0.001
+    assert np.abs(np.corrcoef(np.hstack([own[1:], own[:-1]]).T) - np.eye(6)).max() < 4 / np.sqrt(len(own))
 
 
 @pytest.mark.parametrize("own", [False, True])

@@ -1,7 +1,7 @@
 """What every simulator does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,7 @@ class Simulator(ABC):
     def fill_idle_slots_by(self, actions_at: Callable[[np.ndarray], np.ndarray]) -> None:  # noqa: B027
         """From observations to actions, for slots that must step though no episode of theirs counts."""
 
-    def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
+    def reports(self, slots: np.ndarray) -> Sequence[np.ndarray | None] | np.ndarray:
         """What each wrapper said of its controller in the last step, if anything."""
         return [None] * len(slots)
 
