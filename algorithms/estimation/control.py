@@ -18,6 +18,7 @@ UNSEEN = 4.0  # disagreements that are added to the variance; a sample without a
 # Further errors, as shares of the probability that only the real episodes show, and that only their twins do. The
 # proposal follows the real states, so twins that part from them have weights with a long tail.
 UNSEEN_SHARES = (0.3, 1.0)
+USUAL_SHORTFALL = 2.0  # standard errors
 
 
 class Control(NamedTuple):
@@ -69,6 +70,8 @@ class Pairs(NamedTuple):
         unseen = (UNSEEN * (real[real > 0] ** 2).mean() + disputed.sum() ** 2 - disputed @ disputed) / n**2
         variance = terms.var(ddof=1) / n + self.slopes.mean() ** 2 * unseen if n > 1 else math.inf
         variance += self.doubts.mean() ** 2
+        if disputed.any() and self.shortfall > USUAL_SHORTFALL:
+            variance += (terms - real).mean() ** 2
         value = terms.mean() if terms.mean() > 0 else real.mean()
         size = real.sum() ** 2 / (real @ real)
         return Mean(float(self.unit * value), self.unit * math.sqrt(variance), float(size), int((real > 0).sum()))
@@ -98,6 +101,9 @@ def _slopes(real: np.ndarray, twin: np.ndarray, expected: np.ndarray) -> np.ndar
 
     covariances = others(real * controls) - others(real) * others(controls)
     disputed = _disputed(real, twin)
-    variances = others(controls**2) - others(controls) ** 2 + n * others(disputed) ** 2 - others(disputed**2)
+    spreads = (others(controls**2) - others(controls) ** 2).clip(min=0)
+    # Twins that part from their episodes, and fall short of the surrogate, have a tail that the sample lacks.
+    lacking = (-math.sqrt(n) * others(controls) - USUAL_SHORTFALL * np.sqrt(spreads)).clip(min=0)
+    variances = spreads + n * others(disputed) ** 2 - others(disputed**2) + (others(disputed > 0) > 0) * lacking**2
     is_known = variances > 1e-12 * (controls**2).mean()
     return np.divide(covariances, variances, out=np.zeros(len(real)), where=is_known).clip(0, 1)

@@ -24,7 +24,7 @@ LEAST_DOUBT = 0.023  # two deviations, as in AK-MCS; further out the posterior's
 SHORT_SHARE = 0.125  # of a full training, after a new fit
 MAX_CHANGE = 3.0  # the factor on the surrogate's probability, beyond which the old proposal may not suit the new fit
 MAX_RESTARTS = 2
-POOR_VARIANCE = 40.0  # of an episode, relative; the first training is then doubled
+POOR_VARIANCE = 40.0  # of an episode, relative; the first training is then doubled, in place of one restart
 TIME_SHARE = 0.25  # of a limit on seconds, for one training
 ON_THE_SURROGATE = "On the surrogate, where surrogate_episodes= sets the number of episodes: "
 
@@ -48,6 +48,7 @@ class Trainer:
         if data.probability < 0 or self._length == 1:  # at one step, a full training takes only seconds
             self._train(full, afresh=data.probability >= 0)
             if data.variance > POOR_VARIANCE and self._length > 1:
+                data.n_restarts += 1
                 self._train(full, afresh=False)
             return
         may_restart = data.probability > 0 and data.n_restarts < MAX_RESTARTS

@@ -79,6 +79,16 @@ def test_probability_of_the_surrogates_that_no_twin_reaches_is_noticed_in_a_larg
     assert [one[:31] for one in result.warnings] == ["The real episodes did not reach"]
 
 
+def test_twins_that_disagree_and_fall_short_do_not_raise_the_estimate():
+    """Most of what the surrogate has too much lies in weights that no sample of this size shows."""
+    rng = np.random.default_rng(7)
+    batches = (batch(rng, 400, 0.0, 0.03) for _ in range(100))
+    lacking = (one._replace(control=one.control._replace(probabilities=np.full(400, 1.7 * TRUTH))) for one in batches)
+    results = [estimate_from(record_of(one), "") for one in lacking]
+    assert np.mean([one.probability for one in results]) < 1.1 * TRUTH  # a slope of 1 gives 1.7
+    assert sum(not one.interval[0] <= TRUTH <= one.interval[1] for one in results) <= stats.binom.isf(1e-4, 100, 0.05)
+
+
 def test_a_way_to_fail_that_only_later_batches_have_is_noticed():
     rng = np.random.default_rng(5)
     result = estimate_from(record_of(batch(rng, 200, log_unit=np.log(0.5)), batch(rng, 200)), "")
