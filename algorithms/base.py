@@ -81,12 +81,8 @@ class RareEventAlgorithm(Model):
         runner = self._require_runner()
         order = self._owe(debtor, n_episodes, runner.rules.n_starts)
         plan = self.plan
-        try:
+        with continuity.cut_off_noted(self.run, runner):
             episodes = runner.collect(plan.mixture, order.waves(plan.members()))
-        except Exception:
-            if runner.fingerprint is not None and not runner.fingerprint.repeatable:
-                self.record.doubt(doubts.NOT_REPEATABLE)
-            raise
         weighed = plan.weigh(episodes, self.rng)
         if debtor == FRESH:
             del self._owed[FRESH]
@@ -104,6 +100,8 @@ class RareEventAlgorithm(Model):
 
     def _record_in_run(self, episodes: RealEpisodes, batch: Batch) -> None:
         runner = self._require_runner()
+        order = self._owed[RUN]
+        self.run.origins.add(order.entropy, order.first_episode, order.first_episode + order.n_episodes)
         self.run._add(episodes, batch, runner.problem.nominal, runner.problem.derivatives, self.rng)
         index = len(self.record.batches) - 1
         self.run.times.add(index, runner.problem.times(episodes, index))
@@ -156,9 +154,10 @@ class RareEventAlgorithm(Model):
         stage = self._new_stage()._replace(n_starts=n_starts)
         n_seeds = stage.n_starts if stage.n_starts > 1 and self.policy.mixture(stage).starts is not None else 1
         entropy = self.arguments.seed
-        sizes, seeds = self.reset_seeds.in_waves(entropy, runner.problem.env.simulator, n_episodes, n_seeds)
+        simulator = runner.problem.env.simulator
+        sizes, seeds = self.reset_seeds.in_waves(entropy, simulator, n_episodes, n_seeds)
         first, self.episodes_started = self.episodes_started, self.episodes_started + n_episodes
-        return Order(stage, entropy, first, self.schedule.level, sizes, seeds)
+        return Order(stage, entropy, first, self.schedule.level, sizes, seeds, None, simulator.has_separable_waves)
 
     def _next_batch(self, budget: Budget, brisk: bool = False) -> int:
         n_episodes = budget.next_batch(self._batch_size(), brisk)

@@ -37,6 +37,7 @@ class CEM(RareEventAlgorithm):
     :param episodes_per_batch: episodes between two updates; by default sized to the budget.
     :param max_episode_steps: a longer episode raises.
     :param on_error: "raise" stops at an episode that raises or scores NaN; "bound" counts it as a failure.
+    :param episode_timeout: run the simulator in other processes; an episode that dies or outlasts these seconds raises.
     :param probe: check with a few extra episodes that the simulator is, and stays, one problem.
     :param surrogate: for a slow simulator, train on a model: "learned", or a cheap one in any form of `env`.
     :param surrogate_episodes: of the surrogate, in a training from scratch; by default sized to their length.
@@ -75,6 +76,7 @@ class CEM(RareEventAlgorithm):
         episodes_per_batch: int | None = None,
         max_episode_steps: int = 10_000,
         on_error: str = "raise",
+        episode_timeout: float | None = None,
         probe: bool = True,
         surrogate: AnyEnv | None = None,
         surrogate_episodes: int | None = None,

@@ -29,6 +29,7 @@ class MonteCarlo(RareEventAlgorithm):
     :param episodes_per_batch: episodes between two looks at the limits; by default sized to the budget.
     :param max_episode_steps: a longer episode raises.
     :param on_error: "raise" stops at an episode that raises or scores NaN; "bound" counts it as a failure.
+    :param episode_timeout: run the simulator in other processes; an episode that dies or outlasts these seconds raises.
     :param probe: check with a few extra episodes that the simulator is, and stays, one problem.
     :param device: for torch.
     :param tensorboard_log: a folder for TensorBoard's logs.
@@ -54,6 +55,7 @@ class MonteCarlo(RareEventAlgorithm):
         episodes_per_batch: int | None = None,
         max_episode_steps: int = 10_000,
         on_error: str = "raise",
+        episode_timeout: float | None = None,
         probe: bool = True,
         device: th.device | str = "cpu",
         tensorboard_log: str | None = None,

@@ -9,6 +9,7 @@ from hypothesis import settings  # noqa: E402
 
 import algorithms  # noqa: E402  # lazily, so that xdist's controller imports no torch
 import rare_gym  # noqa: E402, F401
+from tests.processes import started  # noqa: E402, F401
 from tests.repeats import is_repeat  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, max_examples=50, deadline=None, database=None)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from algorithms.estimation.estimator import interval_of
+from algorithms.estimation.merged import MergedRecord
 from algorithms.estimation.record import Record
 from algorithms.estimation.risk import Tail
 from algorithms.estimation.times import FailureCurve
@@ -43,7 +44,27 @@ def as_label(name: str) -> str:
     return (name if len(name) <= MAX_NAME_LENGTH else f"{name[: MAX_NAME_LENGTH - 9]}…{name[-8:]}").replace("$", r"\$")
 
 
+def _runs(record: Record) -> "Figure":
+    figure, (axes,) = new_figure()
+    axes.set(title="Each run, and all together", xlabel="run", ylabel="failure probability")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    if not (whole := record.mean()).value:
+        note(axes, NO_FAILURE)
+        return figure
+    axes.axhspan(*interval_of(record, whole, 0.95), color=BLUE, alpha=0.2, linewidth=0, label="95% interval of all")
+    rows = [(part.mean().value, *interval_of(part, part.mean(), 0.95)) for part in record.parts]
+    values, low, high = np.array(rows).T
+    reaches = np.clip([values - low, high - values], 0.0, None)
+    axes.errorbar(np.arange(len(values)) + 1, values, reaches, fmt="o", color=BLUE, markersize=4, label="one run")
+    axes.set_ylim(max(0.0, axes.get_ylim()[0]), min(axes.get_ylim()[1], 2 * values.max()))
+    axes.ticklabel_format(axis="y", style="sci", scilimits=(-2, 2), useMathText=True)
+    axes.legend(frameon=False)
+    return figure
+
+
 def estimate(record: Record) -> "Figure":
+    if isinstance(record, MergedRecord):
+        return _runs(record)
     figure, (axes,) = new_figure()
     rows = []
     for n_batches in np.unique(np.linspace(1, len(record.batches), MAX_POINTS).astype(int)):

@@ -21,6 +21,7 @@ MAX_RANKED = 30
 LARGE_NUMBERS = (10**12, " trillion"), (10**9, " billion"), (10**6, " million")
 CAPTIONS = {
     "estimate": "The estimate should settle inside a narrowing band. A late jump means a way to fail was found late.",
+    "runs": "Each run's 95% interval should overlap the band. One that lies far below may have lost a way to fail.",
     "level": "The level must reach the threshold well before the budget ends.",
     "weights": "If much of the estimate lies where there are few failures, a few episodes carry it.",
     "exceedance": "How likely each score is to be exceeded, over the range that the samples support.",

@@ -73,6 +73,10 @@ def _joined(stretches: Sequence[_Stretch]) -> _Stretch:
     return _Stretch(stretches[0].first, stretches[-1].end, log_scale, weights, terms)
 
 
+def _coarser(by_period: np.ndarray) -> np.ndarray:
+    return np.vstack([by_period[::2] + by_period[1::2], np.zeros_like(by_period[::2])])
+
+
 class Timeline(NamedTuple):
     """Where in an episode each coordinate's spread comes from."""
 
@@ -119,13 +123,33 @@ class SensitivitySums:
         earlier = self._by_period if self._longest else np.zeros((MAX_PERIODS, spreads.shape[1]))
         self._longest = max(self._longest, int(lengths.max()))
         while self._longest > MAX_PERIODS * self._period:
-            earlier = np.vstack([earlier[::2] + earlier[1::2], np.zeros_like(earlier[::2])])
-            self._period *= 2
+            earlier, self._period = _coarser(earlier), 2 * self._period
         own = np.zeros_like(earlier)
         steps = np.arange(len(spreads)) - np.repeat(lengths.cumsum() - lengths, lengths)
         np.add.at(own, steps // self._period, spreads)
         self._log_mass = float(np.logaddexp(self._log_mass, log_mass))
         self._by_period = earlier + math.exp(log_mass - self._log_mass) * (own - earlier)
+
+    @classmethod
+    def merged(
+        cls, all_sums: Sequence["SensitivitySums"], firsts: Sequence[int], masses: np.ndarray
+    ) -> "SensitivitySums":
+        """With the numbers of their first batches in the merged record, and their parts of its mean."""
+        whole = cls()
+        used = [
+            (sums, first, mass) for sums, first, mass in zip(all_sums, firsts, masses, strict=True) if sums._longest
+        ]
+        if not (total := sum(mass for *_, mass in used)):
+            return whole
+        whole._period, whole._longest = (max(getattr(one[0], name) for one in used) for name in ("_period", "_longest"))
+        whole._by_period, whole._log_mass = np.zeros_like(used[0][0]._by_period), math.log(total)
+        for sums, first, mass in used:
+            whole._stretches += [one._replace(first=one.first + first, end=one.end + first) for one in sums._stretches]
+            by_period = sums._by_period
+            for _ in range(round(math.log2(whole._period / sums._period))):
+                by_period = _coarser(by_period)
+            whole._by_period += mass / total * by_period
+        return whole
 
     def entries(self, record: Record, names: Sequence[str]) -> list[Sensitivity]:
         """Empty where no failure counts. The errors are those of a ratio of two sums."""

@@ -60,6 +60,18 @@ def _probability(text: str) -> float:
     raise argparse.ArgumentTypeError(f"give a probability above 0 and at most 1, such as 1e-6, not {text!r}")
 
 
+def _add_result_options(add: Any) -> None:
+    add("--fail-above", type=_probability, metavar="P", help="exit with 4 unless the interval's upper end is at most P")
+    add(
+        "--steps-per-hour",
+        type=float,
+        metavar="N",
+        help="also give the failure rate per hour, and whether it is steady",
+    )
+    add("--json", action="store_true", help="print the result as JSON, alone on standard output")
+    add("--report", metavar="FILE", help="also write an HTML report")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="rare-gym",
@@ -67,8 +79,9 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="Exit codes: 0 done, 1 error, 2 wrong usage, 3 unreliable result or failure not reproduced, "
         "4 not shown to be within --fail-above, 130 Ctrl-C.",
     )
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{estimate,replay,report}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{estimate,merge,replay,report}")
     estimate = commands.add_parser("estimate", help="estimate a failure probability", epilog=parser.epilog)
+    merge = commands.add_parser("merge", help="add up independent runs of one problem", epilog=parser.epilog)
     replay = commands.add_parser("replay", help="run a saved failure again", epilog=parser.epilog)
     report = commands.add_parser("report", help="write a saved run's HTML report")
 
@@ -102,14 +115,6 @@ def build_parser() -> argparse.ArgumentParser:
         help="stop when an episode raises or scores NaN (the default), or count it as a failure and go on",
     )
     add("--no-probe", action="store_true", help="skip the probe episodes that check the simulator")
-    add("--fail-above", type=_probability, metavar="P", help="exit with 4 unless the interval's upper end is at most P")
-    add(
-        "--steps-per-hour",
-        type=float,
-        metavar="N",
-        help="also give the failure rate per hour, and whether it is steady",
-    )
-    add("--json", action="store_true", help="print the result as JSON, alone on standard output")
     add("--save", metavar="FILE", help="save the run: at checkpoints, at the end, and after Ctrl-C or an error")
     add(
         "--checkpoint-seconds",
@@ -120,13 +125,20 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--resume", nargs="?", const=True, metavar="FILE", help="add episodes to a saved run (default: the --save file)"
     )
-    add("--report", metavar="FILE", help="also write an HTML report")
+
+    merge.add_argument("runs", nargs="+", metavar="RUN", help="files written by --save, each with a seed of its own")
+    merge.add_argument("--out", metavar="FILE", help="save the merged run, for report, replay and further merges")
+    merge.add_argument("--no-probe", action="store_true", help="trust that the runs had one simulator")
+    for command in (estimate, merge):
+        _add_result_options(command.add_argument)
 
     for command in (replay, report):
         command.add_argument("run", metavar="RUN", help="a file written by --save or model.save()")
     replay.add_argument("--out", metavar="FILE", help="write the replay as a GIF")
     which = replay.add_mutually_exclusive_group()
-    which.add_argument("--undecided", action="store_true", help="the likeliest episode that raised or scored NaN")
+    which.add_argument(
+        "--undecided", action="store_true", help="the episode that stopped the run, or the likeliest that crashed"
+    )
     which.add_argument(
         "--mode", type=_count, metavar="K", help="the K-th failure mode's example, not the likeliest failure"
     )
@@ -142,6 +154,12 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="NAME=VALUE",
             help="a keyword of the environment; may be repeated",
         )
-    for command in (estimate, replay, report):
+        command.add_argument(
+            "--episode-timeout",
+            type=float,
+            metavar="T",
+            help="run the simulator in other processes; an episode that dies, or takes longer, is a crash",
+        )
+    for command in (estimate, merge, replay, report):
         command.add_argument("--debug", action="store_true", help="show an error's traceback")
     return parser

@@ -1,6 +1,5 @@
 """`rare-gym estimate`."""
 
-import json
 import os
 import sys
 from argparse import Namespace
@@ -17,15 +16,13 @@ from algorithms.cli.arguments import (
     ALGORITHMS,
     DEFAULT_EPISODES,
     DEFAULT_REAL_EPISODES,
-    EXIT_ABOVE_LIMIT,
     EXIT_INTERRUPTED,
-    EXIT_UNRELIABLE,
 )
 from algorithms.cli.environments import absolute, env_factory, recipe_from, source_file, surrogate_named
+from algorithms.cli.results import exit_code, print_result
 from algorithms.cli.resuming import resumed_model
 from algorithms.cli.saver import Saver
 from algorithms.cli.signals import stops_interrupt
-from algorithms.estimation.estimate import Estimate, excess_over
 from algorithms.run.run import Run
 from algorithms.simulation.timing import WITHOUT_A_STEP
 from rare_gym.common.extras import require
@@ -42,7 +39,8 @@ def main(args: Namespace) -> int:
     resumed = find_run(args.save if args.resume is True else args.resume) if args.resume else None
     with stops_interrupt():
         with _stdout_kept(to_stderr=args.json):
-            run = Run.load(resumed) if resumed else None
+            if run := Run.load(resumed) if resumed else None:
+                run._refuse_resuming()
             recipe = recipe_from(args, run.identity.recipe if run else None)
             saver = _checked_outputs(args, resumed, source_file(recipe["env"]))
             _refuse_foreign_options(args, run.algorithm if run else ALGORITHMS[args.algo or "pg"])
@@ -62,38 +60,14 @@ def main(args: Namespace) -> int:
         try:
             # Before the save, which may fail or be interrupted.
             result = model.estimate()
-            _print_result(model, result, args)
+            print_result(model.run, result, args, ("Seed", model.seed))
         finally:
             if saver:
                 saver.finish(model)
     if args.report:
         model.report(args.report)
         print(f"Wrote {args.report}", file=sys.stderr)
-    return _exit_code(result, args.fail_above)
-
-
-def _print_result(model: RareEventAlgorithm, result: Estimate, args: Namespace) -> None:
-    """The probability is printed even where the rate then fails."""
-    data, lines = result.to_dict(), [str(result), f"{'Seed':<23}{model.seed}"]
-    try:
-        if args.steps_per_hour:
-            rate = model.failure_rate(args.steps_per_hour)
-            data["failure_rate"] = rate.to_dict()
-            own = tuple(one for one in rate.warnings if one not in result.warnings)
-            lines.append(replace(rate, warnings=own).in_words("hour"))
-    finally:
-        print(json.dumps(data) if args.json else "\n".join(lines), flush=True)
-
-
-def _exit_code(result: Estimate, limit: float | None) -> int:
-    if result.stop_reason == "interrupted":
-        return EXIT_INTERRUPTED
-    if not result.reliable:
-        return EXIT_UNRELIABLE
-    if limit is not None and (excess := excess_over(result, limit)):
-        print(f"rare-gym: {excess}", file=sys.stderr)
-        return EXIT_ABOVE_LIMIT
-    return 0
+    return exit_code(result, args.fail_above)
 
 
 def _refuse_foreign_options(args: Namespace, algorithm: str) -> None:
@@ -132,12 +106,14 @@ def _learn(model: RareEventAlgorithm, args: Namespace, saver: Saver | None) -> N
             reset_num_timesteps=False,
             progress_bar=sys.stderr.isatty(),
         )
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
+        for note in getattr(stop, "__notes__", ()):
+            print(f"rare-gym: Interrupted. {note}", file=sys.stderr)
         model.run.stop_reason = "interrupted"  # also during the probes
     except BaseException:
         if len(model.record.batches) > n_batches:
             print(f"Before the error, and too low if that went with a failure:\n{model.estimate()}", file=sys.stderr)
-        if saver and model.record.n_spent:
+        if saver and (model.record.n_spent or model.failure_store.undecided.entries):
             try:
                 saver.finish(model)
             except OSError as error:
@@ -150,7 +126,7 @@ def _learn(model: RareEventAlgorithm, args: Namespace, saver: Saver | None) -> N
 def _options(args: Namespace) -> dict[str, Any]:
     named = {"seed": args.seed, "threshold": args.threshold, "n_proposals": args.proposals, "preset": args.preset}
     named |= {"n_workers": args.workers, "n_envs": args.n_envs, "on_error": args.on_error}
-    named["start_candidates"] = args.start_candidates
+    named |= {"start_candidates": args.start_candidates, "episode_timeout": args.episode_timeout}
     named["probe"] = False if args.no_probe else None
     return {name: value for name, value in named.items() if value is not None}
 

@@ -135,8 +135,7 @@ class _Search:
 
     def _play(self, find: _Find, shifts: np.ndarray, rng: np.random.Generator) -> Episodes:
         model, chains = self._model, find.with_shifts(shifts)
-        runner = model._require_runner()
-        move = Move(chains, 0.0, sum(model.policy.form.channel))
+        move = Move(chains, 0.0, sum(model.policy.form.channel), may_crash=True)
         waves = waves_for(model, np.arange(len(chains)), chains.seeds, rng)
-        self.played.append(paid_for(model, [runner.play_on(runner.problem.env.simulator, move, waves)]))
+        self.played.append(paid_for(model, [model._require_runner().explore(move, waves)]))
         return self.played[-1]

@@ -25,6 +25,7 @@ def waves_for(
             seeds[first:end],
             np.random.SeedSequence(int(rng.integers(2**63))),
             members[first:end],
+            is_separable=simulator.has_separable_waves,
         )
         for first, end in pairwise(edges)
     ]

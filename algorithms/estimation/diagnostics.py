@@ -1,11 +1,14 @@
 """Signs that an estimate is wrong by more than its interval says. Any one of them makes it unreliable."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from algorithms.estimation import pareto
 from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.few_episodes import rounds_disagree, twins_fall_short, vouched_for
+from algorithms.estimation.merged import MergedRecord
 from algorithms.estimation.record import Record, Terms
 from algorithms.estimation.weights import Mean, log_sum, pooled_mean
 
@@ -40,10 +43,13 @@ SMALL = f"A rare failure takes thousands of episodes. If you cannot afford them:
 SLOW = f"An episode takes over a second, and a rare failure takes thousands. {USE_A_SURROGATE}"
 # A sample that is this many times as large as one that showed a fault would have shown it again.
 OVERRULING_GROWTH = 2
+KIND_LETTERS = 24  # at the start of a warning, which tell its kind
 
 
 def diagnose(record: Record, mean: Mean, terms: Terms, pareto_k: float, undecided_share: float) -> list[str | Doubt]:
     """The warnings, each with its advice. A `Doubt` holds for other episodes of the same proposal too."""
+    if isinstance(record, MergedRecord):
+        return _diagnose_merged(record, mean, terms, pareto_k, undecided_share)
     found: list[str | Doubt | None] = [
         OWED.format(record.n_owed) if record.n_owed else None,
         PROBLEM_CHANGED if record.problem_changed else None,
@@ -72,6 +78,34 @@ def diagnose(record: Record, mean: Mean, terms: Terms, pareto_k: float, undecide
     standing = (doubt for doubt in record.doubts if doubt.stands(mean.value, record.n_episodes))
     found += [doubt for doubt in standing if used_proposal or not doubt.of_proposal]
     return [warning for warning in found if warning]
+
+
+def _diagnose_merged(
+    record: MergedRecord, mean: Mean, terms: Terms, pareto_k: float, undecided_share: float
+) -> list[str | Doubt]:
+    """The size of the sample and its tail are judged on the whole. Any other fault of a run is one of the whole."""
+    found: list[str | Doubt | None] = [_too_few_failures(record, mean), _mostly_undecided(record, undecided_share)]
+    if not (record.is_nominal.all() or record.is_controlled) and mean.n_failures >= MIN_FAILURES:
+        found += [_low_effective_size(record, mean), _heavy_tail(record, mean, terms, pareto_k)]
+    runs_of: dict[str, tuple[str, list[int]]] = {}
+    for number, part in enumerate(record.parts, 1):
+        for text in _left_of(part, record, mean):
+            runs_of.setdefault(text[:KIND_LETTERS], (text, []))[1].append(number)
+    for text, (first, *others) in runs_of.values():
+        found.append(f"Run {first}{', and likewise ' * bool(others)}{', '.join(map(str, others))}: {text}")
+    return [warning for warning in (record.disagreement(), *found, *record.doubts) if warning]
+
+
+def _left_of(part: Record, whole: MergedRecord, mean: Mean) -> Iterator[str]:
+    """The warnings of one run that the others do not overrule."""
+    own, terms = part.mean(), part.terms_above(part.threshold, part.coefficients())
+    cured = [_too_few_failures(part, own)] if whole.is_nominal.all() else []
+    cured.append(None if whole.is_controlled else _low_effective_size(part, own))
+    for one in diagnose(part, own, terms, pareto.pareto_k(terms.log_weights), 0.0):
+        if isinstance(one, Doubt) and (whole.is_controlled or one.stands(mean.value, whole.n_episodes)):
+            yield one.warning
+        elif isinstance(one, str) and one not in cured:
+            yield one
 
 
 def suggest(record: Record, mean: Mean, reliable: bool) -> tuple[str, ...]:

@@ -34,6 +34,12 @@ CRASH_PASSED_OVER = (
 )
 NOT_REPEATABLE = Doubt(CRASH_PASSED_OVER.format("the simulator does not follow its seeds"), of_proposal=False)
 NOT_KEPT = Doubt(CRASH_PASSED_OVER.format("the format that it was saved in did not keep them"), of_proposal=False)
+REDRAWN = Doubt(
+    "A worker died, and its episodes were run again, but the simulator is not known to follow its seeds. If one of "
+    "them was the cause, and crashes go with failures, the estimate is too low. Pass episode_timeout= "
+    "(--episode-timeout), which tells a crash from a lost machine, and make a new model.",
+    of_proposal=False,
+)
 
 
 def to_arrays(doubts: tuple[Doubt, ...]) -> dict[str, np.ndarray]:

@@ -4,14 +4,12 @@ import math
 
 from scipy import stats
 
-from algorithms.estimation.diagnostics import OVERRULING_GROWTH, diagnose, suggest
+from algorithms.estimation.diagnostics import KIND_LETTERS, OVERRULING_GROWTH, diagnose, suggest
 from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Record
 from algorithms.estimation.weights import Mean
-
-KIND_LETTERS = 24  # at the start of a warning, which tell its kind
 
 
 def binomial_interval(n_failures: int, n_episodes: int, confidence: float) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Every episode's score and weight, and which of them an estimate counts."""
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,15 @@ class Record:
 
     def _summary(self, batch: Batch) -> tuple[np.ndarray, int, float, bool]:
         return moments_above(self.threshold, batch.scores, batch.log_weights), batch.n_steps, batch.level, batch.nominal
+
+    @property
+    def parts(self) -> list["Record"]:
+        """The runs that it was merged from, or itself."""
+        return [self]
+
+    def joined(self, coefficients_of: Callable[["Record"], np.ndarray]) -> np.ndarray:
+        """Coefficients of all its batches, from those of each part."""
+        return coefficients_of(self)
 
     def first(self, n_batches: int) -> "Record":
         """The record as it stood earlier."""

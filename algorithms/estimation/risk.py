@@ -36,9 +36,12 @@ class Tail:
         return np.unique(np.concatenate([batch.scores for batch in self._record.batches]))
 
     def _coefficients(self, score: float) -> np.ndarray:
+        return self._record.joined(lambda part: self._coefficients_in(part, score))
+
+    @staticmethod
+    def _coefficients_in(record: Record, score: float) -> np.ndarray:
         """A proposal trained for a level leaves out what lies below it, so only batches with a level up to
         `score` can tell of it; and the last of those tell best."""
-        record = self._record
         if record.is_nominal.all() or (score >= record.threshold and record.arrived.any()):
             return record.coefficients()
         eligible = np.flatnonzero(np.maximum.accumulate(record.levels) <= score)

@@ -1,5 +1,6 @@
 """When each episode failed or ended, and the probability of having failed by each step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -94,6 +95,19 @@ class FailureTimes:
             if n_values > MAX_HELD:
                 self.batches[earlier] = BatchTimes(ends, held[:0].copy())
             n_values += held.size
+
+    @classmethod
+    def merged(cls, all_times: Sequence["FailureTimes"], firsts: Sequence[int]) -> "FailureTimes":
+        """`firsts` are the numbers of their first batches in the merged record."""
+        whole = cls()
+        for times, first in zip(all_times, firsts, strict=True):
+            if times.unknown:
+                whole.add(first, times.unknown)
+            if sum(one.held.size for one in times.batches.values()) > MAX_HELD:  # only the latest may have any
+                whole.batches = {index: BatchTimes(one.ends, one.held[:0]) for index, one in whole.batches.items()}
+            for index, one in times.batches.items():
+                whole.add(first + index, one._replace(held_names=times.held_names))
+        return whole
 
     def counted(self, record: Record) -> Counted:
         if self.unknown or not self.batches:

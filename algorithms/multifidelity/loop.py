@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from algorithms.detours.playing import generator_for, waves_for
-from algorithms.estimation import doubts
 from algorithms.estimation.control import Control
 from algorithms.estimation.record import Batch
 from algorithms.multifidelity.exploring import Wide, failing_scale, just_inside, unexplained
@@ -21,6 +20,7 @@ from algorithms.proposals.mixture import Mixture, Role
 from algorithms.proposals.plan import BatchPlan
 from algorithms.run.episodes import Episodes, RealEpisodes, Wave
 from algorithms.simulation.collector import FrozenMixture, with_starts
+from algorithms.simulation.continuity import cut_off_noted
 from algorithms.surrogates.interface import SurrogateRunner
 from algorithms.surrogates.opening import open_surrogate
 from algorithms.surrogates.real_data import RealData
@@ -241,12 +241,8 @@ class SurrogateLoop:
         size = self._afforded(size if self._n_left() >= 1.5 * size else 2 * size)
         order = model._owe(RUN, size, self._runner.rules.n_starts)
         plan = model.plan
-        try:
+        with cut_off_noted(model.run, self._real):
             yield from self._pay(plan.mixture, order.waves(plan.members()))
-        except Exception:
-            if self._real.fingerprint is not None and not self._real.fingerprint.repeatable:
-                record.doubt(doubts.NOT_REPEATABLE)
-            raise
         rng, episodes = generator_for(model), data.this_round()
         twins = self._runner.twin_scores(episodes, rng)
         share = len(episodes) / max(self._share(1.0) - record.n_uncounted + len(episodes), len(episodes))

@@ -34,13 +34,29 @@ MemberDraw = Callable[[np.ndarray, np.ndarray, np.ndarray], Drawn]
 
 
 class Wave(NamedTuple):
-    """Episodes that start together. Its outcome depends on nothing else, so it can run anywhere, and again."""
+    """Episodes that start together. Its outcome depends on nothing else, so it can run anywhere, and again.
+
+    If it `is_separable`, every step draws for all its `members`, those that have ended too. An episode then owes
+    nothing to what becomes of the others, and a share of the wave can run alone: the `seeds` from `offset` on.
+    """
 
     first_episode: int
     seeds: np.ndarray
     noise: np.random.SeedSequence
     members: np.ndarray
     candidates: np.ndarray | None = None  # a row of seeds for each episode, if it chooses its start
+    is_separable: bool = False
+    offset: int = 0
+
+    def cut(self, n: int) -> tuple["Wave", "Wave"]:
+        """Into its first `n` episodes and the rest. None of them may choose its start."""
+        head = self._replace(seeds=self.seeds[:n], candidates=None)
+        return head, head._replace(first_episode=self.first_episode + n, seeds=self.seeds[n:], offset=self.offset + n)
+
+    def noise_for(self, *purpose: int) -> np.random.Generator:
+        """Apart from that of its draws."""
+        key = *self.noise.spawn_key, *purpose
+        return np.random.default_rng(np.random.SeedSequence(self.noise.entropy, spawn_key=key))
 
 
 class StartChooser(Protocol):

@@ -53,24 +53,28 @@ class Identity:
 
     def difference(self, other: "Identity", nominal: Nominal) -> str | None:
         """What sets another problem, with its nominal, apart without simulating it, in words; None if nothing does."""
+        is_alike = other.threshold != self.threshold or self.has_nominal(nominal)
+        return self.other_setting(other) if is_alike else "nominal"
+
+    def other_setting(self, other: "Identity") -> str | None:
         if other.threshold != self.threshold:
             return f"threshold ({other.threshold:g}, not {self.threshold:g})"
-        if not self.has_nominal(nominal):
-            return "nominal"
         for name in self.parameters.keys() & other.parameters.keys():
             if self.parameters[name] != other.parameters[name]:
                 return f"{name} ({other.parameters[name]}, not {self.parameters[name]})"
         return None
 
     def has_nominal(self, nominal: Nominal) -> bool:
-        signature = _signature(nominal, self.observations)
+        return self.has_signature(_signature(nominal, self.observations), nominal.state_dependent)
+
+    def has_signature(self, signature: np.ndarray, state_dependent: bool) -> bool:
         if signature.shape != self.signature.shape:
             return False
         # A network's float32 sums differ a little from machine to machine, each coordinate's in its own units.
         sizes = np.abs(np.nan_to_num(self.signature))
         n_actions = len(sizes) - len(self.observations) * self.layout.n_choices * self.layout.n_categories
         of_actions = np.tile(sizes[:n_actions].reshape(len(self.observations), -1).max(axis=0), len(self.observations))
-        noise = 1e-5 * np.append(of_actions, np.maximum(sizes[n_actions:], 1.0)) if nominal.state_dependent else 0.0
+        noise = 1e-5 * np.append(of_actions, np.maximum(sizes[n_actions:], 1.0)) if state_dependent else 0.0
         return np.allclose(signature, self.signature, rtol=1e-7, atol=noise, equal_nan=True)
 
     def to_header(self) -> dict[str, Any]:

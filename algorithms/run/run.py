@@ -1,9 +1,11 @@
 """A run: all that was simulated for one problem, and all that can be read from it."""
 
+import copy
+import io
 import os
 import platform
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -29,6 +31,8 @@ from algorithms.estimation.tuning import Tuning
 from algorithms.run import archive
 from algorithms.run.episodes import N_EXTRA_COLUMNS, Episodes, RealEpisodes
 from algorithms.run.identity import Identity
+from algorithms.run.merging import Member, merged_record, refuse_other_problems, refuse_shared_episodes
+from algorithms.run.origins import Origins
 from algorithms.run.references import ReferenceEpisodes
 from algorithms.run.store import FailureStore
 from rare_gym.common.validation import count, fraction, one_of, positive
@@ -84,6 +88,8 @@ class Run:
         self.sensitivity_sums = SensitivitySums()
         self.times = FailureTimes()
         self.references = ReferenceEpisodes(identity.threshold)
+        self.origins = Origins()
+        self._merged_from: list[Member] = []
 
     @classmethod
     def load(cls, path: archive.File) -> "Run":
@@ -92,6 +98,56 @@ class Run:
         A damaged file raises ValueError, as does one that would unpack to over 256 MB more than its own size.
         """
         return unpack(archive.read(path))
+
+    @classmethod
+    def merge(cls, runs: "Iterable[Run | archive.File]", probe: bool = True) -> "Run":
+        """One run from independent runs of one problem, or their files. It can be read and saved, but not resumed.
+
+        Other problems, and episodes that would count twice, raise ValueError. Runs that disagree make it unreliable.
+
+        :param probe: compare the runs' probe episodes and keywords too.
+        """
+        one_of("probe", probe, (False, True))
+        if isinstance(runs, str) or not isinstance(runs, Iterable) or not (given := list(runs)):
+            raise ValueError("merge takes a list of runs, or of their files, with at least one in it.")
+        names = [os.fspath(one) if isinstance(one, str | os.PathLike) else f"run {n}" for n, one in enumerate(given, 1)]
+        held: list[Any] = [getattr(one, "run", one) for one in given]
+        found = [copy.deepcopy(one) if isinstance(one, Run) else cls.load(one) for one in held]  # a model may go on
+        for name, run in zip(names, found, strict=True):
+            if not run.record.batches:
+                raise ValueError(f"No episode of {name} counts yet. Resume it: to leave it out may hide a crash.")
+        refuse_other_problems([run.identity for run in found], names, probe)
+        members = [member for run in found for member in run._members]
+        owners = np.repeat(np.arange(len(found)), [len(run._members) for run in found])
+        refuse_shared_episodes(members, [names[owner] for owner in owners])
+
+        first = next((run for run in found if run.identity.recipe), found[0])
+        shared = {key: one for key, one in first.settings.items() if all(run.settings.get(key) == one for run in found)}
+        algorithm = ", ".join(dict.fromkeys(member.algorithm for member in members))
+        whole = cls(algorithm, first.identity, shared, first.tuning, first.versions)
+        whole.record = record = merged_record(members)
+        whole.stop_reason, whole._merged_from = "merged", members
+        masses = np.bincount(owners, record.shares * [part.mean().value for part in record.parts])
+        firsts = np.cumsum([0, *(len(run.record.batches) for run in found[:-1])]).tolist()
+        whole.failure_store = FailureStore.merged([run.failure_store for run in found], masses)
+        whole.sensitivity_sums = SensitivitySums.merged([run.sensitivity_sums for run in found], firsts, masses)
+        whole.times = FailureTimes.merged([run.times for run in found], firsts)
+        return whole
+
+    @property
+    def _members(self) -> list[Member]:
+        own = Member(self.algorithm, self.settings.get("seed"), self.stop_reason, self.origins, self.record)
+        return self._merged_from or [own]
+
+    def save(self, path: archive.File) -> None:
+        """Write a merged run, atomically, for `Run.load`. A model saves its own with `model.save`."""
+        if not self._merged_from:
+            raise ValueError("Only a merged run is saved by itself. Call model.save(), whose file can be resumed too.")
+        archive.write(path, *pack(self), io.BytesIO())
+
+    def _refuse_resuming(self) -> None:
+        if self._merged_from:
+            raise ValueError("A merged run holds no proposal to go on with. Resume one of its runs, and merge again.")
 
     def _add(
         self,
@@ -124,7 +180,8 @@ class Run:
         """
         n = count("n", n)
         one_of("kind", kind, ("most_likely", "weighted", "undecided", "unexplained"))
-        self._require_record()
+        if not (kind == "undecided" and self.failure_store.undecided.entries):
+            self._require_record()
         if kind in ("undecided", "unexplained"):
             return Failures(self.failure_store.kinds()[kind].failures[:n])
         if kind == "weighted":
@@ -205,7 +262,7 @@ class Run:
         recipe = self.identity.recipe or {"env": None, "kwargs": {}}
         problem = {
             "Algorithm": self.algorithm,
-            "Seed": self.settings.get("seed"),
+            "Seeds" if self._merged_from else "Seed": ", ".join(str(member.seed) for member in self._members),
             "Episodes": self.record.n_spent,
             "Environment": recipe["env"] or "given as a Python object",
             "Keywords": ", ".join(f"{name}={value!r}" for name, value in recipe["kwargs"].items()) or "none",
@@ -214,8 +271,11 @@ class Run:
         modes = self.failure_modes()
         figures = {kind: draw(self.record) for kind, draw in plots.OF_A_RECORD.items()}
         figures["trajectories"] = self._trajectories(modes)
+        if self._merged_from or self.record.is_controlled:
+            del figures["level"]  # there were several climbs, or it was the surrogate's
+        if self._merged_from:
+            figures = {"runs": figures.pop("estimate")} | figures
         if self.record.is_controlled:
-            del figures["level"]  # the climb was the surrogate's
             figures["surrogate"] = plots.surrogate(self.record)
         if sensitivities:
             figures["sensitivity"] = sensitivity_plots.ranking(sensitivities)
@@ -277,11 +337,14 @@ def _surrogate_rows(record: Record) -> list[tuple[str, str]]:
 
 
 def _parts(run: Run) -> dict[str, Any]:
-    return {
-        "record": run.record,
-        "references": run.references,
-        "sensitivity": run.sensitivity_sums,
-    } | run.failure_store.kinds()
+    return (
+        ({} if run._merged_from else {"record": run.record})
+        | {
+            "references": run.references,
+            "sensitivity": run.sensitivity_sums,
+        }
+        | run.failure_store.kinds()
+    )
 
 
 def pack(run: Run) -> tuple[dict[str, Any], archive.Groups]:
@@ -293,8 +356,11 @@ def pack(run: Run) -> tuple[dict[str, Any], archive.Groups]:
         "identity": run.identity.to_header(),
         "versions": run.versions,
         "stop_reason": run.stop_reason,
+        "origins": run.origins.to_header(),
+        "merged_from": [member.to_header() for member in run._merged_from],
     }
     groups = {name: part.to_arrays() for name, part in _parts(run).items()}
+    groups |= {f"record_{index}": member.record.to_arrays() for index, member in enumerate(run._merged_from)}
     return header, groups | {"problem": run.identity.to_arrays(), "times": run.times.to_arrays()}
 
 
@@ -306,6 +372,11 @@ def unpack(contents: archive.Contents) -> Run:
         run = Run(str(header["algorithm"]), identity, dict(header["arguments"]), tuning, dict(header["versions"]))
         run.stop_reason = str(header["stop_reason"])
         run.format_version = header["format_version"]
+        run.origins = Origins.restored(header.get("origins", ()))
+        for index, member in enumerate(header.get("merged_from", ())):
+            run._merged_from.append(Member.restored(member, contents.groups[f"record_{index}"], identity.threshold))
+        if run._merged_from:
+            run.record = merged_record(run._merged_from)
         for name, part in _parts(run).items():
             if name != "unexplained" or name in contents.groups:
                 part.restore(contents.groups[name])

@@ -1,7 +1,7 @@
 """Which of a run's episodes are kept whole."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,11 +44,14 @@ class _Best:
         hopeful = np.sort(hopeful[np.argsort(-keys[hopeful], kind="stable")[: self._capacity + 1]])
         starts = episodes.starts
         new = [_Entry(keys[i], log_masses[i], _failure(episodes, indices[i], starts, log_weights)) for i in hopeful]
-        entries = sorted(self.entries + new, key=lambda entry: -entry.key)
+        self.keep(new)
+
+    def keep(self, new: list[_Entry]) -> None:
+        entries = sorted(self.entries + [one for one in new if one.key > self.cutoff], key=lambda entry: -entry.key)
         sizes = np.cumsum([entry.failure.observations.nbytes + entry.failure.disturbances.nbytes for entry in entries])
         n_kept = min(self._capacity, max(1, int(sizes.searchsorted(MAX_BYTES))))
         self.entries = entries[:n_kept]
-        self.cutoff = entries[n_kept].key if n_kept < len(entries) else self.cutoff
+        self.cutoff = max(self.cutoff, entries[n_kept].key) if n_kept < len(entries) else self.cutoff
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         ranks = np.array([entry[:2] for entry in self.entries]).reshape(-1, 2)
@@ -90,6 +93,21 @@ class FailureStore:
         self.undecided = _Best(N_UNDECIDED)  # the likeliest of them, however little of the probability they are
         self.unexplained = _Best(N_UNDECIDED)  # real failures that a surrogate calls safe; they have no weight
 
+    @classmethod
+    def merged(cls, stores: Sequence["FailureStore"], masses: np.ndarray) -> "FailureStore":
+        """`masses` are their runs' parts of the probability. A priority sample of their samples is one of all."""
+        whole, rng = cls(), np.random.default_rng(0)
+        for store, mass in zip(stores, masses, strict=True):
+            for name, kept in store.kinds().items():
+                if kept is not store.sampled:
+                    whole.kinds()[name].keep(kept.entries)
+            if mass:
+                failures, shares = store.weighted()
+                log_masses = np.log(shares.clip(min=1e-300)) + math.log(mass)
+                keys = log_masses + rng.exponential(size=len(shares))
+                whole.sampled.keep(list(map(_Entry, keys, log_masses, failures)))
+        return whole
+
     def kinds(self) -> dict[str, _Best]:
         """By their names in a saved file."""
         return {name: getattr(self, name) for name in ("likeliest", "sampled", "nominal", "undecided", "unexplained")}
@@ -107,6 +125,14 @@ class FailureStore:
         keys, unknown = np.nan_to_num(episodes.log_likelihoods), np.full(len(episodes), np.nan)
         self.unexplained.offer(episodes, unknown, np.arange(len(episodes)), keys, unknown)
 
+    def add_fatal(self, episode: Failure) -> None:
+        """One that stopped the run. It comes first among the undecided, until a batch has ended."""
+        self._drop_fatal()
+        self.undecided.entries.insert(0, _Entry(math.inf, math.nan, episode))
+
+    def _drop_fatal(self) -> None:
+        self.undecided.entries = [entry for entry in self.undecided.entries if entry.key < math.inf]
+
     def add(self, episodes: Episodes, log_weights: np.ndarray, record: Record, rng: np.random.Generator) -> None:
         if record.is_nominal[-1]:
             self.add_nominal(episodes)
@@ -114,6 +140,7 @@ class FailureStore:
         log_masses = log_weights[failed] + math.log(record.standing())
         self.sampled.offer(episodes, log_weights, failed, log_masses + rng.exponential(size=len(failed)), log_masses)
         self.likeliest.offer(episodes, log_weights, failed, episodes.log_likelihoods[failed], log_masses)
+        self._drop_fatal()
         crashed = np.flatnonzero(episodes.undecided)
         # A density may be 0 where a draw meets the end of its support, and each of these must be kept.
         keys = np.nan_to_num(episodes.log_likelihoods[crashed])

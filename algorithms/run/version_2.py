@@ -25,6 +25,7 @@ def upgrade(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) ->
     seeds_each = max(START_CANDIDATES, arguments.get("start_candidates") or 1)
     header["seeds"] = {"floor": FIRST_SEEDS + seeds_each * header["counters"]["episodes_started"]}
     header["owed"] = {}
+    header["origins"] = [[arguments["seed"], 0, header["counters"]["episodes_started"]]]
 
     groups["references"] = groups.pop("witnesses")
     if buffer := groups.get("buffer"):

@@ -66,6 +66,7 @@ class Checkpoint:
     def read(cls, path: archive.File, custom_objects: dict[str, Any] | None, print_system_info: bool) -> "Checkpoint":
         contents = archive.read(path, whole=True)
         run = unpack(contents)
+        run._refuse_resuming()
         header = contents.header
         nominal = None
         with suppress(Exception):  # one pickled by another SciPy may not open, and the record does not depend on it

@@ -40,6 +40,7 @@ from algorithms.simulation.connection import Connection
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.runner import Runner
 from algorithms.simulation.seeds import ResetSeeds
+from algorithms.simulation.sending import EPISODE
 from algorithms.simulation.starts import starts_follow_seeds
 from algorithms.surrogates.opening import open_surrogate
 from algorithms.surrogates.real_data import RealData
@@ -166,6 +167,8 @@ class Model(HoldsRun, BaseAlgorithm):
                 loop.finish()
         except BaseException as error:
             self.run.stop_reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "error"
+            if (episode := vars(error).get(EPISODE)) is not None:
+                self.failure_store.add_fatal(episode)
             raise
         finally:
             self._count_recorded()
@@ -228,6 +231,7 @@ class Model(HoldsRun, BaseAlgorithm):
         return Run(self.algorithm_name, identity, self.arguments.plain, self.run.tuning)
 
     def _note_findings(self, record: Record) -> None:
+        record.doubt(*self._require_runner().doubts())
         notes = *record.notes, *self._require_runner().findings()
         record.notes = tuple({topic_of(note): note for note in notes}.values())
 
@@ -334,7 +338,7 @@ class Model(HoldsRun, BaseAlgorithm):
             if not (likeliest := self.failures(1)):
                 raise ValueError("The run recorded no failure, so there is nothing to replay.")
             failure = likeliest[0]
-        env = self._require_runner().problem.env.plain_env if env is None else env
+        env = self._require_runner().problem.env.replay_env if env is None else env
         if not isinstance(env, gym.Env):
             raise ValueError("A replay needs one plain gymnasium.Env. Pass it as env=.")
         return replay(failure, env)

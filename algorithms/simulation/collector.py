@@ -1,12 +1,16 @@
 """Runs whole episodes. It knows no algorithm: a frozen mixture makes the draws."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from gymnasium import spaces
 
+from algorithms.analysis.failures import Failure
 from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, STEP_COLUMN, Draw, Episodes, StartChooser, Wave
+from algorithms.simulation import status
+from algorithms.simulation.sending import EPISODE
 from algorithms.simulation.simulators.base import Simulator
 from algorithms.simulation.simulators.time_sharing import TimeSharedSimulator, fits
 from algorithms.simulation.starts import choose_starts
@@ -71,6 +75,7 @@ class Collector:
         self._nominal = nominal
         self._action_space = action_space
         self._step_limit = step_limit
+        self._is_timed = simulator.guard is not None
         self._low, self._high = action_bounds(action_space)
 
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave], listener: Listener | None = None) -> Episodes:
@@ -80,7 +85,11 @@ class Collector:
         conditionals: list[_Conditional] = []
         self._given.fill_idle_slots_by(self._usual_actions)
         waves, start_log_ratios = zip(*(with_starts(self._given, mixture, wave) for wave in waves), strict=True)
-        endings = [self._run_wave(mixture, wave, ticks, conditionals) for wave in waves]
+        endings = []
+        for wave in waves:
+            words = status.in_words(wave.first_episode, len(wave.seeds), wave.seeds[0])
+            with status.running("a probe episode" if self._probing else words, self._is_timed):
+                endings.append(self._run_wave(mixture, wave, ticks, conditionals))
         scores, final_observations, errors = map(np.concatenate, zip(*endings, strict=True))
         seeds = np.concatenate([wave.seeds for wave in waves])
 
@@ -124,36 +133,34 @@ class Collector:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         self._simulator = self._given if fits(self._given, wave.seeds) else TimeSharedSimulator(self._given)
         draw = mixture.start_wave(wave.members, np.random.default_rng(wave.noise))
-        slots = np.arange(len(wave.members))
+        slots = np.arange(len(wave.seeds))
+        first_tick = len(ticks)
         observations = self._simulator.begin(wave.seeds)
         returns = np.zeros(len(slots))
         scores = np.empty(len(slots))
         final_observations = np.empty(observations.shape)
         errors = np.full(len(slots), "", dtype=object)
         if self._simulator.errors and not (self._bound_errors or self._is_no_sample):
-            self._undecided(wave, min(self._simulator.errors), 0)
+            self._undecided(wave, min(self._simulator.errors), [], observations)
         reports = np.zeros((len(slots), mixture.report_size))
         for step in range(self._step_limit):
             states = np.empty((len(slots), observations.shape[1] + N_EXTRA_COLUMNS))
             states[:, :-N_EXTRA_COLUMNS] = observations
             states[:, STEP_COLUMN] = step
             states[:, RETURN_COLUMN] = np.where(np.isinf(returns), 0.0, returns)
-            distribution = self._nominal.given(observations)
-            draws, log_ratios = draw(slots, states, distribution, reports)
-            actions = self._actions(distribution, draws)
-            if self._nominal.state_dependent:
-                densities = distribution.log_density(draws)
-                conditionals.append(_Conditional(distribution.log_probs, densities, distribution.derivatives(draws)))
+            draws, log_ratios, actions = self._draw(draw, wave, slots, states, reports, conditionals)
 
             # A copy, since an environment may change its action in place.
             observations, rewards, ended = self._simulator.step(slots, actions.copy())
+            status.note_step(self._is_timed)
             reports = self._reports(slots, mixture.report_size)
             logged = self._plant_steps(slots)
             ticks.append(_Tick(wave.first_episode + slots, states, draws, actions, reports, log_ratios, logged))
             with np.errstate(invalid="ignore"):
                 returns = returns + rewards
             if (broken := np.isnan(returns)).any():
-                errors[slots[broken]] = [self._undecided(wave, slot, step + 1) for slot in slots[broken].tolist()]
+                so_far = ticks[first_tick:]
+                errors[slots[broken]] = [self._undecided(wave, slot, so_far, observations) for slot in slots[broken]]
                 returns[broken] = np.inf
                 ended = ended | broken
             if self._listener is not None:
@@ -178,6 +185,33 @@ class Collector:
             "safe nor failed. Give the problem a horizon (AdversarialWrapper's horizon=, or TimeLimit), "
             "or raise max_episode_steps=."
         )
+
+    def _draw(
+        self,
+        draw: Draw,
+        wave: Wave,
+        slots: np.ndarray,
+        states: np.ndarray,
+        reports: np.ndarray,
+        conditionals: list[_Conditional],
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The draws, their log-ratios and the actions. In a separable wave, the absent get the first one's state."""
+        rows: Any = slice(None)
+        own = kept = rows
+        if wave.is_separable and len(slots) < len(wave.members):
+            own, rows = wave.offset + slots, np.zeros(len(wave.members), dtype=np.intp)
+            rows[own], slots = np.arange(len(own)), np.arange(len(rows))
+        if self._nominal.is_row_by_row:  # which is slow, and rounds alike in any batch
+            seen = copy.copy(distribution := self._nominal.given(states[:, :-N_EXTRA_COLUMNS]))
+            seen.log_probs = seen.log_probs[rows]
+            draws, log_ratios = (part[own] for part in draw(slots, states[rows], seen, reports[rows]))
+        else:
+            distribution, kept = self._nominal.given(states[rows, :-N_EXTRA_COLUMNS]), own
+            draws, log_ratios = draw(slots, states[rows], distribution, reports[rows])
+        if self._nominal.state_dependent:
+            found = distribution.log_probs, distribution.log_density(draws), distribution.derivatives(draws)
+            conditionals.append(_Conditional(*(part[kept] for part in found)))
+        return draws[kept], log_ratios[kept], self._actions(distribution, draws)[kept]
 
     def _actions(self, distribution: ActionDistribution, draws: np.ndarray) -> np.ndarray:
         return self.real_actions(distribution, draws)
@@ -208,30 +242,42 @@ class Collector:
     def _plant_steps(self, slots: np.ndarray) -> np.ndarray:
         return self._given.plant_steps(slots) if self._given.logs_plants else np.empty((len(slots), 0))
 
-    def _undecided(self, wave: Wave, slot: int, step: int) -> str:
-        """Why an episode has no score, where that is allowed."""
+    def _undecided(self, wave: Wave, slot: int, ticks: list[_Tick], latest: np.ndarray) -> str:
+        """Why an episode has no score, where that is allowed. Otherwise the exception holds the episode."""
         error = self._simulator.errors.get(slot)
-        self._simulator.distrust(slot)
+        self._simulator.distrust(int(slot))
+        why = "The score is NaN" if error is None else f"{type(error).__name__}: {error}"[:MAX_ERROR_LENGTH]
         if (self._bound_errors or self._is_no_sample) and (error is None or self._simulator.survives_errors):
-            return "The score is NaN" if error is None else f"{type(error).__name__}: {error}"[:MAX_ERROR_LENGTH]
+            return why
+        where = f"{_name(wave, slot)}, step {len(ticks)}"
         if error is None:
-            raise ValueError(
-                f"The score is NaN in {_name(wave, slot)}, step {step}, or masked. It cannot count as safe: make the "
-                "environment give a number there, above the threshold if a diverged simulation is a failure. "
-                + BOUND_ADVICE
+            error = ValueError(
+                f"The score is NaN in {where}, or masked. It cannot count as safe: make the environment give a number "
+                f"there, above the threshold if a diverged simulation is a failure. {BOUND_ADVICE}"
             )
-        error.add_note(f"Raised in {_name(wave, slot)}, step {step}. {BOUND_ADVICE}")
+        else:
+            error.add_note(f"Raised in {where}. {BOUND_ADVICE}")
+        vars(error)[EPISODE] = self._crashed(wave, slot, ticks, latest, why)
         raise error
+
+    def _crashed(self, wave: Wave, slot: int, ticks: list[_Tick], latest: np.ndarray, why: str) -> Failure:
+        """It has no weight. A reset that raised is recorded with one step, as in a batch that goes on."""
+        if ticks:
+            rows = [(tick, tick.episodes.searchsorted(wave.first_episode + slot)) for tick in ticks]
+            seen = np.array([tick.states[row, :-N_EXTRA_COLUMNS] for tick, row in rows] + [latest[rows[-1][1]]])
+            actions = np.array([tick.actions[row] for tick, row in rows])
+        else:
+            seen, actions = latest[[slot, slot]], self._usual_actions(latest[[slot]])
+        return Failure(seen, actions, np.inf, np.nan, np.nan, int(wave.seeds[slot]), why)
 
 
 def with_starts(simulator: Simulator, mixture: FrozenMixture, wave: Wave) -> tuple[Wave, np.ndarray]:
     """The wave with the seeds that it has chosen, and their log-ratios."""
     if wave.candidates is None or (choice := mixture.start_choice(wave.members)) is None:
         return wave, np.zeros(len(wave.seeds))
-    rng = np.random.default_rng(np.random.SeedSequence(wave.noise.entropy, spawn_key=(*wave.noise.spawn_key, 0)))
-    seeds, log_ratios = choose_starts(simulator, choice[0], wave.candidates, choice[1], rng)
+    seeds, log_ratios = choose_starts(simulator, choice[0], wave.candidates, choice[1], wave.noise_for(0))
     return wave._replace(seeds=seeds, candidates=None), log_ratios
 
 
 def _name(wave: Wave, slot: int) -> str:
-    return f"episode {wave.first_episode + slot} (reset seed {wave.seeds[slot]})"
+    return status.in_words(wave.first_episode + slot, 1, wave.seeds[slot])

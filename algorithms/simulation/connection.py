@@ -34,6 +34,7 @@ class Options(NamedTuple):
     probe: bool
     start_candidates: int | None
     surrogate: Any
+    episode_timeout: float | None
 
 
 class Connection:
@@ -50,8 +51,9 @@ class Connection:
         """A runner that is not attached yet, and is closed if the block raises. `identity` is a run's to continue."""
         # Only these can run the n_envs episodes side by side that the model was made with.
         widens = identity is None or isinstance(env, str) or callable(env) or batchable_core(env) is not None
+        n_envs, is_costly = self._options.n_envs, self._options.surrogate is not None
         with exit_as_crash():
-            opened = open_env(env, self._options.n_envs if widens else None, self._options.surrogate is not None)
+            opened = open_env(env, n_envs if widens else None, is_costly, self._options.episode_timeout)
         try:
             with exit_as_crash():
                 runner = self._runner_for(opened, identity)
@@ -64,17 +66,17 @@ class Connection:
         options = self._options
         problem = Problem(env, options.nominal, options.threshold, most_categories(identity))
         problem.warn_of_clipping()
+        bound_errors, timeout = options.on_error == "bound", options.episode_timeout
+        rules = Rules(options.max_episode_steps, bound_errors, options.probe, 1, timeout=timeout)
         if options.surrogate is not None:
-            rules = Rules(options.max_episode_steps, options.on_error == "bound", options.probe, 1)
             logs_plants = is_learned(options.surrogate) and isinstance(env.simulator, PlainSimulator)
-            return SparingRunner(problem, rules, options.n_workers, self._notices, logs_plants)
+            return SparingRunner(problem, rules._replace(logs_plants=logs_plants), options.n_workers, self._notices)
         n_starts = options.start_candidates or (START_CANDIDATES if env.simulator.resets_are_batched else 1)
         if n_starts > 1 and not starts_follow_seeds(env.simulator):
             if options.start_candidates:
                 raise ValueError(SEED_IGNORED)
             n_starts = 1
-        rules = Rules(options.max_episode_steps, options.on_error == "bound", options.probe, n_starts)
-        return Runner(problem, rules, options.n_workers, self._notices)
+        return Runner(problem, rules._replace(n_starts=n_starts), options.n_workers, self._notices)
 
     def attach(self, runner: Runner) -> None:
         """The old one is closed, but for environments that the new one has, as through `get_env()`."""

@@ -1,7 +1,10 @@
 """Holds a simulator to the run that it is to continue."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
+from algorithms.estimation.doubts import NOT_REPEATABLE
 from algorithms.run.identity import OTHER_SIMULATOR, mixing_error
 from algorithms.run.references import MAX_TRIED, mostly_contradict
 from algorithms.run.run import Run
@@ -24,18 +27,29 @@ def prepare_apart(run: Run, runner: Runner) -> None:
     runner.prepare()
 
 
+@contextmanager
+def cut_off_noted(run: Run, runner: Runner) -> Iterator[None]:
+    """Around a batch, which a simulator that ignores its seeds cannot give again."""
+    try:
+        yield
+    except Exception:
+        if runner.ignores_seeds:
+            run.record.doubt(NOT_REPEATABLE)
+        raise
+
+
 def changed_meanwhile(run: Run, runner: Runner) -> bool:
     return runner.changed() or _fails_otherwise(run, runner)
 
 
 def _fails_otherwise(run: Run, runner: Runner) -> bool:
-    env = runner.problem.env.plain_env
+    env = runner.problem.env.replay_env
     return runner.rules.probe and env is not None and run.references.contradict(env)
 
 
 def take_fingerprint(run: Run, runner: Runner) -> None:
     """A record without one, as of format version 1, has only its stored episodes to be compared by."""
-    env = runner.problem.env.plain_env
+    env = runner.problem.env.replay_env
     if run.identity.fingerprint is None and runner.replays_exactly and env is not None:
         stored = run.failure_store.most_likely(2) + run.failure_store.nominal.failures
         if mostly_contradict(stored, env, run.identity.threshold):
@@ -45,7 +59,7 @@ def take_fingerprint(run: Run, runner: Runner) -> None:
 
 def keep_references(run: Run, runner: Runner) -> None:
     fingerprint = run.identity.fingerprint
-    env = runner.problem.env.plain_env
+    env = runner.problem.env.replay_env
     if runner.rules.probe and fingerprint and fingerprint.repeatable and env is not None:
         most = len(fingerprint.probes) // 2  # fewer where episodes take long
         if run.references.wanted(most):

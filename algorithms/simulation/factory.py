@@ -25,6 +25,13 @@ class PinnedFactory:
         self._pin()
 
     def __call__(self) -> gym.Env:
+        function = self.pinned()
+        try:
+            return function()
+        finally:
+            self._pin()  # the function may itself keep count
+
+    def pinned(self) -> Callable[[], gym.Env]:
         function = self.function
         if isinstance(function, types.FunctionType) and self._rebound():
             names, cells = self._variables
@@ -33,10 +40,8 @@ class PinnedFactory:
                 function.__code__, function.__globals__ | names, function.__name__, function.__defaults__, closure
             )
             self.function.__kwdefaults__ = function.__kwdefaults__
-        try:
-            return self.function()
-        finally:
-            self._pin()  # the function may itself keep count
+            self._pin()
+        return self.function
 
     def values(self) -> list[Any]:
         """What the function holds already, and so has not made."""
@@ -63,11 +68,11 @@ class EnvMaker:
     def __init__(self, function: Callable[[], Any]) -> None:
         self.factory = PinnedFactory(function)
         self.open: list[Any] = []
-        self._surveys: list[Survey] = []
+        self.surveys: list[Survey] = []
 
     def __call__(self) -> Any:
         held = self.factory.values()
-        env = made_with(self._surveys, self.factory)
+        env = made_with(self.surveys, self.factory)
         if not any(layer is value for layer in layers(env) for value in held):
             self.open.append(env)
         return env
@@ -75,7 +80,8 @@ class EnvMaker:
     @property
     def portable(self) -> Callable[[], Any]:
         """What makes the same in another process."""
-        return partial(made_with, self._surveys, self.factory.function) if self._surveys else self.factory.function
+        function = self.factory.pinned()
+        return partial(made_with, self.surveys, function) if self.surveys else function
 
     def release(self, env: Any) -> None:
         self.open = [other for other in self.open if other is not env]

@@ -44,11 +44,22 @@ class OpenedEnv:
 
     @property
     def plain_env(self) -> gym.Env | None:
-        """To replay failures in. A crash may have had the first one replaced."""
+        """In this process. A crash may have had the first one replaced."""
         return next(iter(self.simulator.local_envs), self.first_env)
+
+    @property
+    def replay_env(self) -> gym.Env | None:
+        guard = self.simulator.guard
+        return self.plain_env if guard is None else guard.envs[0]
+
+    @cached_property
+    def is_audited(self) -> bool:
+        return self.wrappers.attribute(AUDIT) is not None
 
     def audits(self) -> list[Audit]:
         """What each environment's wrapper has noticed."""
+        if self.simulator.guard is not None:
+            return list(self.simulator.guard.audits())
         if envs := self.simulator.local_envs:
             return [find_attribute(env, AUDIT) for env in envs]
         return self.wrappers.attribute_of_members(AUDIT)
@@ -58,6 +69,8 @@ class OpenedEnv:
         return any(env is layer for env in envs for layer in own)
 
     def close(self) -> None:
+        if self.simulator.guard is not None:
+            self.simulator.guard.close()
         if self.maker is not None:
             self.maker.close()
 

@@ -1,5 +1,6 @@
 """Opens whatever a user gave as `env`: make the first environment, then choose the simulator for its form."""
 
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,9 +10,12 @@ from gymnasium.vector import SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper, VecMonitor, VecNormalize
 
 from algorithms.simulation.factory import EnvMaker
+from algorithms.simulation.guard.process import CAN_GUARD, GuardedProcess, Nursery
 from algorithms.simulation.opened_env import OpenedEnv
+from algorithms.simulation.sending import SENDING_ADVICE, pickled
 from algorithms.simulation.simulators.base import Simulator
 from algorithms.simulation.simulators.batched import BatchedSimulator, RowByRowSimulator
+from algorithms.simulation.simulators.guarded import Form, Guard
 from algorithms.simulation.simulators.lockstep import VecEnvSimulator, VectorEnvSimulator
 from algorithms.simulation.simulators.plain import PlainSimulator
 from algorithms.simulation.simulators.subprocesses import SubprocessSimulator
@@ -31,9 +35,11 @@ SHARED_CONTROLLER_WIDTH = 64  # where they share a controller's call too, which 
 BATCHED_WIDTH = 10_000  # more than any batch that learns
 
 
-def open_env(env: Any, n_envs: int | None, is_costly: bool = False) -> OpenedEnv:
+def open_env(env: Any, n_envs: int | None, is_costly: bool = False, timeout: float | None = None) -> OpenedEnv:
     """One that `is_costly` runs one episode at a time, unless `n_envs` or its own form says otherwise."""
     n_envs = None if n_envs is None else count("n_envs", n_envs)
+    if timeout is not None:
+        return _open_guarded(env, n_envs or (1 if is_costly else None), timeout)
     first, maker = _first_env(env)
     try:
         n_envs = n_envs or (1 if is_costly and isinstance(first, gym.Env) else None)
@@ -44,6 +50,47 @@ def open_env(env: Any, n_envs: int | None, is_costly: bool = False) -> OpenedEnv
             maker.close()
         raise
     return opened
+
+
+def _open_guarded(env: Any, n_envs: int | None, timeout: float) -> OpenedEnv:
+    """One environment is made in this process too, to be read and never run."""
+    if not CAN_GUARD:
+        raise ValueError("episode_timeout needs a system that can fork, such as Linux, macOS or WSL.")
+    nursery = Nursery(b"")
+    guard = Guard(nursery, timeout, lambda: pickled(opened.maker.portable if opened.maker else opened.portable))
+    with ExitStack() as undo:
+        undo.callback(guard.close)
+        if callable(env) and not isinstance(env, gym.Env | VecEnv | VectorEnv):
+            refuse_old_gym(env)
+            env = env if isinstance(env, EnvMaker) else EnvMaker(env)
+            # First there, since SimulatorNoise runs episodes as it is made.
+            nursery.problem, nursery.surveys = pickled(env.portable), env.surveys
+            with closing(GuardedProcess(nursery, timeout)) as trial:
+                trial.start()
+            nursery.surveys = []
+        opened = open_env(env, 1 if isinstance(env, str | EnvMaker) else n_envs)
+        undo.callback(opened.close)
+        if opened.portable is None or opened.first_env is None:
+            raise ValueError(f"With episode_timeout each environment is made in a process of its own. {SENDING_ADVICE}")
+        guard.refresh()
+        space, simulator = opened.observation_space, opened.simulator
+        form = Form.of(simulator, space)._replace(width_chosen=n_envs is not None)
+        if opened.maker is not None:
+            form = form._replace(width=n_envs or _usual_width(opened.first_env))
+        guarded = replace(opened, simulator=form.guarded(guard))
+        guard.envs[0].process.start()
+        undo.pop_all()
+    return guarded
+
+
+def _usual_width(env: gym.Env) -> int:
+    if (core := batchable_core(env)) is None:
+        return SHARED_CONTROLLER_WIDTH if batchable_wrappers([env]) else PLAIN_WIDTH
+    return PLAIN_WIDTH if _is_row_by_row(core) else BATCHED_WIDTH
+
+
+def _is_row_by_row(core: Any) -> bool:
+    return isinstance(core, LimitState) and not core.vectorized
 
 
 def _first_env(env: Any) -> tuple[gym.Env | VecEnv | VectorEnv, EnvMaker | None]:
@@ -86,8 +133,8 @@ def _open_plain(first: gym.Env, make_env: EnvMaker | None, n_envs: int | None) -
     core = batchable_core(first)
     envs = [first]
     # All now: a function made in a loop would make another problem later.
-    width = SHARED_CONTROLLER_WIDTH if batchable_wrappers(envs) else PLAIN_WIDTH
-    n_made = (n_envs or width) if core is None else min(n_envs or 1, 2)  # a second shows if it is new
+    width = n_envs or _usual_width(first)
+    n_made = width if core is None else min(n_envs or 1, 2)  # a second shows if it is new
     while make_env is not None and len(envs) < n_made:
         envs.append(make_env())
         if envs[-1].unwrapped is first.unwrapped:
@@ -100,10 +147,8 @@ def _open_plain(first: gym.Env, make_env: EnvMaker | None, n_envs: int | None) -
             "Give an id, or a function that makes a new environment at each call."
         )
     n_viewed = (n_envs or 1) if make_env else 1
-    if isinstance(core, LimitState) and not core.vectorized:
-        simulator: Simulator = RowByRowSimulator(core, n_envs or PLAIN_WIDTH)
-    elif core is not None:
-        simulator = BatchedSimulator(core, n_envs or BATCHED_WIDTH)
+    if core is not None:
+        simulator: Simulator = (RowByRowSimulator if _is_row_by_row(core) else BatchedSimulator)(core, width)
     else:
         simulator = PlainSimulator(envs, make_env, n_envs is not None)
 

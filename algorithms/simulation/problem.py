@@ -120,6 +120,8 @@ class Problem:
 
     def as_it_is_now(self) -> "Problem":
         """Read again, since the environment's attributes or a nominal policy may have changed."""
+        if (guard := self.env.simulator.guard) is not None:
+            guard.refresh()
         return Problem(self.env, *self._given)
 
     def warn_of_clipping(self) -> None:

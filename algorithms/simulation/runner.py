@@ -1,15 +1,18 @@
 """Gives a real problem's episodes, from its source, once probes have shown that the simulator can be trusted."""
 
+import time
 import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 
 import numpy as np
 
+from algorithms.estimation.doubts import REDRAWN, Doubt
 from algorithms.run.episodes import STEP_COLUMN, Episodes, RealEpisodes, Wave
 from algorithms.run.fingerprint import Fingerprint
-from algorithms.simulation.collector import Collector, FrozenMixture, Listener
+from algorithms.simulation.collector import FrozenMixture, Listener
 from algorithms.simulation.probes import MIN_PROBES, Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators.base import Simulator
@@ -18,11 +21,11 @@ from algorithms.simulation.simulators.plain import PlainSimulator
 from algorithms.simulation.simulators.time_sharing import fits
 from algorithms.simulation.sources import EpisodeSource, LocalSource, Rules, prober_for
 from algorithms.simulation.ties import settle_ties
-from algorithms.simulation.workers import RaySource
+from algorithms.simulation.workers.source import RaySource
 from rare_gym.common.crashes import exit_as_crash
 from rare_gym.common.generators import global_generators_kept
 from rare_gym.envs.batchable import ROWS_MIX
-from rare_gym.wrapping.audit import AUDIT, findings_of, topic_of
+from rare_gym.wrapping.audit import findings_of, topic_of
 
 UNCHECKED = (
     "The same seed and disturbances gave different episodes: the simulator ignores its seed, has noise of its own, or "
@@ -77,9 +80,8 @@ class Runner:
         self.fingerprint: Fingerprint | None = None  # of the simulator as it is now
         self._surveyed = False
         self._exact = False
-        self._is_audited = problem.env.wrappers.attribute(AUDIT) is not None
         self._source: EpisodeSource = RaySource(problem, rules, n_workers) if n_workers else LocalSource(problem, rules)
-        weakref.finalize(self, self._source.close, gently=False)
+        weakref.finalize(self, self._source.close, waits=False).atexit = False
 
     @property
     def _simulator(self) -> Simulator:
@@ -91,15 +93,29 @@ class Runner:
     @exit_as_crash()
     def differs(self, fingerprint: Fingerprint | None) -> bool:
         """Whether the simulator is another than the one that gave this fingerprint. False where nothing tells."""
-        different = self.rules.probe and fingerprint is not None and self._prober().differs(fingerprint)
-        self.fingerprint = None if different else fingerprint
-        return different
+        known = fingerprint or self.fingerprint  # its own, to keep the workers that were checked against it
+        with self._timed():
+            different = known is not None and self._contradicts(known)
+        self.fingerprint = None if different else known
+        return different and fingerprint is not None
+
+    def _contradicts(self, fingerprint: Fingerprint) -> bool:
+        return self.rules.probe and self._prober().differs(fingerprint)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        """Probes in this process tell how long to wait for a worker."""
+        began = time.monotonic()
+        yield
+        if self.rules.probe:
+            self._source.expect(time.monotonic() - began)
 
     @exit_as_crash()
     def prepare(self) -> None:
         """Before episodes are collected."""
         if self.rules.probe and not (self._surveyed and self.fingerprint):
-            found = self._survey()
+            with self._timed():
+                found = self._survey()
             self.fingerprint = self.fingerprint or (found if len(found.probes) else None)
         self._source.prepare(self.problem, self.fingerprint if self.rules.probe else None)
 
@@ -165,11 +181,9 @@ class Runner:
 
     @exit_as_crash()
     @global_generators_kept()
-    def play_on(self, simulator: Simulator, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
-        """As probes are played: in this process, and with any crash as an undecided episode."""
-        problem = self.problem
-        collector = Collector(simulator, problem.nominal, problem.env.action_space, self.rules.step_limit, probing=True)
-        return settle_ties(collector.collect(mixture, waves), problem.identity.threshold)
+    def explore(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
+        """For a mixture that `may_crash`. As with probes, nothing is said of what its episodes show."""
+        return settle_ties(self._source.collect(mixture, waves), self.problem.identity.threshold)
 
     @exit_as_crash()
     def play(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
@@ -195,9 +209,17 @@ class Runner:
     def say(self, text: str) -> None:
         self._notices.say(text, text)
 
+    @property
+    def ignores_seeds(self) -> bool:
+        return self.fingerprint is not None and not self.fingerprint.repeatable
+
+    def doubts(self) -> list[Doubt]:
+        is_unsure = self._source.has_redrawn and (self.fingerprint is None or self.ignores_seeds)
+        return [REDRAWN] if is_unsure else []
+
     def findings(self) -> list[str]:
         """Signs that the problem is not the one that was meant, each with a warning at its first sight."""
-        if not self._is_audited:
+        if not self.problem.env.is_audited:
             return []
         audits = self.problem.env.audits() + self._source.audits()
         found = findings_of(audits, self.problem.identity.threshold)

@@ -4,12 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from gymnasium import spaces
+
 from algorithms.run.episodes import Episodes, Wave
 from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation.collector import Collector, FrozenMixture, Listener
+from algorithms.simulation.luck import Lucky
 from algorithms.simulation.probes import Prober
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators.base import Simulator
+from rare_gym.nominal import Nominal
 from rare_gym.wrapping.audit import Audit
 
 
@@ -19,12 +23,14 @@ class Rules(NamedTuple):
     probe: bool
     n_starts: int  # reset seeds for each episode, among which it may choose
     logs_plants: bool = False
+    timeout: float | None = None  # seconds for an episode
 
 
 class EpisodeSource(ABC):
     """Only `collect` is required. The rest is for a source whose simulator could change or must be closed."""
 
     listener: Listener | None = None
+    has_redrawn = False  # whether episodes were run again that may themselves have killed a worker
 
     @abstractmethod
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
@@ -39,6 +45,10 @@ class EpisodeSource(ABC):
         """Before `collect`: the problem as it is now, and what its probes gave."""
         return None
 
+    def expect(self, seconds: float) -> None:
+        """That an episode may take this long."""
+        return None
+
     def changed(self) -> bool:
         """After `collect`: whether its simulator no longer gives that fingerprint."""
         return False
@@ -47,8 +57,8 @@ class EpisodeSource(ABC):
         """What the wrappers of environments of its own have noticed."""
         return []
 
-    def close(self, gently: bool = True) -> None:
-        """It may be used again afterwards. `gently` waits for its environments to close."""
+    def close(self, waits: bool = True) -> None:
+        """It may be used again afterwards."""
         return None
 
 
@@ -63,11 +73,8 @@ class LocalSource(EpisodeSource):
 
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
         env = self._problem.env
-        rules = self._rules
-        collector = Collector(
-            env.simulator, self._problem.nominal, env.action_space, rules.step_limit, rules.bound_errors
-        )
-        return collector.collect(mixture, waves, self.listener)
+        nominal = self._problem.nominal
+        return played(env.simulator, nominal, env.action_space, self._rules, mixture, waves, self.listener)
 
     def changed(self) -> bool:
         problem = self._problem
@@ -77,6 +84,21 @@ class LocalSource(EpisodeSource):
             return True
         prober = prober_for(problem, self._rules)
         return (prober.differs_in_any_slot if problem.env.simulator.n_rebuilt else prober.differs)(self._fingerprint)
+
+
+def played(
+    simulator: Simulator,
+    nominal: Nominal,
+    action_space: spaces.Space,
+    rules: Rules,
+    mixture: FrozenMixture,
+    waves: Sequence[Wave],
+    listener: Listener | None,
+) -> Episodes:
+    collector = Collector(simulator, nominal, action_space, rules.step_limit, rules.bound_errors)
+    if isinstance(mixture, Lucky):
+        return mixture.collect(simulator, collector, waves)
+    return collector.collect(mixture, waves, listener)
 
 
 def prober_for(problem: Problem, rules: Rules, simulator: Simulator | None = None) -> Prober:

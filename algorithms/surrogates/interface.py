@@ -88,7 +88,7 @@ class SurrogateRunner(Runner):
         self.n_episodes += len(episodes)
         return replace(episodes, scores=episodes.scores + self.surrogate.offset)
 
-    def play_on(self, simulator: Simulator, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
+    def explore(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:
         return self.play(mixture, waves)
 
     def waves(self, members: np.ndarray, rng: np.random.Generator, seeds: np.ndarray | None = None) -> list[Wave]:

@@ -50,6 +50,7 @@ class Order:
     wave_sizes: list[int]
     seeds: np.ndarray  # (episodes, candidates for the start)
     parameters: dict[str, Any] | None = None  # of the proposal, once it may no longer be the model's
+    is_separable: bool = False  # its waves; they were not in format version 2
 
     @property
     def n_episodes(self) -> int:
@@ -60,7 +61,7 @@ class Order:
         for rows in np.split(np.arange(self.n_episodes), np.cumsum(self.wave_sizes)[:-1]):
             first = self.first_episode + int(rows[0])
             noise = np.random.SeedSequence(self.entropy, spawn_key=(0, first))
-            waves.append(Wave(first, self.seeds[rows, 0], noise, members[rows], self.seeds[rows]))
+            waves.append(Wave(first, self.seeds[rows, 0], noise, members[rows], self.seeds[rows], self.is_separable))
         return waves
 
     def to_header(self) -> dict[str, Any]:

@@ -18,6 +18,7 @@ class Settings:
     episodes_per_batch: int | None = None  # None: sized to the budget
     max_episode_steps: int = 10_000
     on_error: str = "raise"
+    episode_timeout: float | None = None
     probe: bool = True
     surrogate_episodes: int | None = None  # None: sized to the episodes' length
 
@@ -68,7 +69,7 @@ class Settings:
         ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, count(name, getattr(self, name)))
-        for name in ("max_grad_norm", "target_kl"):
+        for name in ("max_grad_norm", "target_kl", "episode_timeout"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
         for name in ("scout_share", "nominal_share", "min_scale"):

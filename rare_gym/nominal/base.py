@@ -50,6 +50,7 @@ class ActionDistribution(ABC):
 
 class Nominal(ABC):
     state_dependent: bool
+    is_row_by_row = False  # whether it works out each observation's distribution alone
 
     @abstractmethod
     def given(self, observations: np.ndarray) -> ActionDistribution:

@@ -18,7 +18,7 @@ CACHED_STATES = 4096
 
 
 class FunctionNominal(Nominal):
-    state_dependent = True
+    state_dependent = is_row_by_row = True
     _capacity = CACHED_STATES
     _most_categories = sys.maxsize  # for one that was pickled without it
 

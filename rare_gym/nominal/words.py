@@ -12,11 +12,12 @@ from rare_gym.nominal.correlated import Correlated
 from rare_gym.nominal.fixed import box_parts
 
 MAX_PARTS = 100
+STATE_DEPENDENT = ", which depends on the observation"
 
 
 def nominal_in_words(nominal: Any) -> str:
     words = in_words(nominal)
-    return f"{words}, which depends on the observation" if is_state_dependent(nominal) else words
+    return words + STATE_DEPENDENT if is_state_dependent(nominal) else words
 
 
 def parts_in_words(nominal: Any, names: Sequence[str]) -> tuple[tuple[str, str], ...]:

@@ -163,7 +163,7 @@ class StackedStandIns(StandInGroup):
         return self._keeps_risk and self._scoring.includes_start
 
     def _risks(self, slots: np.ndarray, rewards: np.ndarray, terminated: np.ndarray) -> np.ndarray:
-        columns = self._true[slots], rewards.tolist(), terminated.tolist(), ({} for _ in slots)
+        columns: Any = self._true[slots], rewards.tolist(), terminated.tolist(), ({} for _ in slots)
         return np.array(self._each(slots, self._scoring.risk, np.nan, *columns))
 
     def arrive(

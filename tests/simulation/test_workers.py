@@ -99,7 +99,7 @@ def test_a_long_mission_is_the_local_one():
 
 def test_repeated_deaths_stop_the_run_with_its_batches_intact(local):
     model = PGAIS(env=partial(Fatal, seed_of_episode(local, 300)), seed=0, n_workers=1)
-    with pytest.raises(RuntimeError, match="died 3 times"):
+    with pytest.raises(RuntimeError, match="ended with the signal 'Killed'"):
         model.learn(total_episodes=sized(500, 750))
     assert model.estimate().n_episodes == 250
     assert (model.record.batches[1].log_weights == local.record.batches[1].log_weights).all()

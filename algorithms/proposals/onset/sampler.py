@@ -12,7 +12,10 @@ import numpy as np
 from algorithms.proposals.onset.gauge import Gauge
 from algorithms.proposals.sampler import Sampler, nominal_draws
 from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw, mixed_over_episodes, running_sums
+from algorithms.simulation.simulators.base import MAX_SEPARABLE
 from rare_gym.nominal import Layout
+
+STEP_STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835  # in the burst's stream; that of NumPy's own jumps
 
 
 class OnsetSampler(Sampler):
@@ -32,15 +35,20 @@ class OnsetSampler(Sampler):
     def begin(self, normals: np.ndarray, rng: np.random.Generator) -> MemberDraw:
         onsets = rng.choice(len(self._chances), len(normals), p=self._chances).astype(float)
         goals = rng.choice(self._goals, len(normals))
-        draw_burst = self._burst.begin(normals, rng)
+        # Who bursts must change neither the randomness nor the rounding of the others' draws.
+        stream = np.random.PCG64(int(rng.integers(2**63)))
+        draw_burst, first = self._burst.begin(normals, np.random.Generator(stream)), stream.state
 
         def draw(slots: np.ndarray, states: np.ndarray, log_probs: np.ndarray) -> Drawn:
             onsets[slots[self._gauge(states) > goals[slots]]] = np.inf
             draws = nominal_draws(self._layout, len(slots), log_probs, rng)
             noted = np.full(len(slots), np.nan if self.resamples else 0.0)
             if (on := onsets[slots] <= states[:, STEP_COLUMN]).any():
-                given = slots[on], states[on], log_probs if len(log_probs) == 1 else log_probs[on]
-                draws[on], noted[on] = draw_burst(*given)
+                stream.state = first
+                stream.advance(int(states[0, STEP_COLUMN]) * STEP_STRIDE)
+                rows = slice(None) if len(normals) <= MAX_SEPARABLE else on
+                burst = draw_burst(slots[rows], states[rows], log_probs if len(log_probs) == 1 else log_probs[rows])
+                draws[on], noted[on] = burst.draws[on[rows]], burst.log_ratios[on[rows]]
             return Drawn(draws, noted)
 
         return draw

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+MAX_SEPARABLE = 256
 Step = tuple[np.ndarray, np.ndarray, np.ndarray]  # flat observations, rewards, and which episodes ended
 
 
@@ -20,6 +21,7 @@ class Simulator(ABC):
     seeds_each_slot = False  # whether an episode's randomness comes from its own seed alone, in whichever slot
     resets_are_batched = False  # whether looking at many starts costs next to nothing
     logs_plants = False  # whether `plant_steps` is to be kept
+    guard: Any = None  # its processes, if its environments have their own
     n_rebuilt = 0  # environments that were made again after a crash
 
     @property
@@ -31,6 +33,11 @@ class Simulator(ABC):
     def widest(self) -> int:
         """The most episodes that `begin` can take."""
         return self.width
+
+    @property
+    def has_separable_waves(self) -> bool:
+        """Whether to draw so that workers can share a wave. It costs too much for a wide one."""
+        return 1 < self.width <= MAX_SEPARABLE
 
     @abstractmethod
     def begin(self, seeds: np.ndarray) -> np.ndarray:
@@ -48,7 +55,7 @@ class Simulator(ABC):
         return [None] * len(slots)
 
     def plant_steps(self, slots: np.ndarray) -> np.ndarray:
-        """Each wrapper's `PlantLog` of the last step."""
+        """Each wrapper's `PlantLog` of the last step, if it `logs_plants`."""
         return np.empty((len(slots), 0))
 
     def distrust(self, slot: int) -> None:  # noqa: B027

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class BatchedSimulator(Simulator):
     def __init__(self, core: BatchableEnv, width: int) -> None:
         self._core = core
         self.width = width
+        self._unused_generator: Any = None
         self._stand_in = np.zeros(observation_size(core.observation_space))  # for an episode that never started
 
     @property
@@ -47,7 +49,7 @@ class BatchedSimulator(Simulator):
         def advance(some: np.ndarray) -> Arrays:
             states = self._states if len(some) == len(self._slots) else self._states[self._slots.searchsorted(some)]
             own_actions = actions if len(some) == len(slots) else actions[slots.searchsorted(some)]
-            states, rewards, ended = advanced(self._core, states, own_actions, self._seeds[some], self._n_steps)
+            states, rewards, ended = self._call(advanced, states, own_actions, self._seeds[some], self._n_steps)
             return states, self._observe(states), rewards, ended
 
         self._n_steps += 1
@@ -60,15 +62,18 @@ class BatchedSimulator(Simulator):
             self._states, self._latest[self._slots], rewards[rows], ended[rows] = found
         return self._latest[slots], rewards, ended
 
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(self._core, *arguments)
+
     def _advance_all(self, call: Call, slots: np.ndarray) -> tuple[np.ndarray, Arrays]:
         return self._sound(call, slots)
 
     def _start(self, slots: np.ndarray) -> Arrays:
-        states = started(self._core, self._seeds[slots])
+        states = self._call(started, self._seeds[slots])
         return states, self._observe(states)
 
     def _observe(self, states: np.ndarray) -> np.ndarray:
-        return flatten_observations(self._core.observation_space, observed(self._core, states))
+        return flatten_observations(self._core.observation_space, self._call(observed, states))
 
     def _sound(self, call: Call, slots: np.ndarray) -> tuple[np.ndarray, Arrays]:
         """The slots for which it does not raise, and their results. The others are found by halving."""

@@ -22,9 +22,11 @@ class PlainSimulator(Simulator):
 
     :param width_chosen: the user asked for this many.
     :ivar mirror: another list of the first environments, which is kept up to date.
+    :ivar resets: in place of the environments' own: from a slot and a seed to the first observation.
     """
 
     survives_errors = steps_one_by_one = seeds_each_slot = True
+    resets: Callable[[int, int], Any] | None = None
     _wrapper_names: list[str] | None = None
 
     def __init__(
@@ -63,13 +65,26 @@ class PlainSimulator(Simulator):
     def distrust(self, slot: int) -> None:
         self._distrusted.add(slot)
 
+    def apply(self, slot: int, function: Callable[..., Any], *arguments: Any) -> Any:
+        """To an environment, in whichever process it lives."""
+        return function(self.envs[slot], *arguments)
+
+    def ask_all(self, function: Callable[[Any], Any]) -> Iterable[Any]:
+        return map(function, self.local_envs)
+
+    def prepare(self, n_slots: int) -> None:
+        for slot in sorted(self._distrusted.intersection(range(n_slots))):
+            self._rebuild(slot)
+
+    def _keep_plant_logs(self, n_slots: int) -> None:
+        self._logs = [PlantLog.kept_by(wrapper_in(env)) for env in self.envs[:n_slots]]
+
     def begin(self, seeds: np.ndarray) -> np.ndarray:
         self.errors = {}
-        for slot in sorted(self._distrusted.intersection(range(len(seeds)))):
-            self._rebuild(slot)
+        self.prepare(len(seeds))
         self._batchable = batchable_wrappers(self.envs[: len(seeds)])
         if self.logs_plants:
-            self._logs = [PlantLog.kept_by(wrapper_in(env)) for env in self.envs[: len(seeds)]]
+            self._keep_plant_logs(len(seeds))
         first = list(self._map(self._reset, range(len(seeds)), seeds.tolist()))
         self._latest = np.empty((len(seeds), len(self._stand_in)))
         if started := [slot for slot in range(len(seeds)) if slot not in self.errors]:
@@ -104,7 +119,7 @@ class PlainSimulator(Simulator):
 
     def _reset(self, slot: int, seed: int) -> Any:
         try:
-            return checked_reset(self.envs[slot], seed=seed)[0]
+            return self.resets(slot, seed) if self.resets else checked_reset(self.envs[slot], seed=seed)[0]
         except ProblemError:
             raise
         except CRASHES as error:

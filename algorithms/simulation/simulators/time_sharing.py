@@ -41,7 +41,7 @@ class TimeSharedSimulator(Simulator):
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
         steps = []
-        self._reports = []
+        self._reports: list[np.ndarray | None] = []
         for group in self._groups(slots):
             self._replay(group)
             own = np.arange(len(group))

@@ -1,0 +1,1 @@
+"""Environments in processes of their own, which may hang or die."""
