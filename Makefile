@@ -23,7 +23,7 @@ test-thorough:
 
 # The lowest versions that pyproject.toml allows, in an environment of their own. They need Python 3.11 or 3.12.
 test-oldest:
-	$(MAKE) test VENV=$(VENV)-oldest CONSTRAINTS=constraints-oldest.txt PYTEST_FLAGS=--ignore=tests/simulation/test_workers.py
+	$(MAKE) test VENV=$(VENV)-oldest CONSTRAINTS=constraints-oldest.txt PYTEST_FLAGS=--ignore=tests/workers
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -31,7 +31,7 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise missions surrogates sensors paper peers throughput probes case_study ablation; do \
+	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise missions surrogates sensors paper peers fragile throughput workers probes case_study ablation; do \
 		$(BIN)/python -m benchmarks.studies.$$name $(BENCHMARK_FLAGS) || exit; \
 	done
 	$(MAKE) public-benchmarks VENV=$(VENV)-public

@@ -1,23 +1,12 @@
-"""Finds the processes that a test has started, wherever they have gone since."""
+"""Waiting for other processes, and leaving none behind."""
 
-import os
 import time
 import uuid
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-MARK = "RARE_GYM_TEST"
-
-
-def marked(value):
-    found = []
-    for folder in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError):
-            if f"{MARK}={value}\0".encode() in (folder / "environ").read_bytes() and int(folder.name) != os.getpid():
-                found.append((folder / "cmdline").read_bytes().decode())
-    return found
+from benchmarks.harness.processes import MARK, marked
 
 
 def soon(condition, seconds=30):

@@ -4,12 +4,13 @@ import importlib
 import inspect
 import re
 import shlex
+import shutil
 from dataclasses import fields
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 from stable_baselines3 import PPO
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
@@ -199,3 +200,32 @@ def test_the_lander_example_flies_the_stock_lander_with_its_draws(capsys):
     # The hardest shove to the right, by the two draws before the first step's two.
     problem.reset(seed=0)
     assert problem.step(5.0 * (np.arange(26) == 12))[0][2] > 0.7
+
+
+def learned_by(example, episodes, monkeypatch):
+    learn, models = RareEventAlgorithm.learn, []
+    monkeypatch.setattr(RareEventAlgorithm, "learn", lambda *a, **k: models.append(learn(*a, **k)) or models[0])
+    example.main(episodes)
+    return models[0].estimate()
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="It compiles its FMU.")
+def test_the_fmu_example_agrees_with_the_linear_system(monkeypatch, started):
+    example = importlib.import_module("examples.fmu_carriage")
+    mass, friction = 2.0, 0.8
+    held = linalg.expm(example.PERIOD * np.array([[0, 1, 0], [0, -friction / mass, 1 / mass], [0, 0, 0]]))[:2]
+    loop = held[:, :2] - np.outer(held[:, 2], example.GAINS)
+    powers = np.array([np.linalg.matrix_power(loop, n)[0] for n in range(example.HORIZON + 1)])
+    miss = stats.norm(-example.MARK * powers[-1, 0], example.FORCE_NOISE * np.linalg.norm(powers[:-1] @ held[:, 2]))
+    truth = miss.sf(example.TOLERANCE) + miss.cdf(-example.TOLERANCE)
+    print(truth, miss.mean(), miss.std())
+    assert truth < 1e-4
+    assert_agrees(learned_by(example, 3_000, monkeypatch), truth)
+
+
+@pytest.mark.skipif(not shutil.which("awk"), reason="Its program is an awk script.")
+def test_the_external_program_agrees_with_its_recursion_and_leaves_no_folder(monkeypatch, tmp_path, started):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    result = learned_by(importlib.import_module("examples.external_program"), 2_500, monkeypatch)
+    assert_agrees(result, stats.norm.sf(4.5, scale=0.9 * np.linalg.norm(0.5 ** np.arange(4))))
+    assert not list(tmp_path.glob("*/*/state.txt"))

@@ -35,6 +35,15 @@ def _termination_handler_kept() -> Iterator[None]:
             signal.signal(signal.SIGTERM, before)
 
 
+@contextmanager
+def without_dashboard() -> Iterator[None]:
+    """Even with no dashboard and no usage statistics, Ray starts a server that asks the cloud providers' metadata
+    addresses. It has no option to leave that out.
+    """
+    with mock.patch("ray._private.node.Node.start_api_server"):
+        yield
+
+
 def _start(ray: ModuleType, n_workers: int) -> None:
     if os.environ.get("RAY_ADDRESS", "local") not in ("", "local"):
         ray.init(address=os.environ["RAY_ADDRESS"])
@@ -44,9 +53,7 @@ def _start(ray: ModuleType, n_workers: int) -> None:
         import_paths = os.pathsep.join(map(os.path.abspath, sys.path))
         changes.enter_context(mock.patch.dict(os.environ, LOCAL_RAY, PYTHONPATH=import_paths))
         changes.enter_context(mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
-        # Without a dashboard this server only gathers usage statistics, and it asks the cloud providers'
-        # metadata addresses even when they are switched off. Ray has no option to leave it out.
-        changes.enter_context(mock.patch("ray._private.node.Node.start_api_server"))
+        changes.enter_context(without_dashboard())
         ray.init(
             address="local",
             num_cpus=max(n_workers, os.cpu_count() or 1),

@@ -1,4 +1,4 @@
-"""Steps a second with learning, scaling over Ray workers, and growth with the budget. Run it on an idle machine."""
+"""Steps a second with learning, and growth with the budget. Run it on an idle machine."""
 
 import subprocess
 import sys
@@ -28,22 +28,6 @@ start = time.perf_counter()
 model.learn(total_episodes=int(sys.argv[1])).estimate()
 print(time.perf_counter() - start, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
-
-
-class Slow(gym.Wrapper):
-    """Adds 1 ms to each of the pendulum's steps, of processor time or of waiting."""
-
-    def __init__(self, burn: bool) -> None:
-        super().__init__(gym.make(CONTINUOUS))
-        self._burn = burn
-
-    def step(self, action: Any) -> Any:
-        until = time.thread_time() + 1e-3
-        while self._burn and time.thread_time() < until:
-            pass
-        if not self._burn:
-            time.sleep(1e-3)
-        return self.env.step(action)
 
 
 def rate(run: Callable[[], int]) -> float:
@@ -108,29 +92,6 @@ def steps_a_second(scale: float) -> list[list[str]]:
     return [[name, f"{own:,.0f}", peer, f"{theirs:,.0f}", f"{own / theirs:.2f}"] for name, own, peer, theirs in pairs]
 
 
-def workers(burn: bool, counts: tuple[int, ...], episodes: int) -> list[list[str]]:
-    rows, first = [], None
-    for n_workers in counts:
-        model = PGAIS(env=partial(Slow, burn), seed=0, n_workers=n_workers, episodes_per_batch=500)
-        model.learn(total_episodes=32 * max(counts))  # starts the workers, which a first `learn` always does
-        start = time.perf_counter()
-        model.learn(total_episodes=episodes)
-        seconds, record = time.perf_counter() - start, model.record.to_arrays()
-        model.close()
-        first = first or (seconds, record)
-        same = all(np.array_equal(array, first[1][name]) for name, array in record.items())
-        rows.append(
-            [
-                "burns 1 ms" if burn else "waits 1 ms",
-                str(n_workers),
-                f"{seconds:.1f}",
-                f"{first[0] / seconds:.2f}",
-                "yes" if same else "NO",
-            ]
-        )
-    return rows
-
-
 def growth(budgets: tuple[int, int]) -> list[list[str]]:
     command = [sys.executable, "-c", GROWTH.format(env=CONTINUOUS)]
     (short, low), (long, high) = (map(float, subprocess.check_output([*command, str(n)]).split()) for n in budgets)
@@ -142,10 +103,9 @@ def growth(budgets: tuple[int, int]) -> list[list[str]]:
 
 
 def measure_all(quick: bool) -> dict[str, Any]:
-    scale, episodes = (0.02, 100) if quick else (1.0, 1_000)
+    scale = 0.02 if quick else 1.0
     return {
         "rates": steps_a_second(scale),
-        "workers": workers(True, (1, 2), episodes) + workers(False, (1, 2) if quick else (1, 4, 8), episodes),
         "growth": growth((int(50_000 * scale), int(500_000 * scale))),
     }
 
@@ -156,7 +116,6 @@ def main() -> None:
     measured = measured_once("throughput", setup, lambda: measure_all(setup.quick))
     headers = {
         "rates": ["Problem", "PG-AIS steps/s", "Peer", "Peer's steps/s", "Ratio"],
-        "workers": ["Each step", "Workers", "Seconds", "Speed-up", "Same episodes and weights"],
         "growth": ["Episodes", "Seconds", "Peak memory (MB)", "Bytes for each further episode"],
     }
     for name, rows in measured.items():

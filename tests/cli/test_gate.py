@@ -19,6 +19,7 @@ from tests.problems import ROOT, Drift, assert_agrees, counted, pushed, thorough
 
 PROBLEM = """
 import atexit, ctypes, os, signal, sys
+from benchmarks.problems.fragile import hang, segfault
 from tests.problems import Drift
 
 class Troubled(Drift):
@@ -90,6 +91,26 @@ def test_an_exit_that_python_cannot_catch(trouble, code, words):
         command([*words(**trouble), "--fail-above", 1e-3]), capture_output=True, text=True, timeout=120
     )
     assert done.returncode == code and ("before there was a verdict" in done.stderr) == (code == 1)
+
+
+@pytest.mark.parametrize(("step", "said"), [("segfault()", "Segmentation fault"), ("hang()", "hung beyond")])
+def test_a_segfault_or_a_hang_leaves_the_checkpoint_and_names_the_episodes(step, said, words, tmp_path, started):
+    flags = ["--max-seconds", 5, "--n-envs", 1, "--no-probe", "--checkpoint-seconds", 1e-9, "--save", tmp_path / "run"]
+    done = subprocess.run(command([*words(step), *flags]), capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stdout) == (1, "") and said in done.stderr and "episode 30 (reset seed" in done.stderr
+    assert 0 < Run.load(tmp_path / "run.zip").estimate().n_episodes <= 30
+
+
+def test_with_a_time_limit_the_episode_is_found_replayed_and_bounded(words, tmp_path, capfd, started):
+    run = tmp_path / "run.zip"
+    flags = words(module="Troubled.pay = lambda self, action: segfault() if action[0] > 3 else action[0]")
+    code, _, err = call(capfd, *flags, "--episode-timeout", 30, "--no-probe", "--save", run)
+    assert code == 1 and "Segmentation fault" in err and "reset seed" in err
+    code, out, _ = call(capfd, "replay", run, "--undecided")
+    assert code == 0 and "Segmentation fault" in out
+    with pytest.warns(UserWarning, match="undecided"):
+        code, out, _ = call(capfd, "estimate", "--resume", run, "--on-error", "bound", "--episodes", 2000, "--json")
+    assert code == 0 and json.loads(out)["n_undecided"] > 0
 
 
 def test_the_installed_command_is_the_supervised_one():

@@ -18,7 +18,7 @@ from algorithms.simulation.seeds import ResetSeeds
 from benchmarks.problems.fragile import Sum, Treacherous, hang, segfault
 from rare_gym import LimitState
 from rare_gym.envs.walk import Walk
-from tests.problems import LIGHT, Drift, Streak, assert_agrees, pushed, saved, short_walk, thorough
+from tests.problems import Drift, Streak, assert_agrees, pushed, saved, short_walk, thorough
 from tests.processes import soon
 from tests.serving.test_simulator_noise import from_anywhere
 from tests.surrogates import problems as surrogates
@@ -51,8 +51,8 @@ class Struck(Drift):
 
 
 def test_a_tenth_of_the_failures_segfault_and_a_tenth_hang(started):
-    with PGAIS(env=partial(Treacherous, 1e-3), seed=0, episode_timeout=0.5, on_error="bound", **LIGHT) as model:
-        result = model.learn(total_episodes=1_000).estimate()
+    with PGAIS(env=partial(Treacherous, 1e-3), seed=0, episode_timeout=0.5, on_error="bound") as model:
+        result = model.learn(total_episodes=1_250).estimate()
         assert started()
     assert not started()
     assert_agrees(result, 1e-3)

@@ -181,7 +181,8 @@ class Pool:
 
     def _new_actor(self) -> Any:
         # No CPU is reserved: a simulator may only wait, and a reservation that cannot be met would hang.
-        return self.ray.remote(num_cpus=0, scheduling_strategy="SPREAD")(Worker).remote(*self.arguments)
+        # But Ray places an actor that asks for nothing at random, whatever its strategy.
+        return self.ray.remote(num_cpus=0, memory=2**20, scheduling_strategy="SPREAD")(Worker).remote(*self.arguments)
 
     def _current_connection(self) -> str | None:
         """Changes when the user shuts Ray down and starts it again, which ends our workers."""

@@ -32,7 +32,7 @@ def wider_when_high(observation):
         (PGAIS, partial(latched, width=5), "controls"),
         (PGAIS, partial(Well, 200), "onset"),
         (PGAIS, Ledge, "tabular"),
-        thorough(PGAIS, SMALL, "modes"),
+        thorough(PGAIS, partial(SMALL, turned=False), "modes"),
         thorough(PGAIS, from_anywhere, "tilt"),
         thorough(PGAIS, version_2.biased, "tilt"),
         thorough(partial(PGAIS, nominal=wider_when_high), Drift, "tilt"),
@@ -44,7 +44,7 @@ def test_shares_give_the_episodes_of_the_whole(algorithm, env, family):
     model = algorithm(env=env, seed=0, n_envs=32).learn(total_episodes=375)
     plan, runner = model.plan, model._require_runner()
     rng = np.random.default_rng(0)
-    members = rng.choice(plan.members(), 32)
+    members = np.sort(rng.choice(plan.members(), 32))
     assert family in {plan.mixture.components[member].family for member in members}
     wave = Wave(0, rng.integers(2**31, size=32), np.random.SeedSequence(1), members, is_separable=True)
     first, rest = wave.cut(1)
