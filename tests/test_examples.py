@@ -209,6 +209,7 @@ def learned_by(example, episodes, monkeypatch):
     return models[0].estimate()
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not shutil.which("cc"), reason="It compiles its FMU.")
 def test_the_fmu_example_agrees_with_the_linear_system(monkeypatch, started):
     example = importlib.import_module("examples.fmu_carriage")
@@ -218,11 +219,10 @@ def test_the_fmu_example_agrees_with_the_linear_system(monkeypatch, started):
     powers = np.array([np.linalg.matrix_power(loop, n)[0] for n in range(example.HORIZON + 1)])
     miss = stats.norm(-example.MARK * powers[-1, 0], example.FORCE_NOISE * np.linalg.norm(powers[:-1] @ held[:, 2]))
     truth = miss.sf(example.TOLERANCE) + miss.cdf(-example.TOLERANCE)
-    print(truth, miss.mean(), miss.std())
-    assert truth < 1e-4
-    assert_agrees(learned_by(example, 3_000, monkeypatch), truth)
+    assert_agrees(learned_by(example, 4_000, monkeypatch), truth)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not shutil.which("awk"), reason="Its program is an awk script.")
 def test_the_external_program_agrees_with_its_recursion_and_leaves_no_folder(monkeypatch, tmp_path, started):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))

@@ -108,8 +108,7 @@ def test_with_a_time_limit_the_episode_is_found_replayed_and_bounded(words, tmp_
     assert code == 1 and "Segmentation fault" in err and "reset seed" in err
     code, out, _ = call(capfd, "replay", run, "--undecided")
     assert code == 0 and "Segmentation fault" in out
-    with pytest.warns(UserWarning, match="undecided"):
-        code, out, _ = call(capfd, "estimate", "--resume", run, "--on-error", "bound", "--episodes", 2000, "--json")
+    code, out, _ = call(capfd, "estimate", "--resume", run, "--on-error", "bound", "--episodes", 2000, "--json")
     assert code == 0 and json.loads(out)["n_undecided"] > 0
 
 

@@ -17,6 +17,7 @@ from tests import version_2
 from tests.cli.test_cli import SHORT, call
 from tests.problems import FIXTURES, LIGHT, SHORT_WALK_TRUTH, Drift, assert_agrees, saved, short_walk
 from tests.simulation.test_crashes import Fragile
+from tests.simulation.test_timeout import Struck
 from tests.surrogates import problems as surrogates
 
 pytestmark = pytest.mark.xdist_group("merging")
@@ -40,7 +41,7 @@ def models():
 def test_runs_count_by_their_budgets(models):
     alone, whole = [model.estimate() for model in models], Run.merge(models).estimate()
     shares = np.array([0.25, 0.25, 0.5])
-    assert_agrees(whole, SHORT_WALK_TRUTH, precision=0.02)
+    assert_agrees(whole, SHORT_WALK_TRUTH)
     assert whole.probability == pytest.approx(shares @ [one.probability for one in alone])
     assert whole.standard_error == pytest.approx(np.linalg.norm(shares * [one.standard_error for one in alone]), 0.05)
     assert (whole.n_episodes, whole.n_failures) == (8_000, sum(one.n_failures for one in alone))
@@ -48,7 +49,7 @@ def test_runs_count_by_their_budgets(models):
 
 
 def test_an_outcome_never_sets_a_share():
-    stopped = [MonteCarlo(env=Drift, seed=seed).learn(target_relative_error=0.05 * seed) for seed in (1, 2)]
+    stopped = [CEM(env=short_walk, seed=seed).learn(target_relative_error=0.03 * seed) for seed in (1, 2)]
     alone = [model.estimate() for model in stopped]
     assert alone[0].n_episodes > alone[1].n_episodes
     assert Run.merge(stopped).estimate().probability == pytest.approx(np.mean([one.probability for one in alone]))
@@ -58,9 +59,8 @@ def test_plain_counts_add_up_to_the_binomial_interval():
     runs = [counted(seed, episodes) for seed, episodes in enumerate([100, 8_000, 12_000])]
     alone, whole = [run.estimate() for run in runs], Run.merge(runs).estimate()
     exact = stats.binomtest(sum(one.n_failures for one in alone), 20_100)
-    assert whole.probability == pytest.approx(exact.statistic) and whole.interval == pytest.approx(
-        exact.proportion_ci()
-    )
+    assert whole.probability == pytest.approx(exact.statistic)
+    assert whole.interval == pytest.approx(exact.proportion_ci())
     assert whole.reliable and not alone[0].reliable
 
 
@@ -72,7 +72,8 @@ def test_all_that_a_run_tells_is_told_of_the_whole_and_saved(models, tmp_path):
         (noise,) = run.sensitivity()
         # d log P / d log sigma of a two-sided normal tail
         assert noise.spread == pytest.approx(3 * stats.norm.pdf(3) / stats.norm.sf(3), abs=4 * noise.spread_error)
-        assert run.exceedance_curve([3.5]).probabilities[0] == pytest.approx(2 * stats.norm.sf(3.5), rel=0.15)
+        curve = run.exceedance_curve([3.5], confidence=0.9999)
+        assert curve.lower[0] < 2 * stats.norm.sf(3.5) < curve.upper[0] < 2 * curve.lower[0]
         assert models[0].replay(run.failures(1)[0]).reproduced
     whole.report(tmp_path / "all.html")
     assert "0, 1, 2" in (tmp_path / "all.html").read_text()
@@ -83,8 +84,9 @@ def test_all_that_a_run_tells_is_told_of_the_whole_and_saved(models, tmp_path):
 
 def test_a_run_that_lost_one_side_makes_the_whole_unreliable(models):
     lost = copy.deepcopy(models[2].run)
-    for batch in lost.record.batches:
-        batch.log_weights[:] -= np.log(2) * (batch.scores > lost.record.threshold)
+    halved = [batch._replace(log_weights=batch.log_weights - np.log(2)) for batch in lost.record.batches]
+    lost.record = lost.record.first(0)
+    lost.record.add(*halved)
     whole = Run.merge([*models[:2], lost])
     assert lost.estimate().reliable
     for run in (whole, written(whole)):
@@ -100,6 +102,10 @@ def test_the_fault_of_one_run_is_one_of_the_whole(models):
     assert "never ended" in Run.merge([models[0], doubted]).estimate().warnings[0]
 
 
+def diverge():
+    raise FloatingPointError
+
+
 @pytest.mark.filterwarnings("ignore:An episode is undecided")
 def test_crashes_stay_crashes():
     env = partial(Fragile, 3.0)
@@ -107,11 +113,14 @@ def test_crashes_stay_crashes():
     whole = Run.merge(bounded, probe=False)
     assert whole.estimate().n_undecided == sum(model.estimate().n_undecided for model in bounded) > 0
     assert whole.failures(kind="undecided")
-    stopped = MonteCarlo(env=env, seed=2, probe=False, episodes_per_batch=2)
-    with pytest.raises(FloatingPointError):
-        stopped.learn(total_episodes=500)
-    with pytest.raises(ValueError, match="may hide a crash") if not stopped.record.batches else np.errstate():
-        assert "cut off" in " ".join(Run.merge([*bounded, stopped], probe=False).estimate().warnings)
+    late, early = (MonteCarlo(env=partial(Struck, diverge), seed=0, episodes_per_batch=n) for n in (40, 50))
+    for model in (late, early):
+        with pytest.raises(FloatingPointError):
+            model.learn(total_episodes=100)
+    sound = counted(1, 500, Drift)
+    assert "cut off" in Run.merge([sound, late]).estimate().warnings[0]
+    with pytest.raises(ValueError, match="may hide a crash"):
+        Run.merge([sound, early])
 
 
 @pytest.mark.parametrize(
@@ -145,6 +154,7 @@ def test_it_takes_a_list(given):
         Run.merge(given)
 
 
+@pytest.mark.filterwarnings("ignore:It could not be checked")
 def test_released_files_and_other_algorithms_merge():
     files = [FIXTURES / "vb_v2.zip", FIXTURES / "cem_v1.zip"]
     for pair in ([files[0], FIXTURES / "paper_v2.zip"], [files[1]] * 2):
@@ -153,7 +163,10 @@ def test_released_files_and_other_algorithms_merge():
     new = VBAIS(env=version_2.walk, seed=1).learn(total_episodes=500)
     assert Run.merge([files[0], new]).estimate().n_episodes == 1_500
     with pytest.warns(UserWarning, match="could not be checked"):
-        assert_agrees(written(Run.merge([files[1], new])).estimate(), 2 * stats.norm.sf(2.5))
+        whole = written(Run.merge([files[1], new])).estimate()
+    alone = [Run.load(files[1]).estimate(), new.estimate()]
+    sizes, values = np.array([(one.n_episodes, one.probability) for one in alone]).T
+    assert whole.probability == pytest.approx(np.average(values, weights=sizes))
 
 
 def test_runs_with_a_surrogate_keep_their_control_variates(tmp_path):

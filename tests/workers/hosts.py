@@ -39,7 +39,8 @@ class Plant(Sum):
         self.mark = shared / os.environ.get("NODE", "driver")
 
     def step(self, action):
-        if self.n_steps == 2 and self.np_random_seed < FIRST_SEED and (asked := self.mark.with_suffix(".halt")).exists():
+        asked = self.mark.with_suffix(".halt")
+        if self.n_steps == 2 and self.np_random_seed < FIRST_SEED and asked.exists():
             self.mark.with_suffix(".halted").touch()
             while asked.exists():
                 time.sleep(0.05)

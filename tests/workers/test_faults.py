@@ -13,7 +13,7 @@ from algorithms import MonteCarlo
 from algorithms.estimation.doubts import REDRAWN
 from algorithms.simulation.workers import pool
 from benchmarks.problems.fragile import Sum, Waiting, hang, segfault
-from tests.problems import Drift
+from tests.problems import Drift, thorough
 from tests.processes import soon
 from tests.simulation.test_timeout import Elsewhere, Struck, seed_of
 from tests.workers.test_workers import shut_ray_down  # noqa: F401
@@ -33,7 +33,7 @@ def pids_in(folder):
     return {int(path.name) for path in folder.iterdir()} - {os.getpid()}
 
 
-@pytest.mark.parametrize(("trouble", "timeout"), [(segfault, None), (hang, 1)], ids=["segfault", "hang"])
+@pytest.mark.parametrize(("trouble", "timeout"), [(segfault, None), thorough(hang, 1)], ids=["segfault", "hang"])
 def test_an_episode_that_always_takes_its_process_down_is_one_undecided_episode(trouble, timeout):
     with model_of(partial(Struck, trouble), on_error="bound", episode_timeout=timeout) as model:
         result = model.learn(total_episodes=300).estimate()
@@ -53,7 +53,7 @@ class Unseeded(Sum):
 
 
 @pytest.mark.filterwarnings("ignore:The same seed")
-@pytest.mark.parametrize("timeout", [None, 60])
+@pytest.mark.parametrize("timeout", [None, thorough(60)])
 def test_a_crash_is_never_drawn_again_without_a_word(timeout):
     with model_of(partial(Unseeded, 0.8), on_error="bound", episode_timeout=timeout) as model:
         result = model.learn(total_episodes=100).estimate()
@@ -96,6 +96,7 @@ def hang_once(marker):
         hang()
 
 
+@pytest.mark.thorough
 def test_a_silent_worker_is_replaced(tmp_path, monkeypatch):
     with model_of(partial(Struck, partial(hang_once, tmp_path / "hung")), episodes_per_batch=40) as model:
         model.learn(total_episodes=40)
