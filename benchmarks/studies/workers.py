@@ -18,45 +18,56 @@ from benchmarks.problems.suite import CONTINUOUS
 
 
 class Burning(gym.Wrapper):
-    """Adds 1 ms of processor time to each of the pendulum's steps."""
+    """Adds processor time to each of the pendulum's steps."""
 
-    def __init__(self) -> None:
+    def __init__(self, seconds: float = 1e-3) -> None:
         super().__init__(gym.make(CONTINUOUS))
+        self.seconds = seconds
 
     def step(self, action: Any) -> Any:
-        until = time.thread_time() + 1e-3
+        until = time.thread_time() + self.seconds
         while time.thread_time() < until:
             pass
         return self.env.step(action)
 
 
-def scaling(name: str, env: Callable[[], gym.Env], counts: tuple[int, ...], episodes: int) -> list[list[str]]:
-    runs = []
-    for n_workers in counts:
-        with PGAIS(env=env, seed=FIRST_SEED, n_workers=n_workers) as model:
+STEPS: dict[str, Callable[..., gym.Env]] = {"waits 20 ms": Waiting, "burns 1 ms": Burning}
+# What a step does, the episodes, and the workers.
+RUNS = [("waits 20 ms", 500, 1), ("waits 20 ms", 2_500, 16), ("waits 20 ms", 10_000, 16), ("burns 1 ms", 2_500, 2)]
+N_BARE_STEPS = 200
+
+
+def bare_step_seconds(env: gym.Env) -> float:
+    env.reset(seed=0)
+    start = time.perf_counter()
+    for _ in range(N_BARE_STEPS):
+        if any(env.step(np.zeros(1, env.action_space.dtype))[2:4]):
+            env.reset()
+    return (time.perf_counter() - start) / N_BARE_STEPS
+
+
+def row_of(name: str, episodes: int, n_workers: int) -> list[str]:
+    make, records = STEPS[name], []
+    for env, n in ((partial(make, seconds=0), 0), (make, n_workers)):
+        with PGAIS(env=env, seed=FIRST_SEED, n_workers=n) as model:
             began = time.perf_counter()
-            model.estimate(n_episodes=2)  # starts the workers, and plays the first probes
+            model.estimate(n_episodes=2)  # starts the workers
             ready = time.perf_counter()
             model.learn(total_episodes=episodes)
-            runs.append((ready - began, time.perf_counter() - ready, model.record.to_arrays()))
-    _, alone, first = runs[0]
-    rows = []
-    for n_workers, (start, seconds, record) in zip(counts, runs, strict=True):
-        same = "yes" if all(np.array_equal(array, first[key]) for key, array in record.items()) else "NO"
-        rows.append([name, str(n_workers), f"{start:.0f}", f"{seconds:.1f}", f"{alone / seconds:.2f}", same])
-    return rows
-
-
-def measure_all(quick: bool) -> list[list[str]]:
-    episodes, many = (50, 2) if quick else (3_000, 16)
-    return scaling("waits 20 ms", Waiting, (1, many), episodes) + scaling("burns 1 ms", Burning, (1, 2), episodes)
+            seconds = time.perf_counter() - ready
+        records.append(model.record.to_arrays())
+    same = all(np.array_equal(records[0][key], records[1][key]) for key in ("scores", "log_weights"))
+    speed = model.record.n_steps * bare_step_seconds(make()) / seconds
+    sizes = f"{episodes:,}", f"{model.record.sizes.max():.0f}", str(n_workers)
+    return [name, *sizes, f"{ready - began:.0f}", f"{seconds:.0f}", f"{speed:.2f}", "yes" if same else "NO"]
 
 
 def main() -> None:
     setup = command_line(__doc__)
     th.set_num_threads(1)
-    rows = measured_once("workers", setup, partial(measure_all, setup.quick))
-    header = ["Each step", "Workers", "Seconds to start", "Seconds", "Speed-up", "Same episodes and weights"]
+    runs = [(name, 50, 2) for name in STEPS] if setup.quick else RUNS
+    rows = measured_once("workers", setup, lambda: [row_of(*run) for run in runs])
+    header = ["Each step", "Episodes", "A batch", "Workers", "Seconds to start", "Seconds", "Speed-up", "Same episodes"]
     publish(setup.page("speed.md"), "workers", table(header, rows))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from algorithms.run.episodes import Wave
 
-JOBS_A_WORKER = 4  # into which all that is left would be cut
+JOBS_A_WORKER = 2  # into which all that is left would be cut
 # A share of a wave draws for all of it at each step. It has enough episodes for a step of theirs to take this long:
 LEAST_STEP_SECONDS = 0.002
 
