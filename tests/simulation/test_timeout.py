@@ -56,7 +56,8 @@ def test_a_tenth_of_the_failures_segfault_and_a_tenth_hang(started):
         assert started()
     assert not started()
     assert_agrees(result, 1e-3)
-    assert result.interval[0] < 1e-3 < result.interval[1]
+    low, high = model.estimate(confidence=0.9999).interval
+    assert low < 0.8e-3 and high > 1e-3
     assert abs(result.n_undecided / result.n_failures - 0.2) < 4 * np.sqrt(0.16 / result.n_failures)
     errors = {one.error.partition(":")[0] for one in model.failures(100, kind="undecided")}
     assert errors == {"SimulatorDied", "EpisodeTimeout"}
