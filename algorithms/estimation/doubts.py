@@ -40,6 +40,12 @@ REDRAWN = Doubt(
     "(--episode-timeout), which tells a crash from a lost machine, and make a new model.",
     of_proposal=False,
 )
+SAME_NOISE = Doubt(
+    "The simulator ignores its seed, and every new copy of it draws the same noise, as from a generator with a fixed "
+    "seed. This run had several copies, or made one anew after a crash, so its episodes are not independent. Draw from "
+    "self.np_random, or seed the generator in reset(), and make a new model.",
+    of_proposal=False,
+)
 
 
 def to_arrays(doubts: tuple[Doubt, ...]) -> dict[str, np.ndarray]:

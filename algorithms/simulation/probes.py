@@ -29,6 +29,7 @@ N_PROBES = len(SCALES)
 MIN_PROBES = 2
 SECONDS_A_PLAY = 1.0
 NOMINAL_PROBES = 3
+NOISE_PROBES = 5  # each played twice; even a coin's tosses then seldom agree by chance
 
 
 @lru_cache(maxsize=8)
@@ -66,6 +67,11 @@ class FixedDraws:
             return Drawn(draws.astype(np.float32), np.zeros(len(slots)))
 
         return draw
+
+
+def is_one_stream(noise: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two copies of a simulator differ from play to play, and both in just the same way."""
+    return np.array_equal(noise, other, equal_nan=True) and not np.array_equal(noise[0], noise[1], equal_nan=True)
 
 
 class Prober:
@@ -106,6 +112,13 @@ class Prober:
         return self._misses(
             fingerprint, np.resize(fingerprint.probes, max(width, min(at_least, len(fingerprint.probes)))), width
         )
+
+    @global_generators_kept()
+    def noise(self, fingerprint: Fingerprint, anew: bool = False) -> np.ndarray:
+        """Two plays, for `is_one_stream`; `anew`, from an environment that has just been made."""
+        if anew:
+            self._simulator.distrust(0)
+        return np.array([self._outcomes(fingerprint.probes[:NOISE_PROBES], 1) for _ in range(2)])
 
     @global_generators_kept()
     def _misses(self, fingerprint: Fingerprint, probes: np.ndarray, width: int) -> bool:

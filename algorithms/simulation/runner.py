@@ -5,15 +5,16 @@ import warnings
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from numbers import Integral
 
 import numpy as np
 
-from algorithms.estimation.doubts import REDRAWN, Doubt
+from algorithms.estimation.doubts import REDRAWN, SAME_NOISE, Doubt
 from algorithms.run.episodes import STEP_COLUMN, Episodes, RealEpisodes, Wave
 from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation.collector import FrozenMixture, Listener
-from algorithms.simulation.probes import MIN_PROBES, Prober
+from algorithms.simulation.probes import MIN_PROBES, Prober, is_one_stream
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators.base import Simulator
 from algorithms.simulation.simulators.batched import BatchedSimulator
@@ -80,6 +81,7 @@ class Runner:
         self.fingerprint: Fingerprint | None = None  # of the simulator as it is now
         self._surveyed = False
         self._exact = False
+        self._has_crashed = False
         self._source: EpisodeSource = RaySource(problem, rules, n_workers) if n_workers else LocalSource(problem, rules)
         weakref.finalize(self, self._source.close, waits=False).atexit = False
 
@@ -198,7 +200,7 @@ class Runner:
         if problem.holding is not None:
             episodes = problem.holding.settled(episodes)
         if (undecided := episodes.undecided).any() and self.rules.bound_errors:
-            first = undecided.argmax()
+            first, self._has_crashed = undecided.argmax(), True
             self._notices.say(
                 "undecided", FIRST_UNDECIDED.format(seed=episodes.seeds[first], error=episodes.errors[first])
             )
@@ -215,7 +217,17 @@ class Runner:
 
     def doubts(self) -> list[Doubt]:
         is_unsure = self._source.has_redrawn and (self.fingerprint is None or self.ignores_seeds)
-        return [REDRAWN] if is_unsure else []
+        has_copies = self.ignores_seeds and (self._has_crashed or self._simulator.width > 1)
+        is_dependent = self._source.shares_noise or (has_copies and self._restarts_noise)
+        return [REDRAWN] * is_unsure + [SAME_NOISE] * is_dependent
+
+    @cached_property
+    def _restarts_noise(self) -> bool:
+        simulator, fingerprint = self._simulator, self.fingerprint
+        if not (self.rules.probe and fingerprint and isinstance(simulator, PlainSimulator) and simulator.has_factory):
+            return False
+        with exit_as_crash():
+            return is_one_stream(*(self._prober().noise(fingerprint, anew=True) for _ in range(2)))
 
     def findings(self) -> list[str]:
         """Signs that the problem is not the one that was meant, each with a warning at its first sight."""

@@ -31,6 +31,7 @@ class EpisodeSource(ABC):
 
     listener: Listener | None = None
     has_redrawn = False  # whether episodes were run again that may themselves have killed a worker
+    shares_noise = False  # whether its copies of a simulator that ignores its seed all draw the same
 
     @abstractmethod
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> Episodes:

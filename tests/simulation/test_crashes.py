@@ -9,6 +9,7 @@ from scipy import stats
 from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
+from algorithms.estimation.doubts import SAME_NOISE
 from rare_gym.envs.walk import Walk
 from tests.problems import Drift, assert_agrees, counted, lighter
 
@@ -156,3 +157,20 @@ def test_what_bound_does_not_cover():
         MonteCarlo(env=Drift, on_error="skip")
     with pytest.raises(RuntimeError, match="max_episode_steps"):
         counted(gym.Wrapper(Drift(horizon=99)), on_error="bound", max_episode_steps=9)
+
+
+class SeededOnce(Fragile):
+    def __init__(self, seed=0, limit=np.inf):
+        super().__init__(limit)
+        self.rng = np.random.default_rng(seed)
+
+    def pay(self, action):
+        return 0.6 * action[0] + 0.8 * self.rng.normal()
+
+
+@pytest.mark.filterwarnings("ignore:The same seed")
+@pytest.mark.parametrize("seed", [0, None])
+@pytest.mark.parametrize(("limit", "n_envs", "has_copies"), [(4.0, 1, True), (np.inf, 8, True), (np.inf, 1, False)])
+def test_noise_that_starts_over_in_each_copy_is_no_sample(seed, limit, n_envs, has_copies):
+    result = counted(partial(SeededOnce, seed, limit), 600, on_error="bound", n_envs=n_envs)
+    assert result.warnings == (SAME_NOISE.warning,) * (has_copies and seed is not None)

@@ -4,6 +4,7 @@ import os
 import random
 import signal
 import subprocess
+import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from algorithms.simulation.seeds import ResetSeeds
 from benchmarks.problems.fragile import Sum, Treacherous, hang, segfault
 from rare_gym import LimitState
 from rare_gym.envs.walk import Walk
-from tests.problems import Drift, Streak, assert_agrees, pushed, saved, short_walk, thorough
+from tests.problems import ROOT, Drift, Streak, assert_agrees, pushed, saved, short_walk, thorough
 from tests.processes import soon
 from tests.serving.test_simulator_noise import from_anywhere
 from tests.surrogates import problems as surrogates
@@ -109,6 +110,22 @@ def test_what_an_episode_started_ends_with_it(trouble, leaves, started):
     with MonteCarlo(env=env, seed=0, episode_timeout=1, on_error="bound") as model:
         assert model.learn(total_episodes=60).estimate().n_undecided == 1
         assert started() and soon(lambda: not any("777" in line for line in started()), 5)
+
+
+ABANDONING = """
+from functools import partial
+from algorithms import MonteCarlo
+from tests.simulation.test_timeout import Struck, hang, start_a_program_and
+MonteCarlo(env=partial(Struck, partial(start_a_program_and, hang, True)), seed=0, episode_timeout=600).learn(1_000)
+"""
+
+
+@pytest.mark.thorough
+def test_nothing_outlives_a_process_that_is_killed(started):
+    with subprocess.Popen([sys.executable, "-c", ABANDONING], cwd=ROOT) as process:
+        hangs = soon(lambda: any(line.startswith("sleep") for line in started()), 120)
+        process.kill()
+    assert hangs and soon(lambda: not started())
 
 
 class Elsewhere(Drift):

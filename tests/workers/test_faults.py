@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 
 from algorithms import MonteCarlo
-from algorithms.estimation.doubts import REDRAWN
+from algorithms.estimation.doubts import REDRAWN, SAME_NOISE
 from algorithms.simulation.workers import pool
 from benchmarks.problems.fragile import Sum, Waiting, hang, segfault
 from tests.problems import Drift, thorough
 from tests.processes import soon
+from tests.simulation.test_crashes import SeededOnce
 from tests.simulation.test_timeout import Elsewhere, Struck, seed_of
 from tests.workers.test_workers import shut_ray_down  # noqa: F401
 
@@ -146,3 +147,18 @@ def test_small_batches_of_unequal_episodes_are_shared_and_come_out_the_same(monk
         model.learn(total_episodes=64)
     here = model_of(partial(Waiting, 0.1, 0), 0, episodes_per_batch=32).learn(total_episodes=64)
     assert np.array_equal(scores(model), scores(here)) and sum(sizes) == 64 and max(sizes) <= 16
+
+
+@pytest.mark.filterwarnings("ignore:The same seed")
+@pytest.mark.parametrize("seed", [0, thorough(None)])
+def test_workers_that_all_draw_the_same_noise_are_no_sample(seed):
+    with model_of(partial(SeededOnce, seed), 2) as model:
+        assert model.learn(total_episodes=600).estimate().warnings == (SAME_NOISE.warning,) * (seed is not None)
+
+
+@pytest.mark.thorough
+def test_each_worker_runs_one_instance_and_this_process_one_more(tmp_path):
+    with model_of(partial(Elsewhere, tmp_path), 2, n_envs=1, episode_timeout=60) as model:
+        model.learn(total_episodes=200)
+        assert len(list(tmp_path.iterdir())) == 3
+    assert not list(tmp_path.iterdir())

@@ -11,7 +11,7 @@ from algorithms.run.episodes import Episodes, Wave
 from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation import status
 from algorithms.simulation.collector import FrozenMixture
-from algorithms.simulation.probes import N_PROBES
+from algorithms.simulation.probes import N_PROBES, is_one_stream
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.sending import SENDING_ADVICE, UserModules, pickled
 from algorithms.simulation.simulators.base import Simulator, Step
@@ -97,12 +97,12 @@ class RaySource(EpisodeSource):
         if self._differs():
             self.close()
             raise ValueError(OTHER_PROBLEM)
-        if (
-            anew
-            and pool.n_workers > 1
-            and simulator.steps_one_by_one
-            and self._disturb_each_other(problem, fingerprint)
-        ):
+        if not anew or pool.n_workers == 1:
+            return
+        if not fingerprint.repeatable:
+            with status.running(""), pool.working():
+                self.shares_noise = is_one_stream(*pool.ask("noise", range(2), N_PROBES))
+        if simulator.steps_one_by_one and self._disturb_each_other(problem, fingerprint):
             self.close()
             raise ValueError(DISTURBED)
 

@@ -86,10 +86,16 @@ class Worker:
         return None
 
     def differs(self) -> bool:
-        nominal, space, _, rules, fingerprint, _ = self._setup
-        prober = Prober(self._simulator, nominal, space, rules.step_limit)
-        self._is_checked = fingerprint is None or not prober.differs(fingerprint)
+        fingerprint = self._setup.fingerprint
+        self._is_checked = fingerprint is None or not self._prober().differs(fingerprint)
         return not self._is_checked
+
+    def noise(self) -> np.ndarray | None:
+        return self._setup.fingerprint and self._prober().noise(self._setup.fingerprint)
+
+    def _prober(self) -> Prober:
+        nominal, space, _, rules, *_ = self._setup
+        return Prober(self._simulator, nominal, space, rules.step_limit)
 
     def collect(self, mixture: bytes, waves: Sequence[Wave]) -> tuple[Episodes, str, list[Audit]]:
         """The episodes, its own name, and what its wrappers have noticed."""
