@@ -34,6 +34,7 @@ from algorithms.run.identity import Identity
 from algorithms.run.merging import Member, merged_record, refuse_other_problems, refuse_shared_episodes
 from algorithms.run.origins import Origins
 from algorithms.run.references import ReferenceEpisodes
+from algorithms.run.report_rows import assumptions, surrogate_rows
 from algorithms.run.store import FailureStore
 from rare_gym.common.validation import count, fraction, one_of, positive
 from rare_gym.nominal import Nominal
@@ -291,11 +292,11 @@ class Run:
         page = report.page(
             str(title or f"Failure probability of {recipe['env'] or 'the problem'}"),
             result,
-            _assumptions(self.identity, result),
+            assumptions(self.identity, result),
             sensitivities,
             modes,
             rate,
-            _surrogate_rows(self.record),
+            surrogate_rows(self.record),
             figures,
             problem,
             self.versions,
@@ -315,36 +316,9 @@ class Run:
         return self.record
 
 
-def _assumptions(identity: Identity, result: Estimate) -> list[tuple[str, str]]:
-    labels = identity.labels
-    score = labels.score or "the sum of its rewards"
-    rows = [("Failure", f"An episode fails when its score is above {identity.threshold:.6g}. The score is {score}.")]
-    if result.n_undecided:
-        rows.append(("Crashes", f"{result.n_undecided:,} episodes crashed or had no score, and count as failures."))
-    return rows + list(labels.sources or [("Disturbances", f"{identity.nominal}, at each step")])
-
-
-def _surrogate_rows(record: Record) -> list[tuple[str, str]]:
-    if not record.is_controlled:
-        return []
-    pairs, plain = record.pairs(), record.plain_mean()
-    return [
-        ("The surrogate's own probability", f"{pairs.unit * pairs.expected.mean():.4g}"),
-        ("The real episodes alone", f"{plain.value:.4g}, with a standard error of {plain.standard_error:.2g}"),
-        ("Real episodes that count", f"{record.n_episodes:,}"),
-        ("Real episodes for probes and fits", f"{record.n_uncounted:,}"),
-    ]
-
-
 def _parts(run: Run) -> dict[str, Any]:
-    return (
-        ({} if run._merged_from else {"record": run.record})
-        | {
-            "references": run.references,
-            "sensitivity": run.sensitivity_sums,
-        }
-        | run.failure_store.kinds()
-    )
+    own = {} if run._merged_from else {"record": run.record}
+    return own | {"references": run.references, "sensitivity": run.sensitivity_sums} | run.failure_store.kinds()
 
 
 def pack(run: Run) -> tuple[dict[str, Any], archive.Groups]:

@@ -91,7 +91,8 @@ class Worker:
         return not self._is_checked
 
     def noise(self) -> np.ndarray | None:
-        return self._setup.fingerprint and self._prober().noise(self._setup.fingerprint)
+        fingerprint = self._setup.fingerprint
+        return None if fingerprint is None else self._prober().noise(fingerprint)
 
     def _prober(self) -> Prober:
         nominal, space, _, rules, *_ = self._setup
