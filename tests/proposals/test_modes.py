@@ -67,7 +67,7 @@ def test_six_modes_are_found_and_told_apart():
 
 
 def test_more_modes_than_the_first_batches_can_show():
-    model = mostly_modes(env=AnyOfSixteen).learn(total_episodes=10_000)
+    model = mostly_modes(env=AnyOfSixteen).learn(total_episodes=15_000)
     assert_agrees(model.estimate(), AnyOfSixteen.exact_probability, precision=0.05)
     assert model.policy.modes.map.n_found >= 32
 
