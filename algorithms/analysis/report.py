@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_RANKED = 30
+CLEAR_SPREAD = 4.0  # standard errors, which the largest of many idle disturbances does not reach by chance
 LARGE_NUMBERS = (10**12, " trillion"), (10**9, " billion"), (10**6, " million")
 CAPTIONS = {
     "estimate": "The estimate should settle inside a narrowing band. A late jump means a way to fail was found late.",
@@ -33,10 +34,11 @@ CAPTIONS = {
 }
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff }
-body { max-width: 64rem; margin: 2rem auto; padding: 0 1rem }
-h1 { font-size: 1.6rem; overflow-wrap: anywhere } h2 { font-size: 1.2rem; margin-top: 2rem }
+body { max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem }
 .verdict { padding: .8rem 1rem; border-left: 5px solid #009E73; background: #eef8f4 }
 .verdict.unreliable { border-color: #D55E00; background: #fdf0e7 }
+.verdict ul { margin: .4rem 0 0; padding-left: 1.2rem }
 .verdict p { margin: .2rem 0 } .verdict strong { font-size: 1.3rem; line-height: 1.3 }
 .columns { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 1rem 2rem }
 table { border-collapse: collapse; width: 100% }
@@ -46,6 +48,12 @@ th { font-weight: 600 } td, .assumed th { overflow-wrap: anywhere } .assumed th 
 figure { margin: 1rem 0; min-width: 0 } img { max-width: min(100%, 34rem) }
 .trajectories div { overflow-x: auto } .trajectories img { max-width: max(100%, 40rem) }
 figcaption, .note { color: #555; font-size: .9rem }
+@media (max-width: 30rem) {
+  body { margin: 1rem auto; line-height: 1.4 } h1 { font-size: 1.2rem } .verdict strong { font-size: 1.1rem }
+  table { font-size: .85rem } th, td { padding-right: .4rem }
+  .ranked td + td { white-space: normal; overflow-wrap: normal }
+  .assumed th, .assumed td { display: block; width: auto } .assumed th { border: 0; padding-bottom: 0 }
+}
 """
 
 
@@ -64,8 +72,8 @@ def page(
 ) -> str:
     title = escape(title)
     low, high = result.interval
-    verdict = "Every diagnostic passed." if result.reliable else "Do not quote it until these are mended:"
-    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result.warnings)
+    verdict = "Every diagnostic passed. Next:" if result.reliable else "Do not quote it until these are mended:"
+    steps = "".join(f"<li>{escape(step)}</li>" for step in result.warnings or _next_steps(result, sensitivities))
     suggestions = "".join(f'<p class="note">{escape(text)}</p>' for text in result.suggestions)
     shown = {kind: _figure(kind, figure) for kind, figure in figures.items()}
     causes = _sensitivities(sensitivities, shown.pop("sensitivity", "") + shown.pop("timing", ""))
@@ -79,7 +87,7 @@ def page(
 <h1>{title}</h1>
 <div class="verdict{"" if result.reliable else " unreliable"}"><p><strong>{headline(result)}</strong></p>
 <p>That is {result.probability:.4g} an episode, with a 95% interval of {low:.4g} to {high:.4g}. {verdict}</p>
-{f"<ul>{warnings}</ul>" if warnings else ""}</div>
+<ul>{steps}</ul></div>
 <section class="assumed"><h2>What was assumed</h2>{_pairs(assumptions)}
 <p class="note">An episode is one run of the simulator, from its start to its end. Distributions are written as in
 SciPy, and each draw is independent of the others unless they say otherwise. The number holds only as far as the
@@ -105,6 +113,21 @@ def headline(result: Estimate) -> str:
         return f"This result is NOT reliable: no failure counts towards it, which shows only a rate of {bound}"
     about = _odds(result.probability, at_most=False)
     return f"{opening} {about} {'of episodes fail' if about.endswith('%') else 'episodes fails'}, and {bound}"
+
+
+def _next_steps(result: Estimate, sensitivities: list[Sensitivity]) -> list[str]:
+    """After a reliable result. The warnings of any other say what to do."""
+    steps = [
+        "Before you quote it, check the assumptions below, and that the modes include every way to fail that you know "
+        "of. Merging runs of several seeds is the best check for a lost mode."
+    ]
+    if result.n_undecided:
+        steps.append(f"Mend the crashes, which make up {result.undecided_probability / result.probability:.1%} of it.")
+    if clear := [one for one in sensitivities if one.spread > CLEAR_SPREAD * one.spread_error]:
+        most = max(clear, key=lambda one: one.spread)
+        fewer = min(100 * (1 - 0.99**most.spread), 99)
+        steps.append(f"What matters most is {most.name}: 1% less of it gives about {fewer:.2g}% fewer failures.")
+    return steps
 
 
 def _odds(probability: float, at_most: bool) -> str:
