@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
 
+import numpy as np
 import torch as th
 from stable_baselines3.common.type_aliases import Schedule
 
@@ -170,15 +171,12 @@ class PGAIS(NeuralAlgorithm):
         """
         actor = self.policy.actor
         buffer = update.buffer
-        for episodes, rows, places in buffer.whole_elites(update.elites, update.n_steps, update.n_rows, update.rng):
-            features, draws, nominal_log_probs = buffer.steps(rows)
+        wholes = list(buffer.whole_elites(update.elites, update.n_steps, update.n_rows, update.rng))
+        steps = buffer.steps(np.hstack([one.rows for one in wholes])).split([one.rows.shape[1] for one in wholes])
+        for whole, (features, draws, nominal_log_probs) in zip(wholes, steps, strict=True):
             outputs = forward(features)
-            of_steps = actor.tilt.log_ratio(outputs, draws, nominal_log_probs)
-            totals = of_steps.new_zeros(len(episodes), episodes.shape[1] + 1)
-            totals = totals.scatter_add(1, buffer.to_torch(places), of_steps)[:, :-1]
-            emphasis = update.emphasis(-totals.detach() - buffer.tensor(update.initial_log_ratios[episodes]))
-            fit = (emphasis * totals).sum() * (episodes.shape[1] / (places < episodes.shape[1]).sum())
-            update.descend(actor.tilt.roughness(outputs) / update.elite_size - fit)
+            loss = update.variance_loss(actor.tilt.log_ratio(outputs, draws, nominal_log_probs), whole)
+            update.descend(loss + actor.tilt.roughness(outputs) / update.elite_size)
 
     def _fit_elites(self, update: Update) -> None:
         """Equation 21. Steps drawn in proportion to 1{R > level} w need no weight in the loss.

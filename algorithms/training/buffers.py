@@ -79,6 +79,9 @@ class Steps(NamedTuple):
     def at(self, index: int) -> "Steps":
         return Steps(*(tensor[index] for tensor in self))
 
+    def split(self, n_rows: list[int]) -> Iterator["Steps"]:
+        return map(Steps, *(tensor.split_with_sizes(n_rows, dim=-1) for tensor in self))
+
 
 class WholeEpisodes(NamedTuple):
     """Those of one gradient step. Each proposal's steps are padded to the same number."""
@@ -164,13 +167,12 @@ class RolloutBuffer(BaseBuffer):
         mean_length = np.mean([part.weights @ lengths[part.episodes] for part in elites])
         n_each = max(LEAST_WHOLE_EPISODES, round(n_rows / mean_length))
         picked = [rng.permutation(part.episodes[evenly_picked(part.weights, n_steps * n_each, rng)]) for part in elites]
+        members = np.arange(len(elites))[:, None]
         for episodes in np.reshape(picked, (len(elites), n_steps, n_each)).swapaxes(0, 1):
             ends = lengths[episodes].cumsum(axis=1)
             columns = np.arange(ends[:, -1].max())
             places = np.array([own.searchsorted(columns, "right") for own in ends])
-            shifts = np.take_along_axis(
-                starts[episodes] - ends + lengths[episodes], places.clip(max=n_each - 1), axis=1
-            )
+            shifts = (starts[episodes] - ends + lengths[episodes])[members, np.minimum(places, n_each - 1)]
             yield WholeEpisodes(episodes, np.where(places < n_each, columns + shifts, 0), places)
 
     def pooled_weights(self, elites: list[Elites]) -> np.ndarray:

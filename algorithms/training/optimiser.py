@@ -9,7 +9,8 @@ import torch as th
 from stable_baselines3.common.utils import update_learning_rate
 from torch import nn
 
-from algorithms.training.buffers import RolloutBuffer
+from algorithms.training import adam
+from algorithms.training.buffers import RolloutBuffer, WholeEpisodes
 from algorithms.training.levels import LevelSchedule
 from algorithms.training.orders import Stage
 from algorithms.training.record import TrainingRecord
@@ -79,13 +80,25 @@ class Update(Lesson):
     def decay(self) -> float:
         return RATE_DECAY ** min(1.0, self.record.n_episodes / DECAY_EPISODES)
 
-    def emphasis(self, log_weights: th.Tensor) -> th.Tensor:
+    def emphasis(self, log_weights: np.ndarray) -> np.ndarray:
         """Shares, along the last axis, that count each elite once more by the weight that it would have now.
 
         They turn the likelihood's gradient into that of the estimate's variance.
         """
-        excess = log_weights - log_weights.median(dim=-1, keepdim=True).values
-        return excess.clamp(max=MAX_LOG_EMPHASIS).softmax(dim=-1)
+        medians = np.sort(log_weights)[..., (log_weights.shape[-1] - 1) // 2, None]
+        shares = np.exp(np.minimum(log_weights - medians, MAX_LOG_EMPHASIS))
+        return shares / shares.sum(axis=-1, keepdims=True)
+
+    def variance_loss(self, log_ratios: th.Tensor, whole: WholeEpisodes) -> th.Tensor:
+        """Minus the mean log-ratio of those episodes' steps, each episode counted by its `emphasis`."""
+        episodes, _, places = whole
+        n_each = episodes.shape[1]
+        of_steps = zip(places, log_ratios.detach().cpu().numpy(), strict=True)
+        totals = np.array([np.bincount(*member, minlength=n_each)[:n_each] for member in of_steps])
+        shares = np.zeros((len(episodes), n_each + 1))  # the last is the padding's
+        shares[:, :-1] = self.emphasis(-totals - self.initial_log_ratios[episodes])
+        shares *= -n_each / np.count_nonzero(places < n_each)
+        return (self.buffer.tensor(shares[np.arange(len(shares))[:, None], places]) * log_ratios).sum()
 
     def descend(self, loss: th.Tensor, tau: float | None = None) -> None:
         """One step of the optimiser, and of the moving averages that are drawn from and bootstrapped on."""
@@ -115,4 +128,4 @@ class Update(Lesson):
         loss.backward()
         if self.settings.max_grad_norm is not None:
             nn.utils.clip_grad_norm_(trainable, self.settings.max_grad_norm, foreach=True)
-        optimizer.step()
+        adam.step(optimizer)

@@ -48,7 +48,7 @@ def fit_held(
     features = buffer.tensor(held.standardizer.frozen()(initial.states[elite]))[None]
     draws = buffer.tensor(initial.held[elite].T)[None]
     log_probs = buffer.tensor(update.policy.held_log_probs())[..., None]
-    later_log_weights = buffer.tensor((buffer.data.log_weights - buffer.data.initial_log_weights)[elite])
+    later_log_weights = (buffer.data.log_weights - buffer.data.initial_log_weights)[elite]
     relevance = _relevance(update, initial.held[elite], weights)
 
     def losses() -> Iterable[th.Tensor]:
@@ -57,7 +57,7 @@ def fit_held(
             log_ratios = held.actor.tilt.log_ratio(
                 outputs, _idle_redrawn(draws[..., rows], relevance, update), log_probs
             )
-            emphasis = update.emphasis(later_log_weights[rows] - log_ratios.detach())
+            emphasis = buffer.tensor(update.emphasis(later_log_weights[rows] - log_ratios.detach().cpu().numpy()))
             yield held.actor.tilt.roughness(outputs) / update.elite_size - (emphasis * log_ratios).sum()
 
     update.descend_apart(held.optimizer, held.actor, held.sampler, losses(), update.automatic_rate())

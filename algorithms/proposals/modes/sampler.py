@@ -8,7 +8,7 @@ import torch as th
 
 from algorithms.proposals.networks import Ensemble
 from algorithms.proposals.sampler import Sampler, nominal_draws
-from algorithms.proposals.tilt import MAX_LOG_SCALE, TiltForm
+from algorithms.proposals.tilt import LOG_EXCESS_RANGE, TiltForm
 from algorithms.run.episodes import STEP_COLUMN, Drawn, Episodes, MemberDraw, mixed_over_episodes
 from algorithms.training.standardizer import FrozenStandardizer
 from rare_gym.nominal.base import choose
@@ -60,9 +60,8 @@ class ModeDensity(NamedTuple):
     def of(cls, outputs: th.Tensor, sizes: th.Tensor, form: TiltForm) -> "ModeDensity":
         logits, means, log_excess = outputs.unflatten(0, (3, -1))
         floor = form.min_scale**form.rank  # the network's directions share one floor; a mode has one direction
-        limit = MAX_LOG_SCALE
         return cls(
-            logits.log_softmax(dim=0), sizes * means, floor + (1 - floor) * log_excess.clamp(-4 * limit, limit).exp()
+            logits.log_softmax(dim=0), sizes * means, floor + (1 - floor) * log_excess.clamp(*LOG_EXCESS_RANGE).exp()
         )
 
     def log_ratios(self, along: th.Tensor) -> th.Tensor:

@@ -44,7 +44,7 @@ class Posterior(NamedTuple):
             terms = priors + own[::-1].cumsum()[::-1]
             totals.append(log_sum(terms))
             onsets.append(np.exp(terms - totals[-1]))
-        emphasis = update.emphasis(th.from_numpy(stretches.initial_log_weights - np.array(totals))).numpy()
+        emphasis = update.emphasis(stretches.initial_log_weights - np.array(totals))
         begun = np.concatenate([one.cumsum() for one in onsets])
         of_steps = (np.repeat(one, stretches.lengths) for one in (shares, shares * emphasis))
         return cls(stretches, log_ratios, np.concatenate(onsets) * next(of_steps), begun * next(of_steps))

@@ -9,12 +9,12 @@ Gaussian, which keeps the weights safe.
 from algorithms.proposals.tilt.density import Tilt
 from algorithms.proposals.tilt.drawing import FrozenTilt
 from algorithms.proposals.tilt.family import TiltFamily, tilt_samplers
-from algorithms.proposals.tilt.form import MAX_LOG_SCALE, TiltForm
+from algorithms.proposals.tilt.form import LOG_EXCESS_RANGE, TiltForm
 from algorithms.proposals.tilt.proposal import Proposal, TiltSampler, constant_proposal, spread_components
 from algorithms.proposals.tilt.restarts import restart_component
 
 __all__ = [
-    "MAX_LOG_SCALE",
+    "LOG_EXCESS_RANGE",
     "FrozenTilt",
     "Proposal",
     "Tilt",

@@ -1,4 +1,4 @@
-"""A tilt's density, in torch: for gradients, and for the weights."""
+"""A tilt's density, in torch."""
 
 import copy
 import math
@@ -8,6 +8,7 @@ from torch import nn
 
 from algorithms.proposals.tilt.edges import WIDE_SHARE, edge_log_ratios, softness_of
 from algorithms.proposals.tilt.form import TiltForm
+from algorithms.proposals.tilt.gradient import NormalLogRatio
 
 ROUGHNESS = 10.0  # the penalty on components that change shape with the state, and so memorise
 SCALE_ROUGHNESS = 4.0  # deviations are the easier to overfit, so theirs counts this much more
@@ -65,7 +66,9 @@ class Tilt(nn.Module):
         form = self.form
         n_normals = self.form.layout.n_normals
         parts = []
-        if n_normals:
+        if n_normals and outputs.requires_grad and not mixed:
+            parts.append(NormalLogRatio.apply(outputs, self.along(draws), form, self.units, bool(self.narrow)))
+        elif n_normals:
             along = self.along(draws)
             logits, means, scales = form.components(outputs, self.units)
             misfit = self._misfits(outputs, along.unsqueeze(1), means, scales, mixed)

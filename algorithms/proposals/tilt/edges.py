@@ -17,13 +17,14 @@ from scipy import special
 
 FIRST_SOFTNESS = 5.0  # so soft that a component starts as its wide twin, yet can still tell a gradient
 LEAST_EDGE_WIDTH = 0.07  # in deviations; a sharper edge gains little, and cuts off unseen failures
+MAX_SHARPNESS = 30.0  # as an output; beyond it the learned part of the softness would be denormal
 WIDE_SHARE = 0.12  # of an edge's draws for its twin; a weight is at most 8.3 times what a plain shift gives
 
 
 def softness_of(outputs: Any, squared_lengths: Any) -> Any:
     """w, from a network's outputs and |m|^2, in NumPy or torch. It never levels off, or an edge could stay soft."""
     library = np if isinstance(outputs, np.ndarray) else th
-    learned = FIRST_SOFTNESS * (library.exp(-outputs.clip(0.0, 30.0)) - outputs.clip(None, -1e-30))
+    learned = FIRST_SOFTNESS * (library.exp(-outputs.clip(0.0, MAX_SHARPNESS)) - outputs.clip(None, -1e-30))
     return learned + LEAST_EDGE_WIDTH * (1 + squared_lengths) ** 0.5
 
 

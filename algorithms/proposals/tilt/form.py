@@ -15,7 +15,7 @@ from rare_gym.wrapping.channel import NO_CHANNEL, ControlChannel
 WIDE_RANK = 4  # the subspace that is tilted in a wide action
 LINE_COMPONENTS = 4  # in one dimension: two for each side
 SPACE_COMPONENTS = 8  # in more: room for more modes
-MAX_LOG_SCALE = 3.0  # keeps a bad gradient step from overflowing a deviation
+LOG_EXCESS_RANGE = (-12.0, 3.0)  # keeps a bad gradient step from overflowing a deviation
 LEAST_EDGE_SCALE = 0.05  # where one draw decides, since its failures may lie in a sliver
 
 
@@ -83,15 +83,18 @@ class TiltForm:
         """(..., components, n)"""
         return outputs[..., self.n_normal_outputs : self.n_normal_outputs + self.n_edges, :]
 
-    def components(self, outputs: Any, units: Any) -> tuple[Any, Any, Any]:
-        """Logits (..., components, n), and means and scales (..., components, rank, n)."""
-        library = np if isinstance(outputs, np.ndarray) else th
+    def parts(self, outputs: Any) -> Any:
+        """Views of those that give the logits, the means and the scales: (..., components, 1 or rank, n)."""
         per_component = outputs[..., : self.n_normal_outputs, :].reshape(
             *outputs.shape[:-2], self.n_components, 1 + 2 * self.rank, -1
         )
-        logits, means, log_excess = _split(per_component, (1, self.rank, self.rank))
-        limit = MAX_LOG_SCALE
-        excess = library.exp(log_excess.clip(-4 * limit, limit))
+        return _split(per_component, (1, self.rank, self.rank))
+
+    def components(self, outputs: Any, units: Any) -> tuple[Any, Any, Any]:
+        """Logits (..., components, n), and means and scales (..., components, rank, n)."""
+        library = np if isinstance(outputs, np.ndarray) else th
+        logits, means, log_excess = self.parts(outputs)
+        excess = library.exp(log_excess.clip(*LOG_EXCESS_RANGE))
         if self.free_standing:
             means = (means - units[0]) / units[1]
             excess = excess / units[1]

@@ -76,14 +76,12 @@ class TwistFit:
         """Against the estimate's variance, as in PG-AIS."""
         update = self._update
         buffer = update.buffer
-        for (episodes,), (rows,), (places,) in buffer.whole_elites([elites], n_steps, SLOPE_ROWS, update.rng):
+        for whole in buffer.whole_elites([elites], n_steps, SLOPE_ROWS, update.rng):
+            (rows,) = whole.rows
             features = self._features(rows)
             effects = self._average.effects(features, self._candidates(rows))
             of_steps = self._learning.log_chances(features, effects)[:, 0] + math.log(N_CANDIDATES)
-            of_steps = of_steps * buffer.tensor(self._is_twisted[rows])
-            totals = of_steps.new_zeros(len(episodes)).index_add(0, buffer.to_torch(places), of_steps)
-            emphasis = update.emphasis(-totals.detach() - buffer.tensor(update.initial_log_ratios[episodes]))
-            yield -(emphasis * totals).sum() * (len(episodes) / len(rows))
+            yield update.variance_loss(of_steps * buffer.tensor(self._is_twisted[whole.rows]), whole)
 
     def _features(self, rows: np.ndarray) -> th.Tensor:
         return features_of(self._data.states[rows], self._standardize).to(self._update.policy.device)
