@@ -93,4 +93,4 @@ def log_sum_exp(values: Any) -> Any:
     if isinstance(values, th.Tensor):
         return values.logsumexp(dim=0)
     largest = np.maximum.reduce(values)
-    return largest + np.log(np.add.reduce(np.exp((values - largest).clip(-60, 0))))  # denormals are slow
+    return largest + np.log(np.add.reduce(np.exp(np.maximum(values - largest, -60))))  # denormals are slow

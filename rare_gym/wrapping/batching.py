@@ -9,6 +9,7 @@ import gymnasium as gym
 from rare_gym.common.attributes import is_stock_layer, layers
 from rare_gym.common.crashes import CRASHES, as_crash
 from rare_gym.common.interface import ProblemError
+from rare_gym.wrapping.controllers import Controller
 from rare_gym.wrapping.outside import KEEPS_REWARDS
 from rare_gym.wrapping.wrapper import AdversarialWrapper
 
@@ -54,15 +55,18 @@ def decide_together(wrappers: Sequence[AdversarialWrapper], actions: Iterable[An
         except CRASHES as error:
             errors[index] = as_crash(error)
     controllers = [wrapper._controller for index, wrapper in enumerate(wrappers) if index not in errors]
-    if not sensed:
-        return errors
+    if sensed and (controls := controls_together(controllers, [step.seen for step in sensed])) is not None:
+        for step, control in zip(sensed, controls, strict=True):
+            step.control = control
+    return errors
+
+
+def controls_together(controllers: Sequence[Controller], observations: Sequence[Any]) -> list[Any] | None:
+    """None if the call raises. Each step then asks its own controller, which shows the episode at fault."""
     try:
-        controls = controllers[0].act_for(controllers, [step.seen for step in sensed])
+        return controllers[0].act_for(controllers, observations)
     except ProblemError:
         raise
     except CRASHES as error:
         as_crash(error)
-        return errors  # each `step` then asks its own controller, which shows the episode at fault
-    for step, control in zip(sensed, controls, strict=True):
-        step.control = control
-    return errors
+        return None

@@ -22,7 +22,8 @@ class JointDisturbance:
 
     :ivar names: of the action's coordinates.
     :ivar is_served: which of them are the simulator's own draws. Those of a reset are used up there, and not held.
-    :ivar owners: the index of each one's disturbance.
+    :ivar columns: each disturbance's coordinates.
+    :ivar owners: the index of each coordinate's disturbance.
     :ivar sources: each disturbance's name, and how it is drawn, in words.
     """
 
@@ -51,10 +52,11 @@ class JointDisturbance:
             self.names += tuple(_names(disturbance, title, shape or ()))
             self.sources += ((title, _how_drawn(disturbance, distribution, is_index=shape is None)),)
 
-        self.owners = np.repeat(np.arange(len(disturbances)), [one.stop - one.start for one, _ in self._slots])
+        self.columns = [one for one, _ in self._slots]
+        self.owners = np.repeat(np.arange(len(disturbances)), [one.stop - one.start for one in self.columns])
         self.once_per_episode = np.zeros(len(bounds), dtype=bool)
         self.is_served = np.zeros(len(bounds), dtype=bool)
-        for disturbance, (columns, _) in zip(disturbances, self._slots, strict=True):
+        for disturbance, columns in zip(disturbances, self.columns, strict=True):
             self.once_per_episode[columns] = is_held(disturbance)
             self.is_served[columns] = isinstance(disturbance, SiteDraws)
 

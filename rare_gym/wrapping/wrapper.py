@@ -238,16 +238,21 @@ class AdversarialWrapper(gym.Wrapper):
             control = disturbance.disturb_action(control, value)
         return control
 
-    def _end_step(self, result: Any, given: Any, reported: list[Any]) -> tuple[np.ndarray, float, bool, bool, dict]:
+    def _arrive(self, result: Any, given: Any) -> bool:
+        """Take in what the environment's `step` returned. True if the episode is truncated."""
         observation, reward, terminated, truncated, info = result
         self._true_observation = copied(observation)
         self._scoring.add(observation, given, as_number(reward, "reward"), terminated, info)
         self._steps += 1
-
-        owed = UNKNOWN_SCORE if self._scoring.so_far is None else self._scoring.so_far
         # Paying a NaN at once lets the estimator name the episode and the step.
-        truncated = bool(truncated or math.isnan(owed) or self._steps == self.horizon)
+        truncated = bool(truncated or math.isnan(self._scoring.so_far or 0.0) or self._steps == self.horizon)
         self._owes = not (terminated or truncated)
+        return truncated
+
+    def _end_step(self, result: Any, given: Any, reported: list[Any]) -> tuple[np.ndarray, float, bool, bool, dict]:
+        truncated = self._arrive(result, given)
+        _, _, terminated, _, info = result
+        owed = UNKNOWN_SCORE if self._scoring.so_far is None else self._scoring.so_far
         info = {**(info or {}), UNPAID_SCORE: owed if self._owes else math.nan}
         if self._serving is not None and self.control_channel.memory_size:
             reported.append(self._serving.hidden_state())

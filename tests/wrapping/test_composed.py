@@ -6,10 +6,18 @@ import pytest
 from hypothesis import HealthCheck, event, given, settings
 
 from algorithms import CEM, MonteCarlo
+from rare_gym.wrapping import sensing
 from tests.problems import sized
 from tests.wrapping.composed import LOCKSTEP_FORMS, in_its_form, outer_names, plain_loop, recipes
 
 N_EPISODES = 7
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_rows_step_together():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sensing, "LEAST_ROWS", 2)
+        yield
 
 
 def refusal_allowed(recipe):

@@ -15,6 +15,7 @@ from rare_gym.wrapping.batching import batchable_wrappers, decide_together, wrap
 from rare_gym.wrapping.channel import report_in
 from rare_gym.wrapping.outside import scored_step
 from rare_gym.wrapping.plant_log import PlantLog
+from rare_gym.wrapping.sensing import SharedSensing
 
 
 class PlainSimulator(Simulator):
@@ -85,6 +86,7 @@ class PlainSimulator(Simulator):
         self._batchable = batchable_wrappers(self.envs[: len(seeds)])
         if self.logs_plants:
             self._keep_plant_logs(len(seeds))
+        self._sensing = SharedSensing.of(self.envs[: len(seeds)])
         first = list(self._map(self._reset, range(len(seeds)), seeds.tolist()))
         self._latest = np.empty((len(seeds), len(self._stand_in)))
         if started := [slot for slot in range(len(seeds)) if slot not in self.errors]:
@@ -94,9 +96,12 @@ class PlainSimulator(Simulator):
         return self._latest.copy()
 
     def step(self, slots: np.ndarray, actions: np.ndarray) -> Step:
+        if (together := self._step_together(slots, actions)) is not None:
+            return together
         if self._batchable:
             self._decide(slots.tolist(), actions)
-        observations, rewards, ended, self._infos = zip(*self._map(self._step, slots.tolist(), actions), strict=True)
+        observations, rewards, ended, infos = zip(*self._map(self._step, slots.tolist(), actions), strict=True)
+        self._reports: Any = list(map(report_in, infos))
         stepped = slots
         if self.errors:
             rows = [row for row, slot in enumerate(slots.tolist()) if slot not in self.errors]
@@ -106,8 +111,19 @@ class PlainSimulator(Simulator):
             self._latest[stepped] = flatten_observations(self._space, observations)
         return self._latest[slots], np.array(rewards), np.array(ended)
 
-    def reports(self, slots: np.ndarray) -> list[np.ndarray | None]:
-        return list(map(report_in, self._infos))
+    def _step_together(self, slots: np.ndarray, actions: np.ndarray) -> Step | None:
+        if self._sensing is None or not self.errors.keys().isdisjoint(own := slots.tolist()):
+            return None
+        if (stepped := self._sensing.step([self.envs[slot] for slot in own], actions, bool(self._batchable))) is None:
+            return None
+        for row, error in stepped.errors.items():
+            self.errors[own[row]] = error
+            stepped.observations[row] = self._latest[own[row]]
+        self._latest[slots], self._reports = stepped.observations, stepped.reports
+        return stepped.observations, stepped.rewards, stepped.ended
+
+    def reports(self, slots: np.ndarray) -> list[np.ndarray | None] | np.ndarray:
+        return self._reports
 
     def plant_steps(self, slots: np.ndarray) -> np.ndarray:
         return np.array([self._logs[slot].row for slot in slots])

@@ -46,7 +46,7 @@ class TimeSharedSimulator(Simulator):
             self._replay(group)
             own = np.arange(len(group))
             steps.append(self._simulator.step(own, actions[slots.searchsorted(group)]))
-            self._reports += self._simulator.reports(own)
+            self._reports.extend(self._simulator.reports(own))
             self._take_errors(group)
             for slot in np.flatnonzero(np.isnan(steps[-1][1])).tolist():
                 self._simulator.distrust(slot)
