@@ -13,7 +13,7 @@ from algorithms.proposals.initial_state.starts import (
     gain_from_starts,
     log_preferences_of,
 )
-from algorithms.proposals.initial_state.states import InitialStates
+from algorithms.proposals.initial_state.states import N_ROWS, InitialStates
 from algorithms.proposals.interface import Family
 from algorithms.proposals.mixture import Mixture
 from algorithms.proposals.plan import WeighedBatch
@@ -23,7 +23,8 @@ from algorithms.training.optimiser import Lesson, Update
 from algorithms.training.orders import Stage
 from algorithms.training.standardizer import Standardizer
 
-START_STEPS = 20  # after each batch, to keep up with the level
+# The gradient steps after each batch, and their rows: to keep up with the level, and once that has arrived.
+CLIMBING_FIT, SETTLED_FIT = (20, N_ROWS), (5, 2 * N_ROWS)
 
 
 class _HeldValues(Family):
@@ -74,7 +75,8 @@ class InitialStateFamily(_HeldValues):
         weights = update.episode_weights()
         elite = np.flatnonzero(weights)
         if update.stage.n_starts > 1 and initial.starts_differ:
-            fit_starts(update, self.starts, initial.states, weights, 1, START_STEPS)
+            shape = SETTLED_FIT if update.schedule.level >= update.schedule.threshold else CLIMBING_FIT
+            fit_starts(update, self.starts, initial.states, weights, 1, shape)
             update.initial_log_ratios[elite] = log_preferences_of(self.starts, initial.states[elite])
         if self.held is not None:
             update.initial_log_ratios[elite] += fit_held(update, self.held, initial, elite, weights[elite])

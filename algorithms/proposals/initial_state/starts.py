@@ -14,7 +14,7 @@ from algorithms.training.standardizer import Standardizer
 
 UNIFORM_STARTS = 0.02  # the least share of a start's chance that ignores the preference, to bound its weight
 DOUBTED_ELITES = 30.0  # with this few effective elites that share is half, or one mode's starts take over
-TRIAL_START_STEPS = 80  # from scratch, to see what choosing the start would gain
+TRIAL_FIT = 80, N_ROWS  # gradient steps and their rows, from scratch, to see what choosing the start would gain
 LEAST_TRIAL_ELITES = 50.0  # effective ones; with fewer that gain is a guess
 ROWS_AT_ONCE = 4096  # fits the cache
 
@@ -63,7 +63,12 @@ class StartSampler:
 
 
 def fit_starts(
-    update: Update, preference: StartPreference, states: np.ndarray, weights: np.ndarray, stride: int, n_steps: int
+    update: Update,
+    preference: StartPreference,
+    states: np.ndarray,
+    weights: np.ndarray,
+    stride: int,
+    shape: tuple[int, int],
 ) -> None:
     """The elites' starts are to be likely, against all those that the nominal gives."""
     buffer = update.buffer
@@ -73,7 +78,7 @@ def fit_starts(
     if not (weights.any() and len(fair)):
         return
     preference.standardizer.update(states[among], update.rng)
-    elites = update.rng.choice(among, (n_steps, N_ROWS), p=weights / weights.sum())
+    elites = update.rng.choice(among, shape, p=weights / weights.sum())
     others = update.rng.choice(fair, elites.shape)
     features = buffer.tensor(preference.standardizer.frozen()(states[np.hstack([elites, others])]))
 
@@ -100,7 +105,7 @@ def gain_from_starts(update: Update) -> float:
     if not initial.starts_differ or update.elite_size < LEAST_TRIAL_ELITES:
         return 1.0
     trial = StartPreference(policy.n_initial_inputs, seed=0).to(policy.device)
-    fit_starts(update, trial, initial.states, weights, 2, TRIAL_START_STEPS)
+    fit_starts(update, trial, initial.states, weights, 2, TRIAL_FIT)
     log_preferences = log_preferences_of(trial, initial.states[1::2])
     chances = StartSampler(trial, len(log_preferences)).chances(log_preferences[None])[0]
     judged, fair = weights[1::2], np.isfinite(update.buffer.data.start_log_weights[1::2])
