@@ -6,6 +6,7 @@ python -m benchmarks.problems.agents trains any that are missing, and the true v
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch as th
@@ -14,33 +15,44 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 FOLDER = Path(__file__).parents[1] / "results"
-CARTPOLE = "CartPole-v1"
-PENDULUM = "InvertedPendulum-v5"
-NORMALIZED = {CARTPOLE: False, PENDULUM: True}
-TRAINING_STEPS = 30_000
 
 
-def _untrained(env_id: str) -> PPO:
-    env = make_vec_env(env_id, n_envs=8, seed=0)
-    return PPO("MlpPolicy", VecNormalize(env) if NORMALIZED[env_id] else env, n_steps=128, seed=0, device="cpu")
+class Training(NamedTuple):
+    env_id: str
+    normalized: bool = False
+    seed: int = 0
+    steps: int = 30_000
+
+    @property
+    def path(self) -> Path:
+        return FOLDER / f"ppo_{self.env_id}{f'_{self.seed}' if self.seed else ''}.npz"
 
 
-def _path(env_id: str) -> Path:
-    return FOLDER / f"ppo_{env_id}.npz"
+CARTPOLE = Training("CartPole-v1")
+PENDULUM = Training("InvertedPendulum-v5", normalized=True)
+CARTPOLES = [
+    CARTPOLE._replace(seed=seed, steps=steps) for seed, steps in enumerate((10_000, 20_000, 30_000, 50_000, 100_000), 1)
+]
 
 
-def train(env_id: str) -> None:
-    model = _untrained(env_id).learn(TRAINING_STEPS)
+def _untrained(training: Training) -> PPO:
+    env = make_vec_env(training.env_id, n_envs=8, seed=training.seed)
+    seen = VecNormalize(env) if training.normalized else env
+    return PPO("MlpPolicy", seen, n_steps=128, seed=training.seed, device="cpu")
+
+
+def train(training: Training) -> None:
+    model = _untrained(training).learn(training.steps)
     arrays = {name: value.numpy() for name, value in model.policy.state_dict().items() if "value_net" not in name}
     if (normalizer := model.get_vec_normalize_env()) is not None:
         arrays |= {"mean": normalizer.obs_rms.mean, "variance": normalizer.obs_rms.var}
-    np.savez(_path(env_id), **arrays)
+    np.savez(training.path, **arrays)
 
 
 @cache
-def agent(env_id: str) -> PPO:
-    model = _untrained(env_id)
-    arrays = dict(np.load(_path(env_id)))
+def agent(training: Training) -> PPO:
+    model = _untrained(training)
+    arrays = dict(np.load(training.path))
     if (normalizer := model.get_vec_normalize_env()) is not None:
         normalizer.obs_rms.mean = arrays.pop("mean")
         normalizer.obs_rms.var = arrays.pop("variance")
@@ -48,15 +60,15 @@ def agent(env_id: str) -> PPO:
     return model
 
 
-def in_numpy(env_id: str) -> Callable[[np.ndarray], np.ndarray]:
+def in_numpy(training: Training) -> Callable[[np.ndarray], np.ndarray]:
     """The same network without SB3 or torch: observations in columns to logits, or to mean actions."""
-    arrays = dict(np.load(_path(env_id)))
+    arrays = dict(np.load(training.path))
 
     def layer(name: str, inputs: np.ndarray) -> np.ndarray:
         return arrays[f"{name}.weight"] @ inputs + arrays[f"{name}.bias"][:, None]
 
     def forward(seen: np.ndarray) -> np.ndarray:
-        if NORMALIZED[env_id]:
+        if training.normalized:
             seen = ((seen - arrays["mean"][:, None]) / np.sqrt(arrays["variance"][:, None] + 1e-8)).clip(-10, 10)
         hidden = np.tanh(layer("mlp_extractor.policy_net.0", seen.astype(np.float32)))
         return layer("action_net", np.tanh(layer("mlp_extractor.policy_net.2", hidden)))
@@ -65,6 +77,6 @@ def in_numpy(env_id: str) -> Callable[[np.ndarray], np.ndarray]:
 
 
 if __name__ == "__main__":
-    for name in NORMALIZED:
-        if not _path(name).exists():
-            train(name)
+    for one in (CARTPOLE, PENDULUM, *CARTPOLES):
+        if not one.path.exists():
+            train(one)

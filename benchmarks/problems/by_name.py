@@ -15,10 +15,11 @@ from benchmarks.problems import (
 from benchmarks.problems.sensor_truths import truth
 
 PROBLEMS = suite.PROBLEMS | hidden_modes.PROBLEMS | own_draws.PROBLEMS
+SENSORS = sensors.MAKERS | sensors.TRAINED_MAKERS
 
 
 def maker_of(name: str) -> Maker:
-    return (grids.MAKERS | sensors.MAKERS | stock.MAKERS | missions.MAKERS).get(name) or PROBLEMS[name].make
+    return (grids.MAKERS | SENSORS | stock.MAKERS | missions.MAKERS).get(name) or PROBLEMS[name].make
 
 
 def truth_of(name: str) -> float:
@@ -26,6 +27,6 @@ def truth_of(name: str) -> float:
         return mission_truths.truth(name).probability
     if name in stock.MAKERS:
         return stock_truths.truth(name).probability
-    if name in sensors.MAKERS:
+    if name in SENSORS:
         return truth(name, ROOT / "results" / "sensor_truths.json").probability
     return grids.truths()[name] if name in grids.MAKERS else PROBLEMS[name].truth

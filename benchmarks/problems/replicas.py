@@ -1,4 +1,4 @@
-"""The systems of `sensor_problems` again, in NumPy. They take its numbers, and no code of it or of the library."""
+"""The systems of `sensors` again, in NumPy. They take its numbers, and no code of it or of the library."""
 
 import math
 from collections.abc import Callable
@@ -76,7 +76,7 @@ class InvertedPendulum:
 
     def __init__(self, force: Law) -> None:
         self._force = force
-        model = gym.make(agents.PENDULUM).unwrapped.model
+        model = gym.make(agents.PENDULUM.env_id).unwrapped.model
         _, cart, pole = model.body_mass.tolist()
         # The pole's centre lies a little ahead of the hinge.
         ahead, _, above = model.body_ipos[2].tolist()
@@ -150,9 +150,10 @@ def _dead_band(states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def replica(name: str) -> Any:
-    if name == "ppo":
-        logits = agents.in_numpy(agents.CARTPOLE)
-        return CartPole(lambda states, rng: logits(_seen(states, given.PPO_NOISE, rng)).argmax(axis=0) == 1)
+    if name == "ppo" or name in given.TRAINED:
+        training, noise = given.TRAINED.get(name, (agents.CARTPOLE, given.PPO_NOISE))
+        logits = agents.in_numpy(training)
+        return CartPole(lambda states, rng: logits(_seen(states, noise, rng)).argmax(axis=0) == 1)
     if name == "mujoco":
         force = agents.in_numpy(agents.PENDULUM)
         return InvertedPendulum(lambda states, rng: force(_seen(states, given.MUJOCO_NOISE, rng))[0])

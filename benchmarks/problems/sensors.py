@@ -24,6 +24,11 @@ THERMOSTAT_LIMIT = 2.2
 DEAD_BAND_NOISE = 1.0
 DEAD_BAND_LIMIT = 1.8
 MUJOCO_NOISE = 0.033
+# Each PPO controller with a deviation at which it fails between 1e-6 and 1e-5 of the time.
+TRAINED = {
+    f"ppo {training.seed}": (training, noise)
+    for training, noise in zip(agents.CARTPOLES, (0.18, 0.15, 0.155, 0.117, 0.088), strict=True)
+}
 
 
 class Room(gym.Env):
@@ -90,13 +95,13 @@ def _normal(deviation: float) -> rare_gym.Disturbance:
 
 
 def _cartpole(controller: Any, disturbance: Any, continuous: bool = False) -> gym.Env:
-    env = gym.make(agents.CARTPOLE)
+    env = gym.make(agents.CARTPOLE.env_id)
     env = ContinuousPush(env) if continuous else env
     return rare_gym.AdversarialWrapper(env, controller, disturbance, partial(_size_of, 2), 0.2, horizon=50)
 
 
-def ppo_cartpole() -> gym.Env:
-    return _cartpole(agents.agent(agents.CARTPOLE), _normal(PPO_NOISE))
+def ppo_cartpole(training: agents.Training = agents.CARTPOLE, noise: float = PPO_NOISE) -> gym.Env:
+    return _cartpole(agents.agent(training), _normal(noise))
 
 
 def filtered_cartpole() -> gym.Env:
@@ -128,7 +133,7 @@ def dead_band() -> gym.Env:
 
 
 def mujoco_pendulum() -> gym.Env:
-    env = gym.make(agents.PENDULUM)
+    env = gym.make(agents.PENDULUM.env_id)
     agent = agents.agent(agents.PENDULUM)
     return rare_gym.AdversarialWrapper(env, agent, _normal(MUJOCO_NOISE), partial(_size_of, 1), 0.2, horizon=25)
 
@@ -143,3 +148,4 @@ MAKERS: dict[str, Callable[[], gym.Env]] = {
     "saturating": saturating_cartpole,
     "dead band": dead_band,
 }
+TRAINED_MAKERS = {name: partial(ppo_cartpole, *given) for name, given in TRAINED.items()}

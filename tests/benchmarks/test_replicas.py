@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.problems import replicas
-from benchmarks.problems.sensors import MAKERS
+from benchmarks.problems.by_name import SENSORS
 from rare_gym.nominal import parse_nominal
 
 
@@ -21,11 +21,11 @@ class Told:
         return mean + self.noise[0]
 
 
-@pytest.mark.parametrize("name", [name for name in MAKERS if name != "slipping"])
+@pytest.mark.parametrize("name", [name for name in SENSORS if name != "slipping"])
 def test_a_replica_takes_the_same_steps(name, monkeypatch):
     """The slipping CartPole is left out: its replica draws a slip in another form."""
     monkeypatch.setattr(replicas, "_seen", lambda states, deviation, told: states[:4] + told.noise)
-    env, replica, rng = MAKERS[name](), replicas.replica(name), np.random.default_rng(0)
+    env, replica, rng = SENSORS[name](), replicas.replica(name), np.random.default_rng(0)
     nominal = parse_nominal(env.nominal, env.observation_space, env.action_space)
     observed = env.reset(seed=0)[0][:-2]
     states = 0.0 * replica.start(1, rng).astype(np.float64)
