@@ -31,7 +31,7 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/with-benchmarks
-	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise missions surrogates sensors paper peers fragile throughput workers probes case_study ablation; do \
+	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise missions surrogates sensors controllers paper peers fragile release throughput workers probes case_study ablation; do \
 		$(BIN)/python -m benchmarks.studies.$$name $(BENCHMARK_FLAGS) || exit; \
 	done
 	$(MAKE) public-benchmarks VENV=$(VENV)-public

@@ -137,7 +137,7 @@ class RareEventAlgorithm(Model):
             self.policy.adapted.fill_(True)
 
     def _lesson(self, rng: np.random.Generator) -> Lesson:
-        stage = self.stage._replace(n_starts=self._require_runner().rules.n_starts)
+        stage = self.stage._replace(n_starts=self._require_runner().rules.n_starts, foresees=self._may_foresee())
         return Lesson(self.policy, self.rollout_buffer, self.schedule, self.training_record, self.settings, stage, rng)
 
     def _new_stage(self) -> Stage:
@@ -147,12 +147,20 @@ class RareEventAlgorithm(Model):
             exploring=self.adaptive and (bool(self.policy.adapted) or not self._is_common()),
             stalled=self.schedule.stalled > 0,
             n_starts=self._require_runner().rules.n_starts,
+            foresees=self._may_foresee(),
         )
+
+    def _may_foresee(self) -> bool:
+        runner = self._require_runner()
+        simulator = runner.problem.env.simulator
+        is_open = self.settings.start_candidates is None and runner.rules.n_starts == 1
+        return is_open and self.arguments.surrogate is None and (simulator.takes_any_seeds or simulator.width == 1)
 
     def _new_order(self, n_episodes: int, n_starts: int) -> Order:
         runner = self._require_runner()
         stage = self._new_stage()._replace(n_starts=n_starts)
-        n_seeds = stage.n_starts if stage.n_starts > 1 and self.policy.mixture(stage).starts is not None else 1
+        chooser = self.policy.mixture(stage).starts if stage.n_starts > 1 or stage.foresees else None
+        n_seeds = 1 if chooser is None else chooser.n_candidates
         entropy = self.arguments.seed
         simulator = runner.problem.env.simulator
         sizes, seeds = self.reset_seeds.in_waves(entropy, simulator, n_episodes, n_seeds)

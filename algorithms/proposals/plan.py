@@ -26,6 +26,7 @@ class WeighedBatch(NamedTuple):
     log_ratios: np.ndarray  # (components, episodes), of all an episode's steps together
     responsibilities: np.ndarray  # (components, episodes): the chance that it was that one which drew it
     scores: np.ndarray  # as they were, even where training's leave out what one family covers
+    seeds: np.ndarray
 
 
 class BatchPlan:
@@ -75,7 +76,7 @@ class BatchPlan:
             defensive_finds=running[:, ends][roles <= Role.LEARNED].max(axis=0) + partial[ends] < -FIND_GAP,
         )
         log_ratios = np.add.reduceat(of_steps, starts, axis=1)
-        return WeighedBatch(self.mixture, rollouts, log_ratios, responsibilities, episodes.scores)
+        return WeighedBatch(self.mixture, rollouts, log_ratios, responsibilities, episodes.scores, episodes.seeds)
 
     def _start_log_ratios(self, episodes: Episodes) -> np.ndarray:
         log_ratios = np.zeros((len(self.counts), len(episodes)))

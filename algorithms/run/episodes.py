@@ -61,6 +61,7 @@ class Wave(NamedTuple):
 
 class StartChooser(Protocol):
     n_candidates: int
+    foresee: Callable[[np.ndarray], np.ndarray] | None  # first observations from seeds, in place of resets
 
     def log_preferences(self, observations: np.ndarray) -> np.ndarray: ...
 

@@ -5,6 +5,7 @@ import warnings
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 
@@ -13,7 +14,7 @@ import numpy as np
 from algorithms.estimation.doubts import REDRAWN, SAME_NOISE, Doubt
 from algorithms.run.episodes import STEP_COLUMN, Episodes, RealEpisodes, Wave
 from algorithms.run.fingerprint import Fingerprint
-from algorithms.simulation.collector import FrozenMixture, Listener
+from algorithms.simulation.collector import FrozenMixture, Listener, with_starts
 from algorithms.simulation.probes import MIN_PROBES, Prober, is_one_stream
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators.base import Simulator
@@ -179,7 +180,11 @@ class Runner:
         """Of a call. Before the next, the user may change anything."""
 
     def collect(self, mixture: FrozenMixture, waves: Sequence[Wave]) -> RealEpisodes:
-        return RealEpisodes(self.play(mixture, waves))
+        """Starts that are foreseen are chosen here, so that workers can still share a wave."""
+        if (choice := mixture.start_choice(waves[0].members)) is None or choice[0].foresee is None:
+            return RealEpisodes(self.play(mixture, waves))
+        waves, log_ratios = zip(*(with_starts(self._simulator, mixture, wave) for wave in waves), strict=True)
+        return RealEpisodes(replace(self.play(mixture, waves), start_log_ratios=np.concatenate(log_ratios)))
 
     @exit_as_crash()
     @global_generators_kept()

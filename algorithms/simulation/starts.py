@@ -25,8 +25,11 @@ def choose_starts(
 
     An episode that is not `choosing` keeps any of them alike, and is weighed among them all the same.
     """
-    # A reset that raises may be a failure, and has no observation to be judged by.
-    parts = [np.where(raised, np.nan, chooser.log_preferences(seen)) for seen, raised in _looks(simulator, candidates)]
+    if chooser.foresee is not None:
+        parts = [chooser.log_preferences(chooser.foresee(candidates.ravel()))]
+    else:  # A reset that raises may be a failure, and has no observation to be judged by.
+        looks = _looks(simulator, candidates)
+        parts = [np.where(raised, np.nan, chooser.log_preferences(seen)) for seen, raised in looks]
     chances = chooser.chances(np.concatenate(parts).reshape(candidates.shape))
     kept = np.arange(len(candidates)), choose(np.where(choosing[:, None], chances, 1.0), rng)
     return candidates[kept], np.log(chooser.n_candidates * chances[kept])

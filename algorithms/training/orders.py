@@ -25,6 +25,7 @@ class Stage(NamedTuple):
     exploring: bool = False  # not while plain counting may do
     stalled: bool = False  # the level did not rise
     n_starts: int = 1  # reset seeds among which an episode may choose
+    foresees: bool = False  # it may choose them by what it can tell without a reset
 
     def uniform_rate(self, layout: Layout) -> float:
         """The chance that a learned proposal makes a choice uniformly."""

@@ -13,6 +13,7 @@ from benchmarks.problems import sensors as given
 from examples.cartpole import GAINS, NOISE
 
 Law = Callable[[np.ndarray, np.random.Generator], np.ndarray]  # states -> controls; it may write its memory into them
+SWINGING = ("ppo 4", "ppo 5")  # the pole leans one way, and falls the other
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class CartPole:
     """Rows: position, speed, angle, angular speed, and the controller's memory."""
 
     pushes_right: Law
+    swing: float = 0.0  # how much the momentum that a lean has given the cart counts as progress
     limit: float = 0.2
     horizon: int = 50
 
@@ -40,7 +42,8 @@ class CartPole:
         return np.abs(states[2]) > self.limit
 
     def progress(self, states: np.ndarray) -> np.ndarray:
-        return np.abs(states[2] + 0.12 * states[3]) / (1.4 * self.limit)
+        lean = (states[2] + 0.12 * states[3]) / (1.4 * self.limit)
+        return np.hypot(lean, self.swing * (states[1] + 2 / 3 * states[3]))
 
 
 @dataclass(frozen=True)
@@ -153,7 +156,8 @@ def replica(name: str) -> Any:
     if name == "ppo" or name in given.TRAINED:
         training, noise = given.TRAINED.get(name, (agents.CARTPOLE, given.PPO_NOISE))
         logits = agents.in_numpy(training)
-        return CartPole(lambda states, rng: logits(_seen(states, noise, rng)).argmax(axis=0) == 1)
+        swing = float(name in SWINGING)
+        return CartPole(lambda states, rng: logits(_seen(states, noise, rng)).argmax(axis=0) == 1, swing)
     if name == "mujoco":
         force = agents.in_numpy(agents.PENDULUM)
         return InvertedPendulum(lambda states, rng: force(_seen(states, given.MUJOCO_NOISE, rng))[0])

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from benchmarks.problems.replicas import replica
-from benchmarks.problems.sensors import MAKERS, THERMOSTAT_LIMIT, THERMOSTAT_NOISE
+from benchmarks.problems.replicas import SWINGING, replica
+from benchmarks.problems.sensors import MAKERS, THERMOSTAT_LIMIT, THERMOSTAT_NOISE, TRAINED
 from benchmarks.problems.splitting import count, split
 
 PARTICLES = 20_000
 REPEATS = dict.fromkeys(MAKERS, 400) | {"ppo": 300, "mujoco": 600}
+REPEATS |= dict.fromkeys(TRAINED, 200) | dict.fromkeys(SWINGING, 400)
 COUNTED = ("mujoco",)  # by plain Monte Carlo
 
 

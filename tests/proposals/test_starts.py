@@ -76,6 +76,11 @@ class Stakes(BatchableEnv):
         return states, states[:, 1] * ended, ended
 
 
+def has_chosen(model):
+    """In its last 125 episodes. Without a choice, these logarithms are zero but for rounding."""
+    return np.ptp(model.rollout_buffer.data.last(125).start_log_weights) > 1e-6
+
+
 @pytest.mark.parametrize("uniform_share", [0.02, 0.5])
 def test_chances_are_bounded_and_follow_the_preference(uniform_share):
     preference = StartPreference(3, seed=0)
@@ -168,7 +173,7 @@ def test_vector_environments_choose_the_same_starts(plain, vector):
         PGAIS(env=vector(), start_candidates=3, seed=0, **QUICK),
     )
     first, second = (model.learn(total_episodes=250).record.batches[-1] for model in models)
-    assert models[1].rollout_buffer.data.start_log_weights.any()
+    assert has_chosen(models[1])
     assert np.allclose(first.scores, second.scores, atol=1e-3)
 
 

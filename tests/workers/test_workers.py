@@ -1,5 +1,6 @@
 """On a real local Ray."""
 
+import io
 import os
 import signal
 import subprocess
@@ -21,7 +22,9 @@ from benchmarks.problems.missions import Well
 from rare_gym import InitialState
 from tests.problems import Drift, counted, normal_sum, pushed, saved, sized, thorough
 from tests.proposals.test_controls import latched
+from tests.proposals.test_foresight import Seeded, learned
 from tests.proposals.test_modes import SMALL
+from tests.proposals.test_starts import has_chosen
 from tests.proposals.test_tabular import Ledge
 from tests.serving.test_simulator_noise import from_anywhere
 from tests.simulation.test_crashes import Fragile
@@ -196,6 +199,14 @@ def test_a_worker_survives_an_exit_tells_what_it_noticed_and_closes_its_environm
         for path in tmp_path.iterdir():
             path.unlink()
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_workers_share_waves_whose_starts_were_foreseen():
+    run = saved(learned(Seeded))
+    with PGAIS.load(run, Seeded) as alone, PGAIS.load(io.BytesIO(run.getvalue()), Seeded, n_workers=2) as shared:
+        first, second = (one.learn(total_episodes=250, reset_num_timesteps=False).estimate() for one in (alone, shared))
+        assert has_chosen(shared)
+    assert first.probability == second.probability
 
 
 def test_workers_serve_the_simulators_own_draws_as_this_process_does():

@@ -1,18 +1,20 @@
 """The choice of an episode's start among several reset seeds."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch as th
 from torch import nn
 
+from algorithms.proposals.initial_state.foresight import FrozenForesight
 from algorithms.proposals.initial_state.states import N_ROWS, InitialStates, small_network
 from algorithms.run.episodes import N_EXTRA_COLUMNS
 from algorithms.training.optimiser import Update
 from algorithms.training.standardizer import Standardizer
 
 UNIFORM_STARTS = 0.02  # the least share of a start's chance that ignores the preference, to bound its weight
+UNIFORM_FORESEEN = 0.1  # the same where the start is only foretold
 DOUBTED_ELITES = 30.0  # with this few effective elites that share is half, or one mode's starts take over
 TRIAL_FIT = 80, N_ROWS  # gradient steps and their rows, from scratch, to see what choosing the start would gain
 LEAST_TRIAL_ELITES = 50.0  # effective ones; with fewer that gain is a guess
@@ -40,13 +42,19 @@ class StartPreference(nn.Module):
     def active(self) -> bool:
         return bool(self.uniform_share < 1)
 
+    @property
+    def n_steps(self) -> int:
+        """Of its optimiser, so far."""
+        return max((int(state["step"]) for state in self.optimizer.state.values()), default=0)
+
 
 class StartSampler:
-    def __init__(self, preference: StartPreference, n_candidates: int) -> None:
+    def __init__(self, preference: StartPreference, n_candidates: int, foresee: FrozenForesight | None = None) -> None:
+        self.foresee: Callable[[np.ndarray], np.ndarray] | None = foresee
         self.n_candidates = n_candidates
         self._network = preference.average.frozen(0)
         self._standardize = preference.standardizer.frozen()
-        self._uniform_share = float(preference.uniform_share)
+        self._uniform_share = max(float(preference.uniform_share), 0.0 if foresee is None else UNIFORM_FORESEEN)
 
     def log_preferences(self, observations: np.ndarray) -> np.ndarray:
         states = np.hstack([observations, np.zeros((len(observations), N_EXTRA_COLUMNS))])
