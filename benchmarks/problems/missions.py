@@ -71,7 +71,7 @@ class Oscillator(rare_gym.BatchableEnv):
 
 
 def long_cartpole() -> gym.Env:
-    """The README's, for all of the environment's own steps, with less noise."""
+    """The example's, for all of the environment's own steps, with less noise."""
     return rare_gym.AdversarialWrapper(
         gym.make("CartPole-v1"),
         controller=lambda obs: int(GAINS @ obs > 0),
