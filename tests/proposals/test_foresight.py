@@ -45,10 +45,12 @@ def test_the_starts_of_stock_environments_are_foretold(name):
     assert np.median(np.abs(foresight.frozen()(seeds[250:]) - starts[250:]).max(axis=1)) < 0.5 * starts.std(0).max()
 
 
+@pytest.mark.filterwarnings("error")
 def test_noise_is_not_foretold_though_its_seeds_repeat():
     rng = np.random.default_rng(0)
     seeds, starts = rng.integers(2**31, size=100), rng.normal(size=(100, 1))
     assert not Foresight(1).fit(seeds, starts)
+    assert not Foresight(1).fit(seeds, np.where(starts > 1, np.finfo(float).max, starts))
     assert not Foresight(1).fit(np.tile(seeds[:30], 10), np.tile(starts[:30], (10, 1)))
 
 

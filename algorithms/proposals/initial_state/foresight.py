@@ -46,6 +46,7 @@ class Foresight(nn.Module):
             state_dict.update(Foresight(self.coefficients.shape[1]).state_dict(prefix=prefix))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    @np.errstate(all="ignore")  # a reading at the largest float is not foretold
     def fit(self, seeds: np.ndarray, observations: np.ndarray) -> bool:
         """Whether it foretells them."""
         rows = np.unique(seeds, return_index=True)[1]  # a climb repeats its seeds
@@ -54,9 +55,10 @@ class Foresight(nn.Module):
             return False
         features, observations = features_of(seeds[rows]), observations[rows]
         coefficients = np.linalg.lstsq(features, observations)[0]
-        self.coefficients.copy_(th.from_numpy(coefficients))
         left = (observations - features @ coefficients)[:, varies].var(axis=0, ddof=N_FEATURES)
-        return bool(np.mean(1 - left / observations[:, varies].var(axis=0, ddof=1)) >= LEAST_EXPLAINED)
+        if foretells := bool(np.mean(1 - left / observations[:, varies].var(axis=0, ddof=1)) >= LEAST_EXPLAINED):
+            self.coefficients.copy_(th.from_numpy(coefficients))
+        return foretells
 
     def frozen(self) -> "FrozenForesight":
         return FrozenForesight(self.coefficients.cpu().numpy().copy())
