@@ -6,8 +6,8 @@ from benchmarks.harness.runs import FIRST_SEED, Job, Row, command_line, timed, t
 from benchmarks.harness.store import Store
 from benchmarks.harness.tables import ACCURACY_COLUMNS, Summary, publish, table
 from benchmarks.peers import subset_simulation
-from benchmarks.problems.stock import MAKERS
-from benchmarks.problems.stock_truths import truth
+from benchmarks.problems.own_noise import MAKERS
+from benchmarks.problems.own_noise_truths import truth
 
 PEER = "subset simulation"
 FIRST_SEEDS = {"lander": FIRST_SEED + 20}  # the twenty before these are tuning seeds there

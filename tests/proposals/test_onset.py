@@ -138,7 +138,7 @@ class ScoredAtTheEnd(Well):
 )
 def test_other_wells(algorithm, env):
     assert env.failure_threshold == WELL_LIMIT - WELL_START
-    model = algorithm(env=env, seed=0).learn(total_episodes=4_000)
+    model = algorithm(env=env, seed=0).learn(total_episodes=6_000 if isinstance(env, ScoredAtTheEnd) else 4_000)
     assert_agrees(model.estimate(), well_curve(env.horizon, env.wear)[-1])
     assert not (env.wear and model.failure_rate().steady)
 

@@ -13,7 +13,7 @@ from gymnasium.utils import seeding
 from scipy import stats
 
 from algorithms import PGAIS, MonteCarlo
-from benchmarks.problems import stock
+from benchmarks.problems import own_noise
 from rare_gym import ActionNoise, AdversarialWrapper, SimulatorNoise, check_problem
 from rare_gym.common.interface import ProblemError
 from tests.problems import LIGHT, Slider, assert_agrees, counted, learned, pushed, saved, thorough
@@ -280,8 +280,8 @@ STOCK = {
     "lander": lambda: (gym.make("LunarLander-v3", enable_wind=True), 2, lambda obs: obs[2] + 10 * obs[5]),
     "MuJoCo": lambda: (gym.make("Reacher-v5"), np.zeros(2), lambda obs: obs[4] + obs[8]),
     "highway": highway,
-    "reservoir": lambda: (stock.water_reservoir(), np.full(1, 30.0), lambda obs: obs[0]),
-    "noisy CartPole": lambda: (stock.noisy_cartpole(), 0, lambda obs: obs[1]),
+    "reservoir": lambda: (own_noise.water_reservoir(), np.full(1, 30.0), lambda obs: obs[0]),
+    "noisy CartPole": lambda: (own_noise.noisy_cartpole(), 0, lambda obs: obs[1]),
     "motor": motor,
 }
 

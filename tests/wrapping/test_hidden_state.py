@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from algorithms import CEM, PGAIS, VBAIS
-from benchmarks.problems import own_draws, stock
+from benchmarks.problems import own_draws, own_noise
 from rare_gym import AdversarialWrapper, SimulatorNoise
 from rare_gym.wrapping.channel import NO_CHANNEL, REPORT
 from rare_gym.wrapping.hidden_state import paths_in, read
@@ -45,13 +45,13 @@ def test_only_what_tells_of_the_next_step_is_reported():
 
 
 def test_a_speed_follows_its_position_and_the_controllers_memory_comes_first():
-    problem = stock.hidden_pole()
+    problem = own_noise.hidden_pole()
     problem.reset(seed=0)
     report = problem.step(np.ones(problem.action_space.shape))[4][REPORT]
     assert report[-4:].tolist() == list(problem.unwrapped.state) and report[:2].all() and not report[2:-4].any()
 
 
-@pytest.mark.parametrize("make", [stock.lake, lambda: served(gym.make("CartPole-v1"), lambda obs: int(obs[2] > 0))])
+@pytest.mark.parametrize("make", [own_noise.lake, lambda: served(gym.make("CartPole-v1"), lambda obs: int(obs[2] > 0))])
 def test_nothing_is_read_where_all_is_shown(make):
     assert make().control_channel == NO_CHANNEL
 

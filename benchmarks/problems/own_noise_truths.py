@@ -1,4 +1,4 @@
-"""The true probabilities of the stock problems, from their numbers and no code of the library."""
+"""The true probabilities of the own-noise problems, from their numbers and no code of the library."""
 
 import json
 from functools import cache
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.harness.runs import ROOT
-from benchmarks.problems import stock
+from benchmarks.problems import own_noise
 from benchmarks.problems.replicas import CartPole
 from benchmarks.problems.sensor_truths import PARTICLES, Truth
 from benchmarks.problems.splitting import split
@@ -22,21 +22,21 @@ POLE_REPEATS = 400
 
 def lake_probability() -> float:
     """The chances of the cells, pushed through the environment's own transition table."""
-    env = stock.frozen_lake().unwrapped
+    env = own_noise.frozen_lake().unwrapped
     onward = np.zeros((len(env.P), len(env.P)))
     for cell, actions in env.P.items():
-        for chance, reached, *_ in actions[stock.towards_the_goal(cell)]:
+        for chance, reached, *_ in actions[own_noise.towards_the_goal(cell)]:
             onward[cell, reached] += chance
-    return float((env.initial_state_distrib @ np.linalg.matrix_power(onward, stock.LAKE_STEPS))[0])
+    return float((env.initial_state_distrib @ np.linalg.matrix_power(onward, own_noise.LAKE_STEPS))[0])
 
 
-def reservoir_probability(flood: float = stock.FLOOD) -> float:
+def reservoir_probability(flood: float = own_noise.FLOOD) -> float:
     """The level's density, step by step, by the midpoint rule. A level below zero is zero."""
     edges = np.linspace(0, flood, 3_401)
     levels, masses, flooded = STARTS, np.full(len(STARTS), 1 / len(STARTS)), 0.0
-    for step in range(stock.RESERVOIR_STEPS):
+    for step in range(own_noise.RESERVOIR_STEPS):
         if step < 2:
-            left = np.minimum((1 - stock.RELEASED) * levels, CAPACITY)
+            left = np.minimum((1 - own_noise.RELEASED) * levels, CAPACITY)
             above = INFLOW.sf(edges[1:] - left[:, None])
             onward = -np.diff(above, prepend=1.0)
         flooded += masses @ above[:, -1]
@@ -47,18 +47,18 @@ def reservoir_probability(flood: float = stock.FLOOD) -> float:
 class HiddenPole(CartPole):
     """Rows: the CartPole's four, and the observer's angle and spin."""
 
-    def __init__(self, limit: float = stock.POLE_LIMIT) -> None:
-        super().__init__(_observer_pushes_right, limit, stock.POLE_STEPS)
+    def __init__(self, limit: float = own_noise.POLE_LIMIT) -> None:
+        super().__init__(_observer_pushes_right, limit, own_noise.POLE_STEPS)
 
     def start(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return np.vstack([super().start(n, rng), np.zeros(n, np.float32)])
 
 
 def _observer_pushes_right(states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    reading = states[2] + np.float32(stock.POLE_NOISE) * rng.standard_normal(states.shape[1], np.float32)
+    reading = states[2] + np.float32(own_noise.POLE_NOISE) * rng.standard_normal(states.shape[1], np.float32)
     surprise = reading.clip(-0.41888, 0.41888) - states[4]
-    angle, spin = states[4] + stock.ANGLE_GAIN * surprise, states[5] + stock.SPIN_GAIN * surprise
-    right = angle + stock.LEAD * spin > 0
+    angle, spin = states[4] + own_noise.ANGLE_GAIN * surprise, states[5] + own_noise.SPIN_GAIN * surprise
+    right = angle + own_noise.LEAD * spin > 0
     states[4], states[5] = angle + 0.02 * spin, spin + 0.02 * (15.8 * angle - 14.6 * (2 * right - 1))
     return right
 
