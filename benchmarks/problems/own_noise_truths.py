@@ -48,7 +48,7 @@ class HiddenPole(CartPole):
     """Rows: the CartPole's four, and the observer's angle and spin."""
 
     def __init__(self, limit: float = own_noise.POLE_LIMIT) -> None:
-        super().__init__(_observer_pushes_right, limit, own_noise.POLE_STEPS)
+        super().__init__(_observer_pushes_right, limit=limit, horizon=own_noise.POLE_STEPS)
 
     def start(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return np.vstack([super().start(n, rng), np.zeros(n, np.float32)])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -21,6 +21,7 @@ class CartPole:
     """Rows: position, speed, angle, angular speed, and the controller's memory."""
 
     pushes_right: Law
+    _: KW_ONLY
     swing: float = 0.0  # how much the momentum that a lean has given the cart counts as progress
     limit: float = 0.2
     horizon: int = 50
@@ -157,7 +158,7 @@ def replica(name: str) -> Any:
         training, noise = given.TRAINED.get(name, (agents.CARTPOLE, given.PPO_NOISE))
         logits = agents.in_numpy(training)
         swing = float(name in SWINGING)
-        return CartPole(lambda states, rng: logits(_seen(states, noise, rng)).argmax(axis=0) == 1, swing)
+        return CartPole(lambda states, rng: logits(_seen(states, noise, rng)).argmax(axis=0) == 1, swing=swing)
     if name == "mujoco":
         force = agents.in_numpy(agents.PENDULUM)
         return InvertedPendulum(lambda states, rng: force(_seen(states, given.MUJOCO_NOISE, rng))[0])
