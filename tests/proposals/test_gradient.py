@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from algorithms.proposals.tilt import Tilt, TiltForm, density
-from algorithms.proposals.tilt.gradient import FAR_TAIL, _log_phi
+from algorithms.proposals.tilt.gradient import _log_phi
 from rare_gym.nominal import Layout
 
 
@@ -46,6 +46,19 @@ def test_it_is_the_gradient_of_the_density(sizes, kind, n_components, n_members,
     th.testing.assert_close(value_and_gradients(tilt, outputs, draws, upstream, mixed=False), expected)
 
 
+@pytest.mark.parametrize("edge_output", [-1.0, -1.5, -3.0])
+def test_a_soft_edge_has_its_gradient_in_single_precision(edge_output, monkeypatch):
+    """Both of its Phis then lie in the far tail, or near it, and their slopes all but cancel."""
+    monkeypatch.setattr(density, "WIDE_SHARE", 1e-300)
+    form, generator = TiltForm(Layout(1, 0, 0), 1, 1, 0.6, 0.0, False, edges=True), th.Generator().manual_seed(0)
+    tilt, outputs = Tilt(form, 1, generator), th.full((1, form.n_outputs, 50), 0.5)
+    form.edge_outputs(outputs)[:] = edge_output
+    draws, upstream = 1 + th.randn((1, 1, 50), generator=generator), th.ones(1, 50)
+    found = value_and_gradients(tilt, outputs.requires_grad_(), draws, upstream, mixed=False)[1]
+    expected = value_and_gradients(tilt.double(), outputs.double(), draws.double(), upstream.double(), mixed=True)[1]
+    assert (found - expected).abs().max() < 1e-3
+
+
 def test_phi_in_single_precision_is_right_far_into_both_tails():
     values = np.r_[-np.geomspace(1e3, 1e-3, 500), np.geomspace(1e-3, 1e3, 500)].astype(np.float32)
     logs, slopes = _log_phi(values)
@@ -53,6 +66,5 @@ def test_phi_in_single_precision_is_right_far_into_both_tails():
     true_logs = special.log_ndtr(exact)
     true_slopes = np.exp(stats.norm.logpdf(exact) - true_logs)
     assert logs.dtype == slopes.dtype == np.float32
-    for part, error in ((values >= FAR_TAIL, 1e-4), (values < FAR_TAIL, 1 / FAR_TAIL**2)):  # Mills's ratio's next term
-        assert logs[part] == pytest.approx(true_logs[part], abs=error, rel=1e-6)
-        assert slopes[part] == pytest.approx(true_slopes[part], rel=error, abs=1e-30)
+    assert logs == pytest.approx(true_logs, abs=1e-4, rel=1e-6)
+    assert slopes == pytest.approx(true_slopes, rel=1e-4, abs=1e-30)

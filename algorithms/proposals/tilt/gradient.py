@@ -13,7 +13,7 @@ import torch as th
 from algorithms.proposals.tilt.edges import FIRST_SOFTNESS, LEAST_EDGE_WIDTH, MAX_SHARPNESS, softness_of
 from algorithms.proposals.tilt.form import LOG_EXCESS_RANGE, TiltForm
 
-FAR_TAIL = -12.0  # below it Phi underflows in float32, and its asymptote is within 1%
+FAR_TAIL = -12.0  # below it Phi underflows in float32
 LEAST_EXPONENT = -40.0  # denormals are slow
 
 
@@ -94,12 +94,19 @@ def _cuts(points: np.ndarray, centres: np.ndarray, outputs: np.ndarray) -> tuple
 
 
 def _log_phi(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """log Phi and its derivative. Of the libraries' functions for it, torch's erfc alone is vectorised."""
+    """log Phi and its derivative. Of the libraries' functions for it, torch's erfc alone is vectorised.
+
+    A soft edge's gradient is the small difference of two such derivatives, so they need all their digits.
+    """
     near = values.clip(FAR_TAIL, -FAR_TAIL)
     phi = 0.5 * th.from_numpy(near * -math.sqrt(0.5)).erfc_().numpy()
     logs, slopes = np.log(phi), np.exp(-0.5 * near * near) / (math.sqrt(2 * math.pi) * phi)
-    beyond = np.maximum(values / FAR_TAIL, 1)
-    return logs - (0.5 * FAR_TAIL**2 * (beyond * beyond - 1) + np.log(beyond)), slopes * beyond
+    if len(far := np.flatnonzero(values < FAR_TAIL)):
+        depths = -values.take(far)
+        hazards = depths + 1 / (depths + 2 / (depths + 3 / depths))  # Laplace's continued fraction
+        slopes.put(far, hazards)
+        logs.put(far, -0.5 * depths * depths - np.log(math.sqrt(2 * math.pi) * hazards))
+    return logs, slopes
 
 
 def _softmax(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
