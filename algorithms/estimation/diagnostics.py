@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from algorithms.estimation import pareto
-from algorithms.estimation.doubts import Doubt
+from algorithms.estimation.doubts import OVERRULING_GROWTH, Doubt
 from algorithms.estimation.few_episodes import rounds_disagree, twins_fall_short, vouched_for
 from algorithms.estimation.merged import MergedRecord
 from algorithms.estimation.record import Record, Terms
@@ -41,8 +41,6 @@ USE_A_SURROGATE = (
 )
 SMALL = f"A rare failure takes thousands of episodes. If you cannot afford them: {USE_A_SURROGATE}"
 SLOW = f"An episode takes over a second, and a rare failure takes thousands. {USE_A_SURROGATE}"
-# A sample that is this many times as large as one that showed a fault would have shown it again.
-OVERRULING_GROWTH = 2
 KIND_LETTERS = 24  # at the start of a warning, which tell its kind
 
 

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# A sample that is this many times as large as one that showed a fault would have shown it again.
+OVERRULING_GROWTH = 2
+
 
 class Doubt(NamedTuple):
     """It stands until the record has the evidence against it; by default for ever."""

@@ -4,8 +4,8 @@ import math
 
 from scipy import stats
 
-from algorithms.estimation.diagnostics import KIND_LETTERS, OVERRULING_GROWTH, diagnose, suggest
-from algorithms.estimation.doubts import Doubt
+from algorithms.estimation.diagnostics import KIND_LETTERS, diagnose, suggest
+from algorithms.estimation.doubts import OVERRULING_GROWTH, Doubt
 from algorithms.estimation.estimate import Estimate
 from algorithms.estimation.pareto import pareto_k
 from algorithms.estimation.record import Record

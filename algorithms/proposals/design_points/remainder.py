@@ -4,12 +4,11 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from algorithms.estimation.doubts import Doubt
+from algorithms.estimation.doubts import OVERRULING_GROWTH, Doubt
 
 LEAST_SIZE = 20.0  # effective failures; with fewer their probability may be several times too low
 HARMLESS_SHARE = 0.02  # of the estimate
 MEMORY = 0.95  # for each batch
-OVERRULING_GROWTH = 2  # of the episodes, where no later batch is judged
 STARVED = (
     "One way to fail is drawn well, but the others rest on a few heavy episodes, so the estimate may be too low by "
     "more than its interval says. Run more episodes."
