@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from benchmarks.harness.runs import Job, Row, command_line, trials
+from benchmarks.harness.runs import Job, Row, Setup, command_line, trials
 from benchmarks.harness.store import Store
 from benchmarks.harness.tables import Summary, publish, table
 from benchmarks.peers import public_methods
 from benchmarks.peers.active_learning import ak_mcs
+from benchmarks.problems.surrogates import GIVEN, LEARNED, truth
 from benchmarks.studies.public import truths
-from benchmarks.studies.surrogates import VERDICT_COLUMNS, verdict_cells
+from benchmarks.studies.surrogates import VERDICT_COLUMNS, plan, verdict_cells
 
 CALLS, N_TRIALS = 200, 5
 METHODS: dict[str, dict] = {"PGAIS": {"surrogate": "learned"}, "AK-MCS": {}}
@@ -25,6 +26,18 @@ def totals(method: str, summaries: list[Summary]) -> list[object]:
     within = f"{(errors <= 0.05).sum()}/{len(errors)}"
     seconds = f"{np.median(pooled.seconds):.0f}"
     return [method, f"{np.median(errors):.2%}", within, pooled.out_of(pooled.reliable), *verdict_cells(pooled), seconds]
+
+
+def verdicts(setup: Setup, suite: list[Summary]) -> str:
+    """Of these runs and those of the study with a controller in the loop."""
+    store = Store(setup, "surrogates")
+    plants, given = (
+        [Summary(store.rows(plan(name, setup.quick)), truth(name)) for name in names] for names in (LEARNED, GIVEN)
+    )
+    groups = {"Learned: the plants and the suite": plants + suite, "Given, all of them wrong on purpose": given}
+    pooled = {title: Summary.joined(summaries) for title, summaries in groups.items()}
+    rows = [[title, runs.out_of(runs.reliable), *verdict_cells(runs)] for title, runs in pooled.items() if len(runs)]
+    return table(["Surrogate", "Reliable", *VERDICT_COLUMNS], rows)
 
 
 def main() -> None:
@@ -50,6 +63,7 @@ def main() -> None:
     ]
     header = ["Problem", "PG-AIS", "Its worst run", "Its intervals that hold", "Reliable", "AK-MCS"]
     publish(page, "problems", table(header, rows))
+    publish(page, "verdicts", verdicts(setup, results["PGAIS"]))
 
 
 if __name__ == "__main__":

@@ -28,13 +28,14 @@ def row_of(name: str, rows: list[Row]) -> list[object]:
     return [name, *runs.accuracy_cells(), *(verdict_cells(runs) if rows else ["", ""]), plain]
 
 
+def plan(name: str, quick: bool) -> list[Job]:
+    return trials(name, "PGAIS", 70, 1, **QUICK) if quick else trials(name, "PGAIS", CASES[name].episodes, N_TRIALS)
+
+
 def main() -> None:
     setup = command_line(__doc__)
     store, page = Store(setup, "surrogates"), setup.page("surrogates.md")
-    jobs = {
-        name: trials(name, "PGAIS", 70, 1, **QUICK) if setup.quick else trials(name, "PGAIS", case.episodes, N_TRIALS)
-        for name, case in CASES.items()
-    }
+    jobs = {name: plan(name, setup.quick) for name in CASES}
     store.run((job for group in jobs.values() for job in group), measure)
     header = ["Problem", *ACCURACY_COLUMNS, *VERDICT_COLUMNS, "Error without the control variate"]
     for marker, names in (("learned", LEARNED), ("given", GIVEN)):
