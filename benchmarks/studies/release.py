@@ -36,10 +36,11 @@ def measure(released: Path, job: Job) -> Row:
     return job._asdict() | json.loads(last_line_of(SCRIPT.format(env=CASES[job.problem][1], job=job), library))
 
 
-def cells(theirs: Summary, ours: Summary) -> list[str]:
+def cells(theirs: Summary, ours: Summary) -> list[object]:
     if not len(ours) or len(ours) != len(theirs):
-        return ["not run"] * 4
+        return ["not run"] * 5
     return [
+        len(ours),
         " and ".join(f"{np.median(one.seconds):.1f}" for one in (theirs, ours)),
         f"{np.median(ours.seconds / theirs.seconds):.2f}",
         " and ".join(f"{np.sqrt(np.mean(one.relative_errors**2)):.2%}" for one in (theirs, ours)),
@@ -57,8 +58,8 @@ def main() -> None:
     with released_library() as released:
         store.run((job for groups in jobs.values() for group in groups for job in group), partial(measure, released))
     rows = [
-        [title, f"{episodes:,}", n_seeds, *cells(*(Summary(store.rows(group), truth_of(name)) for group in jobs[name]))]
-        for name, (title, _, episodes, n_seeds) in CASES.items()
+        [title, f"{episodes:,}", *cells(*(Summary(store.rows(group), truth_of(name)) for group in jobs[name]))]
+        for name, (title, _, episodes, _) in CASES.items()
     ]
     header = ["Problem", "Episodes", "Seeds", "Seconds", "Ratio of seconds", "Standard error", "Mean error"]
     publish(setup.page("speed.md"), "release", table(header, rows))
