@@ -8,11 +8,14 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import gymnasium as gym
 import numpy as np
 import torch as th
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
+
+from rare_gym.common.extras import require
 
 FOLDER = Path(__file__).parents[1] / "results"
 
@@ -22,13 +25,34 @@ class Training(NamedTuple):
     normalized: bool = False
     seed: int = 0
     steps: int = 30_000
+    maker: Callable[[str], gym.Env] = gym.make
+
+    def make(self) -> gym.Env:
+        return self.maker(self.env_id)
 
     @property
     def path(self) -> Path:
         return FOLDER / f"ppo_{self.env_id}{f'_{self.seed}' if self.seed else ''}.npz"
 
 
+def _motor(env_id: str) -> gym.Env:
+    """It sees the current and the one that is wanted, which is about the motor's rated one."""
+    gem = require("gym_electric_motor", "examples")
+    options = {"state_filter": ["i"], "tau": 1e-3, "visualization": (), "disable_env_checker": True}
+    wanted, solver = gem.reference_generators.ConstReferenceGenerator("i", 0.4), gem.physical_systems.EulerSolver()
+    env = gem.make(env_id, reference_generator=wanted, ode_solver=solver, **options)
+    return gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(env), 100)
+
+
+def _reservoir(env_id: str) -> gym.Env:
+    mo_gym = require("mo_gymnasium", "examples")
+    return mo_gym.wrappers.LinearReward(mo_gym.make(env_id, normalized_action=True, time_limit=500), np.ones(2))
+
+
 CARTPOLE = Training("CartPole-v1")
+HOPPER = Training("Hopper-v5", normalized=True, steps=100_000)
+MOTOR = Training("Cont-CC-SeriesDc-v0", normalized=True, maker=_motor)
+RESERVOIR = Training("water-reservoir-v0", normalized=True, maker=_reservoir)
 PENDULUM = Training("InvertedPendulum-v5", normalized=True)
 CARTPOLES = [
     CARTPOLE._replace(seed=seed, steps=steps) for seed, steps in enumerate((10_000, 20_000, 30_000, 50_000, 100_000), 1)
@@ -36,7 +60,7 @@ CARTPOLES = [
 
 
 def _untrained(training: Training) -> PPO:
-    env = make_vec_env(training.env_id, n_envs=8, seed=training.seed)
+    env = make_vec_env(training.make, n_envs=8, seed=training.seed)
     seen = VecNormalize(env) if training.normalized else env
     return PPO("MlpPolicy", seen, n_steps=128, seed=training.seed, device="cpu")
 
@@ -77,6 +101,6 @@ def in_numpy(training: Training) -> Callable[[np.ndarray], np.ndarray]:
 
 
 if __name__ == "__main__":
-    for one in (CARTPOLE, PENDULUM, *CARTPOLES):
+    for one in (CARTPOLE, PENDULUM, HOPPER, MOTOR, RESERVOIR, *CARTPOLES):
         if not one.path.exists():
             train(one)

@@ -1,6 +1,7 @@
 """The true probabilities of the own-noise problems, from their numbers and no code of the library."""
 
 import json
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -31,13 +32,19 @@ def lake_probability() -> float:
 
 
 def reservoir_probability(flood: float = own_noise.FLOOD) -> float:
+    def kept(levels: np.ndarray) -> np.ndarray:
+        return np.minimum((1 - own_noise.RELEASED) * levels, CAPACITY)
+
+    return flood_probability(kept, flood, own_noise.RESERVOIR_STEPS)
+
+
+def flood_probability(kept: Callable[[np.ndarray], np.ndarray], flood: float, n_steps: int) -> float:
     """The level's density, step by step, by the midpoint rule. A level below zero is zero."""
     edges = np.linspace(0, flood, 3_401)
     levels, masses, flooded = STARTS, np.full(len(STARTS), 1 / len(STARTS)), 0.0
-    for step in range(own_noise.RESERVOIR_STEPS):
+    for step in range(n_steps):
         if step < 2:
-            left = np.minimum((1 - own_noise.RELEASED) * levels, CAPACITY)
-            above = INFLOW.sf(edges[1:] - left[:, None])
+            above = INFLOW.sf(edges[1:] - kept(levels)[:, None])
             onward = -np.diff(above, prepend=1.0)
         flooded += masses @ above[:, -1]
         levels, masses = (edges[1:] + edges[:-1]) / 2, masses @ onward

@@ -119,6 +119,9 @@ class InvertedPendulum:
     def failed(self, states: np.ndarray) -> np.ndarray:
         return np.abs(states[1]) > 0.2
 
+    def progress(self, states: np.ndarray) -> np.ndarray:
+        return np.abs(states[1] + 0.1 * (states[2] + states[3])) / 0.35
+
 
 def _seen(states: np.ndarray, deviation: float, rng: np.random.Generator) -> np.ndarray:
     return states[:4] + deviation * rng.standard_normal((4, states.shape[1]), dtype=np.float32)
@@ -153,6 +156,11 @@ def _dead_band(states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return (np.abs(reading) >= 1) * (-0.6 * reading).clip(-1, 1)
 
 
+def pendulum_under_ppo(deviation: float) -> InvertedPendulum:
+    force = agents.in_numpy(agents.PENDULUM)
+    return InvertedPendulum(lambda states, rng: force(_seen(states, deviation, rng))[0])
+
+
 def replica(name: str) -> Any:
     if name == "ppo" or name in given.TRAINED:
         training, noise = given.TRAINED.get(name, (agents.CARTPOLE, given.PPO_NOISE))
@@ -160,8 +168,7 @@ def replica(name: str) -> Any:
         swing = float(name in SWINGING)
         return CartPole(lambda states, rng: logits(_seen(states, noise, rng)).argmax(axis=0) == 1, swing=swing)
     if name == "mujoco":
-        force = agents.in_numpy(agents.PENDULUM)
-        return InvertedPendulum(lambda states, rng: force(_seen(states, given.MUJOCO_NOISE, rng))[0])
+        return pendulum_under_ppo(given.MUJOCO_NOISE)
     systems: dict[str, Any] = {
         "cartpole": CartPole(_switching),
         "thermostat": Room(_thermostat, given.THERMOSTAT_LIMIT),

@@ -1,6 +1,7 @@
 """The sensor problems' true probabilities, by a recursion or as the mean of independent repeats on a replica."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,15 +24,19 @@ class Truth(NamedTuple):
 
 
 def truth(name: str, path: Path, quick: bool = False) -> Truth:
-    """Computes the repeats that the file lacks."""
     if name == "thermostat":
         return Truth(thermostat_probability(), 0.0)
     method = count if name in COUNTED else split
     n_particles, n_repeats = (500, 2) if quick else (PARTICLES, REPEATS[name])
+    return mean_of_repeats(name, path, n_repeats, lambda rng: method(replica(name), n_particles, rng))
+
+
+def mean_of_repeats(name: str, path: Path, n_repeats: int, repeat: Callable[[np.random.Generator], float]) -> Truth:
+    """Computes the repeats that the file lacks."""
     stored = json.loads(path.read_text()) if path.exists() else {}
     values = stored.setdefault(name, [])
     while len(values) < n_repeats:
-        value = method(replica(name), n_particles, np.random.default_rng(len(values)))
+        value = repeat(np.random.default_rng(len(values)))
         values.append(float(f"{value:.5g}"))
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(stored))

@@ -1,0 +1,65 @@
+"""The defaults on eight environments that we did not write, beside subset simulation and Monte Carlo."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks.harness.runs import FIRST_SEED, Job, Row, command_line, timed, trials
+from benchmarks.harness.store import Store
+from benchmarks.harness.tables import ACCURACY_COLUMNS, Summary, publish, table
+from benchmarks.peers import subset_simulation
+from benchmarks.problems.sensor_truths import Truth
+from benchmarks.problems.stock import MAKERS
+from benchmarks.problems.stock_truths import truth
+
+PEER = "subset simulation"
+EPISODES = 20_000
+N_TRIALS = {"PGAIS": 3, PEER: 3, "MonteCarlo": 1}  # the last sees no failure, on any seed or nearly
+FIRST_SEEDS = {"lander": FIRST_SEED + 20}  # the twenty before these are tuning seeds there
+
+
+def measure(truths: dict[str, Truth], job: Job) -> Row:
+    if job.algorithm == PEER:
+        order = truths[job.problem].probability or 1e-5  # a quick truth may see no failure
+        return subset_simulation.measure(job, MAKERS[job.problem], order)
+    return timed(job, MAKERS[job.problem])[1]
+
+
+def plan(name: str, quick: bool) -> dict[str, list[Job]]:
+    first_seed = FIRST_SEEDS.get(name, FIRST_SEED)
+    return {
+        method: trials(name, method, *((300, 1) if quick else (EPISODES, n_trials)), first_seed)
+        for method, n_trials in N_TRIALS.items()
+    }
+
+
+def main() -> None:
+    setup = command_line(__doc__)
+    store, plans = Store(setup, "stock"), {name: plan(name, setup.quick) for name in MAKERS}
+    truths = {name: truth(name, setup.results, setup.quick) for name in MAKERS}
+    store.run(
+        (job for methods in plans.values() for jobs in methods.values() for job in jobs), partial(measure, truths)
+    )
+    rows = []
+    for name, methods in plans.items():
+        probability, error = truths[name]
+        ours, peer = (Summary(store.rows(methods[method]), probability) for method in ("PGAIS", PEER))
+        misses = np.abs(ours.errors) / np.hypot(ours.relative_errors, error)
+        counted = store.rows(methods["MonteCarlo"])
+        rows.append(
+            [
+                name,
+                f"{probability:.3g}" + f" ± {error:.1%}" * bool(error),
+                *ours.accuracy_cells(),
+                f"{misses[ours.reliable].max():.1f}" if ours.reliable.any() else "",
+                f"{peer.mean_error:.1%}" if len(peer) else "not run",
+                counted[0]["n_failures"] if counted else "not run",
+            ]
+        )
+    header = ["Problem", "Truth", *ACCURACY_COLUMNS, "Worst reliable run, in standard errors"]
+    header += ["Subset simulation's mean error", "Failures in Monte Carlo"]
+    publish(setup.page("stock.md"), "stock", table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
