@@ -32,8 +32,8 @@ class Idle(Seeded):
         return self.x, float(1.2 * action[0]), True, False, {}
 
 
-def learned(env, algorithm=PGAIS, **options):
-    return algorithm(env=env, seed=0, probe=False, **QUICK | options).learn(total_episodes=3_000)
+def learned(env, algorithm=PGAIS, seed=0, **options):
+    return algorithm(env=env, seed=seed, probe=False, **QUICK | options).learn(total_episodes=3_000)
 
 
 @pytest.mark.parametrize("name", ["CartPole-v1", "MountainCar-v0", "Acrobot-v1", "InvertedDoublePendulum-v5"])
@@ -63,7 +63,10 @@ def test_they_are_chosen_without_a_reset_and_weighed_rightly(algorithm):
     assert not model.estimate().suggestions
     fresh = model.estimate(n_episodes=6_000)
     assert_agrees(fresh, Launch.TRUTH, precision=0.03)
-    assert fresh.effective_sample_size > 0.2 * 6_000  # without the choice no proposal gets 0.18
+    # One run's effective size varies twofold with the seed.
+    others = [learned(Seeded(), algorithm, seed).estimate(n_episodes=6_000) for seed in (1, 2)]
+    sizes = [result.effective_sample_size for result in (fresh, *others)]
+    assert np.mean(sizes) > 0.2 * 6_000  # without the choice no proposal gets 0.18
     episodes, rollouts = drawn(model, 3_000)
     starts, weights = episodes.states[:, 0], np.exp(rollouts.start_log_weights)
     assert starts.mean() > 0.4 and len(set(episodes.seeds)) == 3_000
