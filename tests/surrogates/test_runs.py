@@ -81,10 +81,11 @@ class Weak(Walk):
         return super().advance(states, np.where(states[:, :1] < 2, 0.8, 0.9) * actions)
 
 
-@pytest.mark.parametrize("algorithm", [PGAIS, thorough(VBAIS)])
-def test_a_model_that_is_ten_times_off_is_corrected(algorithm):
-    result = run(WALK, partial(Weak, 4, 1, 3.5), 300, algorithm).estimate()
-    assert_agrees(result, TRUTH, precision=0.15)
+@pytest.mark.parametrize(("algorithm", "options"), [(PGAIS, BRIEFLY), thorough(VBAIS, {"seed": 0})])
+def test_a_model_that_is_ten_times_off_is_corrected(algorithm, options):
+    """VB-AIS needs the default training, for a value to reach the first step."""
+    model = algorithm(env=WALK, surrogate=partial(Weak, 4, 1, 3.5), **options)
+    assert_agrees(model.learn(total_episodes=300).estimate(), TRUTH, precision=0.15)
 
 
 def test_the_cross_entropy_method_takes_a_surrogate():
