@@ -2,20 +2,17 @@
 
 from functools import partial
 
-import numpy as np
-
 from benchmarks.harness.runs import FIRST_SEED, Job, Row, command_line, timed, trials
 from benchmarks.harness.store import Store
-from benchmarks.harness.tables import ACCURACY_COLUMNS, Summary, publish, table
+from benchmarks.harness.tables import ACCURACY_COLUMNS, WORST_RELIABLE, Summary, publish, table
 from benchmarks.peers import subset_simulation
 from benchmarks.problems.sensor_truths import Truth
 from benchmarks.problems.stock import MAKERS
 from benchmarks.problems.stock_truths import truth
+from benchmarks.studies.own_noise import FIRST_SEEDS, PEER
 
-PEER = "subset simulation"
 EPISODES = 20_000
 N_TRIALS = {"PGAIS": 3, PEER: 3, "MonteCarlo": 1}  # the last sees no failure, on any seed or nearly
-FIRST_SEEDS = {"lander": FIRST_SEED + 20}  # the twenty before these are tuning seeds there
 
 
 def measure(truths: dict[str, Truth], job: Job) -> Row:
@@ -44,19 +41,18 @@ def main() -> None:
     for name, methods in plans.items():
         probability, error = truths[name]
         ours, peer = (Summary(store.rows(methods[method]), probability) for method in ("PGAIS", PEER))
-        misses = np.abs(ours.errors) / np.hypot(ours.relative_errors, error)
         counted = store.rows(methods["MonteCarlo"])
         rows.append(
             [
                 name,
                 f"{probability:.3g}" + f" ± {error:.1%}" * bool(error),
                 *ours.accuracy_cells(),
-                f"{misses[ours.reliable].max():.1f}" if ours.reliable.any() else "",
+                ours.worst_reliable_cell(error),
                 f"{peer.mean_error:.1%}" if len(peer) else "not run",
                 counted[0]["n_failures"] if counted else "not run",
             ]
         )
-    header = ["Problem", "Truth", *ACCURACY_COLUMNS, "Worst reliable run, in standard errors"]
+    header = ["Problem", "Truth", *ACCURACY_COLUMNS, WORST_RELIABLE]
     header += ["Subset simulation's mean error", "Failures in Monte Carlo"]
     publish(setup.page("stock.md"), "stock", table(header, rows))
 

@@ -45,6 +45,11 @@ class Summary:
     def out_of(self, flags: np.ndarray) -> str:
         return f"{flags.sum()}/{len(self)}"
 
+    def worst_reliable_cell(self, truth_error: float) -> str:
+        """In standard errors, those of the run and of the truth together."""
+        misses = np.abs(self.errors) / np.hypot(self.relative_errors, truth_error)
+        return f"{misses[self.reliable].max():.1f}" if self.reliable.any() else ""
+
     def accuracy_cells(self) -> list[str]:
         if not len(self):
             return ["not run"] * len(ACCURACY_COLUMNS)
@@ -64,6 +69,7 @@ def best_options(candidates: Iterable[Sequence[Row]], truth: float | None = None
 
 
 ACCURACY_COLUMNS = ["Mean error", "Worst run", "Intervals that hold", "Reliable", "Seconds"]
+WORST_RELIABLE = "Worst reliable run, in standard errors"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -13,8 +13,10 @@ from rare_gym.common.extras import require
 class Hopper:
     """MuJoCo itself, without Gymnasium. Rows: six positions and six speeds."""
 
-    horizon = given.HOPPER_STEPS
     FRAMES = 4
+    # At first the lean is 18 deviations from the limit, and soon forgotten, so several particles share one start.
+    EARLY_STEPS, SHARING = 56, 10
+    horizon = given.HOPPER_STEPS - EARLY_STEPS
 
     def __init__(self) -> None:
         self._plant: Any = agents.HOPPER.make().unwrapped
@@ -22,7 +24,11 @@ class Hopper:
         self._rollout = require("mujoco.rollout", "examples").rollout
 
     def start(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        return np.r_[self._plant.init_qpos, self._plant.init_qvel][:, None] + rng.uniform(-5e-3, 5e-3, (12, n))
+        states = np.r_[self._plant.init_qpos, self._plant.init_qvel][:, None]
+        states = states + rng.uniform(-5e-3, 5e-3, (12, n // self.SHARING))
+        for _ in range(self.EARLY_STEPS):
+            states = self.step(states, rng)
+        return states.repeat(self.SHARING, axis=1)
 
     def step(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.advance(states, rng.normal(0, given.HOPPER_NOISE, (3, states.shape[1])))
@@ -37,12 +43,11 @@ class Hopper:
         return np.abs(states[2]) > given.STEEPEST
 
     def progress(self, states: np.ndarray) -> np.ndarray:
-        """From the lean that it has without noise, at the bottom of its crouch."""
-        return (states[2] + 0.01 * states[8] - 0.126) / 0.025
+        return (states[2] - 0.095) / (given.STEEPEST - 0.095)
 
 
 class Highway:
-    """Three cars in a lane, ours first. Rows: their places, their speeds, and the two others' aims and the exponent."""
+    """Three cars in a lane, ours first. Rows: their places, their speeds, and the second one's aim and exponent."""
 
     horizon = given.HIGHWAY_STEPS
     FRAMES, HALF_LENGTH = 5, 2.5
@@ -85,23 +90,12 @@ def _driver(speed: np.ndarray, aim: Any, exponent: Any, gap: np.ndarray, closing
 class Motor:
     """A series motor at 100 rad/s, by Euler's rule. The one row is its current, as a share of 210 A."""
 
-    horizon = given.MOTOR_STEPS
-
     def __init__(self) -> None:
         self._policy = agents.in_numpy(agents.MOTOR)
-
-    def start(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        return np.zeros((1, n))
-
-    def step(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.advance(states, rng.normal(0, given.CURRENT_NOISE, states.shape))
 
     def advance(self, states: np.ndarray, noise: np.ndarray) -> np.ndarray:
         duty = self._policy(np.vstack([states + noise, np.full_like(states, 0.4)])).clip(-1, 1)
         return states + 1e-3 / 5.419e-3 * (60 / 210 * duty - (0.064 + 100 * 1.7e-3) * states)
-
-    def failed(self, states: np.ndarray) -> np.ndarray:
-        return states[0] > given.OVERCURRENT
 
 
 def inverted_pendulum() -> replicas.InvertedPendulum:

@@ -1,6 +1,5 @@
 """The stock problems' true probabilities, by methods that share nothing with the estimators."""
 
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ from benchmarks.problems.sensor_truths import PARTICLES, Truth, mean_of_repeats
 from benchmarks.problems.splitting import split
 from benchmarks.problems.stock_replicas import SYSTEMS, Motor
 
-# Particles and repeats. The hopper's lean follows the last few noises, so its splitting is little better than counting.
-SPLITS = {"highway": (PARTICLES, 400), "inverted pendulum": (100_000, 400), "hopper": (2_000, 100)}
+# Particles and repeats. The hopper's lean follows the last few noises, so each repeat is 90% off.
+SPLITS = {"highway": (PARTICLES, 400), "inverted pendulum": (100_000, 400), "hopper": (2_000, 600)}
 
 
 def taxi_probability(deadline: int = stock.TAXI_STEPS) -> float:
@@ -47,7 +46,6 @@ def motor_probability(n_currents: int = 10_001, n_normals: int = 801) -> float:
     return float(failing[0])
 
 
-@cache
 def truth(name: str, results: Path = ROOT / "results", quick: bool = False) -> Truth:
     if name in SYSTEMS:
         system, (n_particles, n_repeats) = SYSTEMS[name](), (500, 2) if quick else SPLITS[name]

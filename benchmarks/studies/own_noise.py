@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.harness.runs import FIRST_SEED, Job, Row, command_line, timed, trials
 from benchmarks.harness.store import Store
-from benchmarks.harness.tables import ACCURACY_COLUMNS, Summary, publish, table
+from benchmarks.harness.tables import ACCURACY_COLUMNS, WORST_RELIABLE, Summary, publish, table
 from benchmarks.peers import subset_simulation
 from benchmarks.problems.own_noise import MAKERS
 from benchmarks.problems.own_noise_truths import truth
@@ -43,10 +43,10 @@ def main() -> None:
             row[-2] = f"{np.mean([one['n_episodes'] for one in runs.rows]):,.0f}"
         if method == PEER:
             row[3 + ACCURACY_COLUMNS.index("Reliable")] = ""
-        elif runs.reliable.any():
-            row[-1] = f"{(np.abs(runs.errors) / np.hypot(runs.relative_errors, error))[runs.reliable].max():.1f}"
+        else:
+            row[-1] = runs.worst_reliable_cell(error)
         rows.append(row)
-    header = ["Problem", "Truth", "Method", *ACCURACY_COLUMNS, "Episodes", "Worst reliable run, in standard errors"]
+    header = ["Problem", "Truth", "Method", *ACCURACY_COLUMNS, "Episodes", WORST_RELIABLE]
     publish(setup.page("own-noise.md"), "own-noise", table(header, rows))
 
 

@@ -8,7 +8,7 @@ from benchmarks.problems import splitting, stock, stock_replicas, stock_truths
 from rare_gym.nominal import parse_nominal
 from tests.problems import assert_agrees
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*precision lowered", "ignore:At the start")
+pytestmark = pytest.mark.filterwarnings("ignore:.*precision lowered")
 
 
 def hopper_state(plant):
@@ -34,7 +34,7 @@ def test_a_replica_takes_the_same_steps(name, state_of, noisy):
     """From the second step on, since the first one draws the start."""
     env, replica = stock.MAKERS[name](), getattr(stock_replicas, name.title())()
     nominal = parse_nominal(env.nominal, env.observation_space, env.action_space)
-    first, *others = nominal.actions(nominal.sample(replica.horizon, np.random.default_rng(0)))
+    first, *others = nominal.actions(nominal.sample(env.horizon, np.random.default_rng(0)))
     env.reset(seed=0)
     env.step(first)
     for action in others:
@@ -55,6 +55,7 @@ def counted(name, **options):
 )
 def test_a_replica_agrees_with_counting(name, constant, milder, monkeypatch):
     monkeypatch.setattr(stock, constant, milder)
+    monkeypatch.setattr(stock_replicas.Hopper, "SHARING", 1)
     n_episodes = 2_000
     share = splitting.count(stock_replicas.SYSTEMS[name](), n_episodes, np.random.default_rng(0))
     assert_agrees(counted(name), share, truth_error=np.sqrt(share * (1 - share) / n_episodes))
