@@ -14,7 +14,7 @@ from algorithms.estimation.estimator import estimate_from, inherit
 from algorithms.estimation.record import Batch, Record
 from algorithms.multifidelity.loop import SurrogateLoop
 from algorithms.proposals.plan import BatchPlan, WeighedBatch
-from algorithms.run.episodes import Episodes, RealEpisodes
+from algorithms.run.episodes import Episodes, RealEpisodes, score_column
 from algorithms.sb3.loops import Loop
 from algorithms.sb3.model import Model
 from algorithms.sb3.threads import one_torch_thread
@@ -137,8 +137,10 @@ class RareEventAlgorithm(Model):
             self.policy.adapted.fill_(True)
 
     def _lesson(self, rng: np.random.Generator) -> Lesson:
-        stage = self.stage._replace(n_starts=self._require_runner().rules.n_starts, foresees=self._may_foresee())
-        return Lesson(self.policy, self.rollout_buffer, self.schedule, self.training_record, self.settings, stage, rng)
+        runner = self._require_runner()
+        stage = self.stage._replace(n_starts=runner.rules.n_starts, foresees=self._may_foresee())
+        learned = self.policy, self.rollout_buffer, self.schedule, self.training_record
+        return Lesson(*learned, self.settings, stage, rng, score_column(runner.problem.reduction))
 
     def _new_stage(self) -> Stage:
         return Stage(

@@ -13,9 +13,15 @@ from rare_gym.nominal import ActionDistribution
 # A state is the flattened observation, then the number of steps taken and the return so far.
 STEP_COLUMN = -2
 RETURN_COLUMN = -1
+SCORE_COLUMN = -3  # the wrapper's score so far, which ends its observation
 N_EXTRA_COLUMNS = 2
 DRAWS_A_PORTION = 2**20
 EDGE = 1e-15  # of a quantile
+
+
+def score_column(reduction: str | None) -> int:
+    """Where the states hold the score so far. `reduction` is the wrapper's; a plain problem's score is its return."""
+    return SCORE_COLUMN if reduction else RETURN_COLUMN
 
 
 class Drawn(NamedTuple):

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from algorithms.run.episodes import N_EXTRA_COLUMNS, RETURN_COLUMN, Episodes
+from algorithms.run.episodes import Episodes, score_column
 
-SCORE_COLUMN = -N_EXTRA_COLUMNS - 1  # the wrapper's score so far, which ends its observation
 NO_STEP = (
     "The problem has no step of failure: with {}, only the whole episode fails or not. For a curve or a rate, give "
     'AdversarialWrapper a risk with reduce="max".'
@@ -34,7 +33,7 @@ def ends_of(episodes: Episodes, threshold: float, reduction: str | None) -> np.n
         return CHANGED
     failed, starts = episodes.scores > threshold, episodes.starts
     steps = np.arange(episodes.n_steps) - np.repeat(starts, ends)
-    so_far = episodes.states[:, SCORE_COLUMN if reduction else RETURN_COLUMN]
+    so_far = episodes.states[:, score_column(reduction)]
     above = so_far > threshold
     if (is_infinite := failed & ~finite & ~episodes.undecided).any():  # which shows as zero
         has_risen = np.logical_or.reduceat((so_far > 0) & (steps > 0), starts)

@@ -4,7 +4,7 @@ import numpy as np
 from gymnasium import spaces
 from scipy import special
 
-from algorithms.run.episodes import STEP_COLUMN, Episodes
+from algorithms.run.episodes import SCORE_COLUMN, STEP_COLUMN, Episodes
 from algorithms.surrogates.endings import Bounds
 from algorithms.surrogates.interface import Surrogate, SurrogateRunner
 from algorithms.surrogates.regression import Regression, telling_inputs
@@ -56,7 +56,7 @@ class LearnedPlant(Surrogate):
         earlier = np.roll(inputs, 1, axis=0)
         earlier[episodes.starts] = inputs[episodes.starts]
         # What follows a failure decides nothing, and is often violent.
-        so_far = episodes.states[:, STEP_COLUMN - 1]
+        so_far = episodes.states[:, SCORE_COLUMN]
         is_late = (so_far > runner.problem.identity.threshold) & (episodes.states[:, STEP_COLUMN] > 0)
         used = ~is_late if self.wrapper.score_reduction == "max" else np.ones(len(so_far), dtype=bool)
         self._dynamics = Regression(inputs[used], earlier[used], (steps.after - steps.before)[used], groups[used], rng)

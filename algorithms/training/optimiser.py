@@ -34,6 +34,7 @@ class Lesson:
     settings: Settings
     stage: Stage  # at which the batch was drawn
     rng: np.random.Generator
+    score_column: int  # of the states: the score so far
 
     @property
     def has_level(self) -> bool:

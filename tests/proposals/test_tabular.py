@@ -6,8 +6,9 @@ from gymnasium import spaces
 
 from algorithms import PGAIS, VBAIS, Run
 from algorithms.proposals.tabular.chain import Chain
-from algorithms.proposals.tabular.family import GIVEN_UP
+from algorithms.proposals.tabular.family import GIVEN_UP, UNSCORED
 from algorithms.proposals.tabular.transitions import Transitions
+from benchmarks.problems import stock, stock_truths
 from benchmarks.problems.grids import MAKERS, truths
 from benchmarks.problems.suite import PROBLEMS
 from rare_gym.envs.batchable import BatchableEnv
@@ -186,3 +187,33 @@ def test_a_table_that_is_given_up_says_so(side, given_up):
     model = PGAIS(env=Offer(side), threshold=side - 1.5, seed=0, **QUICK).learn(total_episodes=750)
     results = Run.load(saved(model)).estimate(), model.estimate(n_episodes=10)
     assert [any("8,192 states" in warning for warning in one.warnings) for one in results] == [given_up] * 2
+
+
+class Tolls(Ledge):
+    """Each step pays a toll that never comes twice, so no return so far recurs."""
+
+    def __init__(self, highest):
+        self.highest = highest
+
+    def advance(self, states, actions):
+        states, fell, ended = super().advance(states, actions)
+        return states, fell + self.highest * self.episode_random.uniform(), ended
+
+
+def test_a_score_that_keeps_states_from_recurring_is_left_out():
+    model = PGAIS(env=Tolls(0.01), seed=0, **QUICK).learn(total_episodes=5_000)
+    model = PGAIS.load(saved(model), Tolls(0.01))
+    assert chain_of(model).probability(0.5) == pytest.approx(Ledge().truth(), rel=2e-3)
+    assert_agrees(model.estimate(n_episodes=2_000), Ledge().truth(), precision=0.03)
+
+
+def test_it_is_not_left_out_where_it_decides_the_failure():
+    model = PGAIS(env=Tolls(0.06), seed=0, **QUICK).learn(total_episodes=3_000)
+    assert GIVEN_UP in model.policy.tabular.fitted
+
+
+def test_rainy_taxi_is_late_as_often_as_its_own_table_says():
+    """Its risk counts the steps, and its slips are the simulator's own."""
+    model = PGAIS(env=lambda: stock.taxi(35), seed=0, **QUICK).learn(total_episodes=5_000)
+    assert {UNSCORED, "values"} <= set(model.policy.tabular.fitted)
+    assert_agrees(model.estimate(), stock_truths.taxi_probability(35), precision=0.1)

@@ -66,6 +66,11 @@ class Chain:
         """The mean of V_0 over the starts. An untried move is taken as safe."""
         return float(self._first @ (self._nominal * self._backward(self._ending_above(level))[0]).sum(axis=1))
 
+    def decided_share(self, level: float) -> float:
+        """The mean F of the endings above the level, which is 1 where state and move decide. NaN if there are none."""
+        above = self._summed_by_edge(self._endings * (self._counts.scores > level))
+        return float((above * self._ending_above(level)).sum() / above.sum()) if above.any() else np.nan
+
     def untried_probability(self) -> float:
         """That a nominal episode makes a move which no episode has tried."""
         return float(self._visits[self._tries == 0].sum())

@@ -1,5 +1,6 @@
 """Keeps the table up to date, and says how much probability it may still be missing."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,10 @@ MIN_VISITS = 4.0  # steps for each state, or the states do not recur
 RECENT_SHARE = 0.3  # of the steps: what they added to the known probability may be missing once more
 REFIT_GROWTH = 1.1  # of the steps counted between two fits; fewer new ones change little
 LEAST_MERGING = 0.1  # of the states, reached from several others; where paths only branch, a table adds nothing
+LEAST_DECIDED = 0.95  # of the failures, by their last state and move, where the score so far is left out
 GIVEN_UP = "given_up"
+UNSCORED = "unscored"  # the score so far is left out; it holds the merging share from before
+TOO_MANY_STATES = f"over {MAX_STATES:,} states"
 TABLE_GIVEN_UP = (
     "The table of transitions was given up, since the problem has {}. The network alone can miss small routes to "
     "failure unseen, and the estimate may be too low. Leave out of the observation what does not bear on failure, or "
@@ -70,24 +74,26 @@ class TabularFamily(Specialist):
         return Moves(form, clocks, self.fitted.get("cuts", np.empty((form.layout.n_normals, 0))))
 
     def observe(self, lesson: Lesson, batch: WeighedBatch) -> Findings | None:
-        """It needs no elites, and so helps to find the first. A table that grows too large is given up for good."""
+        """It needs no elites, and so helps to find the first."""
         super().observe(lesson, batch)
         if lesson.record.n_batches == 1:  # what is counted so far may be of another problem, through `set_parameters`
             self.fitted = {}
-        if GIVEN_UP in self.fitted:
+        return None if GIVEN_UP in self.fitted else self._count(lesson, batch.rollouts)
+
+    def _count(self, lesson: Lesson, batch: Rollouts) -> Findings | None:
+        if self._has_normals and not self._cut(lesson):
+            return self._shrink(lesson, batch, 0.0, TOO_MANY_STATES)
+        if self._has_normals and "cuts" not in self.fitted:
             return None
-        if self._has_normals:
-            self._cut(lesson)
-            if "cuts" not in self.fitted:
-                return None
-        counts = self._counts_with(batch.rollouts, lesson)
+        counts = self._counts_with(batch, lesson)
         if len(counts.keys) > MAX_STATES:
-            return self._give_up(counts, f"over {MAX_STATES:,} states")
+            return self._shrink(lesson, batch, counts.merging_share, TOO_MANY_STATES)
         chain = Chain(counts)
-        if chain.n_entries > MAX_ENTRIES or chain.work > MAX_WORK:
-            return self._give_up(counts, "too many states and steps")
+        decided = chain.decided_share(lesson.schedule.threshold) if UNSCORED in self.fitted else 1.0
+        if chain.n_entries > MAX_ENTRIES or chain.work > MAX_WORK or decided < LEAST_DECIDED:
+            return self._shrink(lesson, batch, counts.merging_share, "too many states and steps")
         self.fitted = self.fitted | counts._asdict()
-        if counts.n_steps < MIN_VISITS * len(counts.keys):
+        if counts.n_steps < MIN_VISITS * len(counts.keys) or np.isnan(decided):
             self.fitted.pop("values", None)
             return None
         known = [lesson.schedule.level, len(counts.keys), len(counts.onward), chain.n_tried]
@@ -98,40 +104,59 @@ class TabularFamily(Specialist):
         self.fitted["fitted_to"] = np.array([*known, counts.n_steps])
         return self._fit_values(chain, counts.n_steps, lesson)
 
-    def _cut(self, lesson: Lesson) -> None:
-        """Find the normals' cells, or place their edges more finely. Other cells than before are counted anew."""
+    def _cut(self, lesson: Lesson) -> bool:
+        """Find the normals' cells, or place their edges more finely. False if no table can hold the states."""
         if lesson.record.n_episodes < RECUT_GROWTH * self.fitted.get("cut_at", 0):
-            return
+            return True
         self.fitted["cut_at"] = np.array(lesson.record.n_episodes)
-        data = lesson.buffer.data
+        data, clocks = self._as_counted(lesson.buffer.data, lesson)
         form = lesson.policy.form
-        uncut = Moves(form, find_clocks(data.states), np.empty((form.layout.n_normals, 0)))
+        uncut = Moves(form, clocks, np.empty((form.layout.n_normals, 0)))
         keys = uncut.keys(data.states)
         n_states = len(np.unique(keys))
         if "cuts" not in self.fitted and (n_states > MAX_STATES or data.lengths.max() == 1):
-            self.fitted = {GIVEN_UP: np.array(True)}
-        elif data.n_steps >= MIN_VISITS * n_states and (cuts := cuts_for(data, keys, uncut, MAX_MOVES)) is not None:
+            return False
+        if data.n_steps >= MIN_VISITS * n_states and (cuts := cuts_for(data, keys, uncut, MAX_MOVES)) is not None:
             if not _alike(cuts, self.fitted.get("cuts")):
-                self.fitted = {"cut_at": self.fitted["cut_at"]}
+                self._keep("cut_at", UNSCORED)
             self.fitted["cuts"] = cuts
+        return True
+
+    def _as_counted(self, data: Rollouts, lesson: Lesson) -> tuple[Rollouts, np.ndarray]:
+        """With the columns that the keys leave out. Without the score so far, an ending tells only if it failed."""
+        clocks = find_clocks(data.states)
+        if UNSCORED in self.fitted:
+            clocks[lesson.score_column] = True
+            data = replace(data, scores=np.where(data.scores > lesson.schedule.threshold, np.inf, -np.inf))
+        return data, clocks
+
+    def _keep(self, *names: str) -> None:
+        self.fitted = {name: self.fitted[name] for name in names if name in self.fitted}
 
     def _counts_with(self, batch: Rollouts, lesson: Lesson) -> Transitions:
-        kept = lesson.buffer.data
         form = lesson.policy.form
         if "clocks" not in self.fitted:
-            return Transitions.of(kept, self._moves(form, find_clocks(kept.states)))
+            kept, clocks = self._as_counted(lesson.buffer.data, lesson)
+            return Transitions.of(kept, self._moves(form, clocks))
         known = Transitions(*(self.fitted[name] for name in Transitions._fields))
-        clocks = known.clocks & find_clocks(batch.states)
+        batch, clocks = self._as_counted(batch, lesson)
+        clocks &= known.clocks
         if batch.lengths.max() > 1 and (clocks != known.clocks).any():
             # What kept time on the usual path is more than a clock, so the old keys do not tell the states apart.
-            self.fitted = {name: self.fitted[name] for name in ("cuts", "cut_at") if name in self.fitted}
-            return Transitions.of(kept, self._moves(form, clocks))
+            self._keep("cuts", "cut_at", UNSCORED)
+            return Transitions.of(self._as_counted(lesson.buffer.data, lesson)[0], self._moves(form, clocks))
         return known.joined(Transitions.of(batch, self._moves(form, known.clocks)))
 
-    def _give_up(self, counts: Transitions, reason: str) -> Findings:
+    def _shrink(self, lesson: Lesson, batch: Rollouts, merging_share: float, reason: str) -> Findings:
+        """A score that counts the time keeps states from recurring, so it goes first. Then the table goes, for good."""
+        if UNSCORED not in self.fitted:
+            self._keep("cuts")
+            self.fitted[UNSCORED] = np.array(merging_share)
+            return self._count(lesson, batch) or Findings(unfound_probability=0.0)
+        is_grid = self.fitted[UNSCORED] >= LEAST_MERGING
         self.fitted = {GIVEN_UP: np.array(True)}
         doubt = Doubt(TABLE_GIVEN_UP.format(reason), of_proposal=False)
-        return Findings((doubt,) if counts.merging_share >= LEAST_MERGING else (), unfound_probability=0.0)
+        return Findings((doubt,) if is_grid else (), unfound_probability=0.0)
 
     def _fit_values(self, chain: Chain, n_steps: int, lesson: Lesson) -> Findings:
         threshold = lesson.schedule.threshold

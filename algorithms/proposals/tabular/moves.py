@@ -20,7 +20,7 @@ LEAST_CHANCE = 1e-300
 @dataclass(frozen=True)
 class Moves:
     form: TiltForm
-    clocks: np.ndarray  # which columns of the states only tell the time
+    clocks: np.ndarray  # which columns of the states only tell the time, or are left out as those are
     cuts: np.ndarray  # (normals, cuts), padded by infinity
 
     @cached_property
