@@ -15,6 +15,7 @@ from algorithms.training.levels import LevelSchedule
 from algorithms.training.orders import Stage
 from algorithms.training.record import TrainingRecord
 from algorithms.training.settings import Settings
+from algorithms.training.sides import with_rare_sides
 
 MAX_LOG_EMPHASIS = 2.0  # on an elite that the proposal draws too seldom
 FIRST_RATE = 2e-2  # a short run must climb in a few dozen updates
@@ -59,7 +60,7 @@ class Update(Lesson):
         policy, buffer, settings = self.policy, self.buffer, self.settings
         self.fit_by_method = fit_by_method
         self.levels = self.schedule.levels
-        self.elites = buffer.elites(self.levels)
+        self.elites = [with_rare_sides(one, buffer.data, self.score_column) for one in buffer.elites(self.levels)]
         self.elite_size = float(np.mean([1 / (part.weights @ part.weights) for part in self.elites]))
         self.n_steps = settings.gradient_steps
         self.n_latest_steps = int(buffer.data.lengths[-len(self.record.batches[-1].scores) :].sum())

@@ -44,7 +44,7 @@ def mean_of_repeats(name: str, path: Path, n_repeats: int, repeat: Callable[[np.
     return Truth(mean, np.std(values, ddof=1) / np.sqrt(len(values)) / mean)
 
 
-def thermostat_probability(n_points: int = 200_001, horizon: int = 40) -> float:
+def thermostat_probability(n_points: int = 200_001, horizon: int = 40, cold_counts: bool = True) -> float:
     """Backwards over a grid of temperatures, for each power that the thermostat remembers."""
     grid = np.linspace(-THERMOSTAT_LIMIT, THERMOSTAT_LIMIT, n_points)
     # Readings fall into four bands, with edges at -1, 0 and 1.
@@ -52,6 +52,7 @@ def thermostat_probability(n_points: int = 200_001, horizon: int = 40) -> float:
     powers = {-1: (1, 0, -1, -1), 0: (1, 0, 0, -1), 1: (1, 1, 0, -1)}  # in each band, after each power
     values = dict.fromkeys(powers, np.zeros(n_points))
     for _ in range(horizon):
-        onward = {power: np.interp(0.98 * grid - 0.04 + 0.4 * power, grid, values[power], 1, 1) for power in powers}
+        reached = {power: 0.98 * grid - 0.04 + 0.4 * power for power in powers}
+        onward = {power: np.interp(reached[power], grid, values[power], cold_counts, 1) for power in powers}
         values = {last: (bands * [onward[power] for power in chosen]).sum(axis=0) for last, chosen in powers.items()}
     return float(values[0][np.abs(grid) < 0.5].mean())

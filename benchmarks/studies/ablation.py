@@ -78,6 +78,13 @@ MECHANISMS = {
         ("four", "decoy", "wide"),
         {"proposals.tilt.density.ROUGHNESS": 0.0},
     ),
+    "sides": Mechanism(
+        "Rare sides",
+        "A way to fail with a hundredth of the weight",
+        ("thermostat",),
+        {"training.optimiser.with_rare_sides": lambda elites, *_: elites},
+        episodes=20_000,
+    ),
     "edges": Mechanism(
         "Edges",
         "Failures beyond a sharp boundary",
