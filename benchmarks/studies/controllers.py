@@ -13,10 +13,13 @@ def measure(job: Job) -> Row:
     return timed(job, TRAINED_MAKERS[job.problem])[1]
 
 
+def plan(quick: bool) -> dict[str, list[Job]]:
+    return {name: trials(name, "PGAIS", *((300, 1) if quick else (EPISODES, N_TRIALS))) for name in TRAINED}
+
+
 def main() -> None:
     setup = command_line(__doc__)
-    store = Store(setup, "controllers")
-    jobs = {name: trials(name, "PGAIS", *((300, 1) if setup.quick else (EPISODES, N_TRIALS))) for name in TRAINED}
+    store, jobs = Store(setup, "controllers"), plan(setup.quick)
     store.run((job for group in jobs.values() for job in group), measure)
     rows = []
     for name, (training, noise) in TRAINED.items():

@@ -13,9 +13,11 @@ from benchmarks.problems.grids import truths as grid_truths
 from benchmarks.problems.sensor_truths import truth
 from benchmarks.problems.suite import PROBLEMS
 from benchmarks.studies import public, sensors, third_party, validation
+from benchmarks.studies.features import features
 
 ALGORITHMS = ("PGAIS", "VBAIS")
 BUDGETS = (1_000, 5_000, 10_000, 20_000, 50_000)
+FEATURES = "The features, at their own budgets"  # all run PG-AIS
 # Runs of each problem at each budget, for each algorithm. The slower a simulator, the fewer.
 FAST = (10, 10, 3, 0, 15), (1, 1, 1, 0, 1)
 SLOW = (5, 5, 3, 0, 1), (1, 1, 1, 0, 0)
@@ -80,21 +82,26 @@ def _share(pooled: Summary) -> str:
     )
 
 
-def totals(results: dict[tuple[str, str, int], Summary]) -> str:
-    groups = defaultdict(list)
+def totals(results: dict[tuple[str, str, int], Summary], featured: list[Summary]) -> str:
+    groups = defaultdict(list, {(kind, name): list(featured) for kind in (FEATURES, None) for name in ("PGAIS", None)})
     for (_, algorithm, episodes), summary in results.items():
         for key in ((episodes, algorithm), (episodes, None), (None, algorithm), (None, None)):
             groups[key].append(summary)
     rows = []
-    for episodes in (*BUDGETS, None):
+    for episodes in (*BUDGETS, FEATURES, None):
         both, *each = (Summary.joined(groups[episodes, algorithm]) for algorithm in (None, *ALGORITHMS))
-        label = f"{episodes:,}" if episodes else "All"
+        label = f"{episodes:,}" if episodes in BUDGETS else episodes or "All"
         rows.append([label, len(both), *map(_share, (both, *each)), both.silent_misses.sum()])
     return table(["Episodes", "Runs", "Hold when reliable", "PG-AIS", "VB-AIS", "Silent misses"], rows)
 
 
-def misses(results: dict[tuple[str, str, int], Summary]) -> str:
-    pooled, rows = Summary.joined(results.values()), []
+def by_feature(featured: dict[str, Summary]) -> str:
+    rows = [[title, len(one), _share(one), one.silent_misses.sum()] for title, one in featured.items()]
+    return table(["Feature", "Runs", "Hold when reliable", "Silent misses"], rows)
+
+
+def misses(pooled: Summary) -> str:
+    rows = []
     for verdict, chosen in (("Reliable", pooled.reliable), ("Not reliable", ~pooled.reliable)):
         errors, missed = pooled.errors[chosen], pooled.errors[chosen & ~pooled.held]
         span = f"{errors.min():+.0%} to {errors.max():+,.0%}" if len(errors) else ""
@@ -111,13 +118,11 @@ def by_problem(results: dict[tuple[str, str, int], Summary]) -> str:
     return table(["Problem", *(f"{episodes:,}" for episodes in BUDGETS), "All"], rows)
 
 
-def silent_misses(results: dict[tuple[str, str, int], Summary]) -> str:
+def silent_misses(pooled: Summary) -> str:
+    judged = zip(pooled.rows, pooled.errors, pooled.relative_errors, pooled.silent_misses, strict=True)
     rows = [
-        [title, algorithm, f"{episodes:,}", row["seed"], f"{error:+.0%}", f"{claimed:.1%}"]
-        for (title, algorithm, episodes), one in results.items()
-        for row, error, claimed, missed in zip(
-            one.rows, one.errors, one.relative_errors, one.silent_misses, strict=True
-        )
+        [row["problem"], row["algorithm"], f"{row['episodes']:,}", row["seed"], f"{error:+.0%}", f"{claimed:.1%}"]
+        for row, error, claimed, missed in judged
         if missed
     ]
     return table(["Problem", "Algorithm", "Episodes", "Seed", "Error", "Standard error"], rows) if rows else "None."
@@ -128,9 +133,17 @@ def main() -> None:
     results = {}
     for suite in suites(setup):
         results |= results_of(suite)
-    tables = {"totals": totals, "misses": misses, "silent-misses": silent_misses, "problems": by_problem}
-    for name, tabulate in tables.items():
-        publish(setup.page("coverage.md"), name, tabulate(results))
+    featured = {} if setup.quick else {title: one.summary(setup) for title, one in features().items()}
+    pooled = Summary.joined([*results.values(), *featured.values()])
+    tables = {
+        "totals": totals(results, list(featured.values())),
+        "features": by_feature(featured),
+        "misses": misses(pooled),
+        "silent-misses": silent_misses(pooled),
+        "problems": by_problem(results),
+    }
+    for name, content in tables.items():
+        publish(setup.page("coverage.md"), name, content)
 
 
 if __name__ == "__main__":

@@ -52,12 +52,17 @@ def merged_cells(name: str, rows: list[Row]) -> list[object]:
     return [PROBLEMS[name].title, *Summary(rows).accuracy_cells(), alone]
 
 
+def plan(quick: bool) -> tuple[list[Job], dict[str, list[Job]]]:
+    """The guarded runs, and the merged ones."""
+    episodes, n_trials = (250, 2) if quick else (5_000, 20)
+    crashing = trials("treacherous", "PGAIS", episodes, n_trials // 2, **GUARDED)
+    return crashing, {name: trials(name, "PGAIS", episodes, n_trials) for name in MERGED}
+
+
 def main() -> None:
     setup = command_line(__doc__)
     store, page = Store(setup, "fragile"), setup.page("fragile.md")
-    episodes, n_trials = (250, 2) if setup.quick else (5_000, 20)
-    crashing = trials("treacherous", "PGAIS", episodes, n_trials // 2, **GUARDED)
-    groups = {name: trials(name, "PGAIS", episodes, n_trials) for name in MERGED}
+    crashing, groups = plan(setup.quick)
     store.run([*crashing, *(job for group in groups.values() for job in group)], measure)
     header = [*ACCURACY_COLUMNS, "Undecided part", "Processes left"]
     publish(page, "guarded", table(header, [guarded_cells(store.rows(crashing))]))

@@ -54,11 +54,14 @@ def rate_row(name: str, rows: list[Row]) -> list[object]:
     return [name, steady, f"{error:.2%}", f"{((low <= curve[-1]) & (curve[-1] <= high)).sum()}/{len(rows)}"]
 
 
+def plan(quick: bool) -> dict[str, list[Job]]:
+    return {name: trials(name, "PGAIS", *((50, 1) if quick else (n, 10))) for name, n in EPISODES.items()}
+
+
 def main() -> None:
     setup = command_line(__doc__)
     store, page = Store(setup, "missions"), setup.page("missions.md")
-    n_trials = 1 if setup.quick else 10
-    groups = {name: trials(name, "PGAIS", 50 if setup.quick else n, n_trials) for name, n in EPISODES.items()}
+    groups = plan(setup.quick)
     store.run((job for jobs in groups.values() for job in jobs), measure)
     found = {name: store.rows(jobs) for name, jobs in groups.items()}
     header = ["Problem", "Episodes", "Truth", *ACCURACY_COLUMNS, "Effective size"]
