@@ -30,6 +30,7 @@ def features() -> dict[str, Feature]:
     crashing, merged = fragile.plan(False)
     drawing = [jobs for jobs in own_noise.plan(False) if jobs[0].algorithm != own_noise.PEER]
     learned, given = ([surrogates.plan(name, False) for name in names] for names in (cases.LEARNED, cases.GIVEN))
+    others = [stock.plan(name, False)["PGAIS"] for name in stock.MAKERS if name not in own_noise.MAKERS]  # none twice
     return {
         "The simulator's own randomness": Feature("own_noise", own_noise.measure, drawing),
         "Long missions": Feature("missions", missions.measure, list(missions.plan(False).values())),
@@ -39,9 +40,6 @@ def features() -> dict[str, Feature]:
         "Merged runs": Feature("fragile", fragile.measure, list(merged.values())),
         "Trained controllers": Feature("controllers", controllers.measure, list(controllers.plan(False).values())),
         "Stock environments": Feature(
-            "stock",
-            partial(stock.measure, {}),
-            [stock.plan(name, False)["PGAIS"] for name in stock.MAKERS],
-            lambda name: stock_truths.truth(name).probability,
+            "stock", partial(stock.measure, {}), others, lambda name: stock_truths.truth(name).probability
         ),
     }
