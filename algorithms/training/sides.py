@@ -8,7 +8,6 @@ import numpy as np
 from algorithms.run.episodes import N_EXTRA_COLUMNS
 from algorithms.training.buffers import Elites, Rollouts
 
-LEAST_GAP = 0.5  # of a column's range, between two sides
 EVEN_SHARE = 0.25  # a side with less is raised towards it
 EVENING = 0.75  # how far, in logarithms; a new side's weights tell far too little of it
 EPISODES_FOR_FULL_SHARE = 10  # fewer get less, since one stray episode would teach noise
@@ -16,15 +15,13 @@ MAX_COLUMNS = 64  # bounds the time
 
 
 def with_rare_sides(elites: Elites, data: Rollouts, score_column: int) -> Elites:
-    """Sides are told by a gap in a column of the states at which the elites reached their scores."""
+    """Sides are told by a gap in some column of the states at which the elites reached their scores."""
     if len(elites.episodes) <= EPISODES_FOR_FULL_SHARE or data.states.shape[1] > MAX_COLUMNS:
         return elites
     peaks = data.states[_peak_rows(data, score_column)[elites.episodes], : min(score_column, -N_EXTRA_COLUMNS)]
     gains = np.ones(len(peaks))
-    for values in peaks.T:
-        if (edge := _in_gap(values)) is None:
-            continue
-        for side in (values < edge, values > edge):
+    for values in np.ascontiguousarray(peaks.T):
+        for side in _sides(values):
             share = max(elites.weights[side].sum(), np.finfo(float).tiny)
             trust = min(1.0, side.sum() / EPISODES_FOR_FULL_SHARE)
             gains[side] = np.maximum(gains[side], trust * (EVEN_SHARE / share) ** EVENING)
@@ -40,11 +37,12 @@ def _peak_rows(data: Rollouts, score_column: int) -> np.ndarray:
     return data.starts + np.minimum(np.add.reduceat(is_short, data.starts, dtype=np.intp), data.lengths - 1)
 
 
-def _in_gap(values: np.ndarray) -> float | None:
-    """None for a column of few values, such as a flag, which is all gaps."""
-    distinct = np.unique(values[np.isfinite(values)])
-    if len(distinct) <= EPISODES_FOR_FULL_SHARE:
-        return None
-    gaps = np.diff(distinct)
-    widest = gaps.argmax()
-    return distinct[widest] + gaps[widest] / 2 if gaps[widest] > LEAST_GAP * np.ptp(distinct) else None
+def _sides(values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Those of a gap of over half the range. None in a column of few values, such as a flag, which is all gaps."""
+    least, most = float(values.min()), float(values.max())
+    if not -np.inf < least < most < np.inf:
+        return ()
+    is_low = values < (least + most) / 2
+    if values[~is_low].min(initial=most) - values[is_low].max(initial=least) <= (most - least) / 2:
+        return ()
+    return (is_low, ~is_low) if len(np.unique(values)) > EPISODES_FOR_FULL_SHARE else ()
