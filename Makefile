@@ -34,6 +34,7 @@ benchmarks: $(VENV)/with-benchmarks
 	for name in references lander_reference accuracy efficiency validation nataf own_models third_party own_noise missions surrogates sensors controllers paper peers fragile release throughput workers probes case_study ablation; do \
 		$(BIN)/python -m benchmarks.studies.$$name $(BENCHMARK_FLAGS) || exit; \
 	done
+	$(BIN)/python -m benchmarks.stock $(BENCHMARK_FLAGS)
 	$(MAKE) public-benchmarks VENV=$(VENV)-public
 
 # Run it after any change to training.
