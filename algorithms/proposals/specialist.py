@@ -7,7 +7,7 @@ import numpy as np
 import torch as th
 
 from algorithms.estimation.record import Findings
-from algorithms.estimation.weights import log_sum
+from algorithms.estimation.weights import effective_size, log_sum
 from algorithms.proposals.interface import Family
 from algorithms.proposals.mixture import Component, Mixture, Role
 from algorithms.proposals.plan import WeighedBatch
@@ -18,6 +18,9 @@ from algorithms.training.orders import Stage
 SHARES_TRIED = np.linspace(0.1, 0.9, 17)  # each side keeps a tenth, to find what the other has lost
 SHARE_STEP = 0.3  # towards one batch's verdict, which is noisy
 EXPLORER_SHARE = 0.2  # more would cost effective episodes
+RETRY_GROWTH = 3  # of the episodes; at a higher level, one that has lost may win
+POOR_EFFICIENCY = 0.15  # of a batch, as effective episodes above the level that it was drawn for
+POOR_BATCHES = 2  # running, before a slow specialist is worth a trial
 
 
 class Specialist(Family):
@@ -70,6 +73,26 @@ class Specialist(Family):
             best = SHARES_TRIED[log_sum(batch.rollouts.log_weights[elite] - mixed, axis=1).argmin()]
             self.share += SHARE_STEP * (best - self.share)
         return None
+
+    @property
+    def is_needed(self) -> bool:
+        """By the batches that `note_efficiency` has seen."""
+        return bool(self.fitted.get("n_poor", 0) >= POOR_BATCHES)
+
+    def note_efficiency(self, lesson: Lesson, batch: WeighedBatch) -> None:
+        rollouts = batch.rollouts
+        elite = rollouts.scores > self.fitted.get("level", -np.inf)
+        is_poor = effective_size(rollouts.log_weights[elite]) < POOR_EFFICIENCY * len(rollouts)
+        n_poor = (self.fitted.get("n_poor", 0) + 1) * is_poor
+        self.fitted |= {"level": np.array(lesson.schedule.level), "n_poor": np.array(n_poor)}
+
+    def rest(self, lesson: Lesson) -> None:
+        """Leave the mixture, and forget what was fitted."""
+        self.fitted = {"next_try": np.array(RETRY_GROWTH * lesson.record.n_episodes)}
+        self.share.fill_(0.5)
+
+    def is_resting(self, lesson: Lesson) -> bool:
+        return bool(lesson.record.n_episodes < self.fitted.get("next_try", 0))
 
     def get_extra_state(self) -> dict[str, th.Tensor]:
         return {name: th.tensor(array) for name, array in self.fitted.items()}

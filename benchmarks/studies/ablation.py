@@ -193,7 +193,7 @@ MECHANISMS = {
         episodes=3_000,
     ),
     "twist": Mechanism(
-        "The twist", "Dead zones", ("ratchet",), {"proposals.twist.family.POOR_EFFICIENCY": 0.0}, episodes=5_000
+        "The twist", "Dead zones", ("ratchet",), {"proposals.twist.family.MAX_NORMALS": 0}, episodes=5_000
     ),
     "hidden state": Mechanism(
         "Reading hidden state",
@@ -240,8 +240,15 @@ MECHANISMS = {
         "The onset",
         "Long missions",
         ("well, 1,000 steps",),
-        {"proposals.onset.family.LEAST_HORIZON": np.inf},
+        {"proposals.onset.family.OnsetFamily._may_help": _nothing},
         episodes=2_000,
+    ),
+    "short onset": Mechanism(
+        "The onset in shorter episodes",
+        "Failures at any time",
+        ("thermostat",),
+        {"proposals.onset.family.LEAST_HORIZON": np.inf},
+        episodes=20_000,
     ),
     "climb": Mechanism("The climb", "A level that stalls", ("orthant",), {"climb": False}, episodes=20_000),
     "outcomes": Mechanism(

@@ -9,15 +9,18 @@ from scipy import stats
 
 import rare_gym
 from algorithms import PGAIS, VBAIS
+from algorithms.proposals.onset.family import TRIAL_BATCHES
 from algorithms.proposals.onset.gauge import Gauge
 from algorithms.proposals.onset.sampler import OnsetSampler
 from algorithms.proposals.sampler import Sampler
 from algorithms.run.episodes import Drawn, Episodes
 from benchmarks.problems.mission_truths import well_curve
 from benchmarks.problems.missions import WELL_LIMIT, WELL_START, Well
+from benchmarks.problems.sensor_truths import thermostat_probability
+from benchmarks.problems.sensors import thermostat
 from benchmarks.problems.truths import first_passage_probability
 from rare_gym.nominal import Layout
-from tests.problems import Slider, assert_agrees, drawn, saved, thorough, unbounded
+from tests.problems import WALK, Slider, assert_agrees, drawn, saved, thorough, unbounded
 
 UP, STEPS, GOALS = 0.3, 6, np.array([1.5, 3.5])
 CHANCES = np.array([0.3, 0.1, 0.2, 0.15, 0.25])  # the last step is never the onset
@@ -121,7 +124,7 @@ def test_a_saved_run_goes_on_alike(well):
 
 
 def test_a_short_problem_never_has_it(pendulum_run):
-    assert not pendulum_run.policy.onset.fitted
+    assert pendulum_run.policy.onset.stretches is None
 
 
 class ScoredAtTheEnd(Well):
@@ -201,6 +204,23 @@ def test_with_tilted_controls_it_keeps_both_sides():
     highest = np.maximum.reduceat(episodes.states[:, 0], episodes.starts)
     terms = np.exp(rollouts.log_weights) * (np.maximum(highest, episodes.final_observations[:, 0]) > 6.5)
     assert own.sampler.resamples and abs(terms.mean() - relay_truth() / 2) < 4 * stats.sem(terms) < relay_truth() / 2
+
+
+@pytest.mark.thorough
+def test_it_stays_in_shorter_episodes_that_fail_at_any_time():
+    model = PGAIS(env=thermostat, seed=0).learn(total_episodes=9_000)
+    assert_agrees(model.estimate(), thermostat_probability(20_001))
+    assert model.policy.onset.fitted["n_batches"] > TRIAL_BATCHES
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("is_poor", [False, True])
+def test_in_shorter_episodes_it_is_tried_only_if_needed_and_must_earn_its_stay(monkeypatch, is_poor):
+    monkeypatch.setattr("algorithms.proposals.specialist.POOR_EFFICIENCY", 2.0 * is_poor)
+    monkeypatch.setattr("algorithms.proposals.onset.family.WORTHWHILE_SHARE", 1.0)
+    model = PGAIS(env=lambda: gym.make(WALK, horizon=40), seed=0).learn(total_episodes=5_000)
+    assert_agrees(model.estimate(), 2 * stats.norm.sf(5.0))
+    assert not model.policy.onset.has_joined and ("next_try" in model.policy.onset.fitted) == is_poor
 
 
 class Buffeted(gym.Env):

@@ -37,7 +37,7 @@ def test_it_serves_the_other_method_too(algorithm):
 
 
 def test_it_stays_out_where_the_step_is_linear(monkeypatch):
-    monkeypatch.setattr("algorithms.proposals.twist.family.POOR_EFFICIENCY", 2.0)
+    monkeypatch.setattr("algorithms.proposals.specialist.POOR_EFFICIENCY", 2.0)
     twist = PGAIS(env=gym.make(WALK), seed=0).learn(total_episodes=750).policy.twist
     assert "next_try" in twist.fitted and not twist.has_joined
 

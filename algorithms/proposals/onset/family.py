@@ -22,12 +22,14 @@ from algorithms.proposals.tilt import Proposal, Tilt, TiltSampler, spread_compon
 from algorithms.training.optimiser import Lesson, Update
 from algorithms.training.orders import Stage
 
-LEAST_HORIZON = 150  # steps; in fewer a burst is most of the episode
+LONG_HORIZON = 150  # steps, from which a tilt of every step is seldom of any use
+LEAST_HORIZON = 30  # in fewer a burst is most of the episode
 FIRST_WINDOW = 200  # steps before a crossing; it doubles while the bursts are longer
 FADING = 0.5  # of the earlier stretches' weight, each time that the level rises
 NEXT_LEVEL = 0.7  # the quantile of the elites' scores that half the bursts go on to, or a coarse score would stall
 LEAST_SHARE = 0.15  # below it the other proposals have won
-RETRY_GROWTH = 3  # of the episodes
+WORTHWHILE_SHARE = 0.4  # in episodes that are not long; with less it gains too little for its time
+TRIAL_BATCHES = 6  # before that is asked of it, since the tilt has had the whole climb to learn
 WIDTH = 32
 RATE = 1e-2
 N_ROWS, N_STEPS, FIRST_ROUNDS = 2_048, 40, 3
@@ -93,12 +95,24 @@ class OnsetFamily(Specialist):
         super().observe(lesson, batch)
         if lesson.record.n_batches == 1:  # what is kept so far may be of another problem, through `set_parameters`
             self.fitted = {}
-        if self.has_joined and self.share < LEAST_SHARE:
-            self.fitted = {"next_try": np.array(RETRY_GROWTH * lesson.record.n_episodes)}
-            self.share.fill_(0.5)
-        is_long = batch.rollouts.lengths.max() >= LEAST_HORIZON or self.has_joined
-        if is_long and lesson.has_level and lesson.record.n_episodes >= self.fitted.get("next_try", 0):
+        if self.has_joined:
+            self.fitted["n_batches"] = np.array(self.fitted.get("n_batches", 0) + 1)
+            if self.share < self._least_share():
+                self.rest(lesson)
+        self.note_efficiency(lesson, batch)
+        if lesson.has_level and not self.is_resting(lesson) and (self.has_joined or self._may_help(lesson, batch)):
             self._gather(lesson, batch)
+
+    def _may_help(self, lesson: Lesson, batch: WeighedBatch) -> bool:
+        """Where episodes are not long, the other proposals climb as well, and it waits for the threshold."""
+        horizon, schedule = batch.rollouts.lengths.max(), lesson.schedule
+        has_arrived, has_table = schedule.level >= schedule.threshold, lesson.policy.needs_every_batch
+        is_wanted = self.is_needed and has_arrived and not has_table
+        return bool(horizon >= (LEAST_HORIZON if is_wanted else LONG_HORIZON))
+
+    def _least_share(self) -> float:
+        is_judged = self.fitted["horizon"] < LONG_HORIZON and self.fitted["n_batches"] >= TRIAL_BATCHES
+        return WORTHWHILE_SHARE if is_judged else LEAST_SHARE
 
     def _gather(self, lesson: Lesson, batch: WeighedBatch) -> None:
         """From the elites of the level that the batch was drawn for."""

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from algorithms.estimation.weights import effective_size
 from algorithms.proposals.plan import WeighedBatch
 from algorithms.proposals.sampler import Sampler
 from algorithms.proposals.specialist import Specialist
@@ -17,11 +16,8 @@ from algorithms.training.optimiser import Lesson, Update
 from algorithms.training.orders import Stage
 
 MAX_NORMALS, MAX_STATES = 64, 256  # beyond these a small model explains little
-POOR_EFFICIENCY = 0.15  # of a batch, as effective episodes above the level that it was drawn for
-POOR_BATCHES = 2  # running, before a model is fitted
 LEAST_NONLINEAR = 0.1  # of what the draws do to some column of the state; the tilt serves a linear response
 LEAST_SHARE = 0.15  # below it the other proposals have won
-RETRY_GROWTH = 3  # of the episodes, since a higher level may reach a saturation
 TRIAL_STEPS, FIRST_MODEL_STEPS, MODEL_STEPS = 500, 1_000, 200
 FIRST_SLOPE_STEPS, SLOPE_STEPS = 60, 20
 
@@ -57,12 +53,8 @@ class TwistFamily(Specialist):
     def observe(self, lesson: Lesson, batch: WeighedBatch) -> None:
         super().observe(lesson, batch)
         if self.has_joined and self.share < LEAST_SHARE:
-            self._rest(lesson)
-        rollouts = batch.rollouts
-        elite = rollouts.scores > self.fitted.get("level", -np.inf)
-        is_poor = effective_size(rollouts.log_weights[elite]) < POOR_EFFICIENCY * len(rollouts)
-        n_poor = (self.fitted.get("n_poor", 0) + 1) * is_poor
-        self.fitted |= {"level": np.array(lesson.schedule.level), "n_poor": np.array(n_poor)}
+            self.rest(lesson)
+        self.note_efficiency(lesson, batch)
 
     def fit(self, update: Update) -> None:
         if not (self.has_joined or self._is_due(update)):
@@ -74,7 +66,7 @@ class TwistFamily(Specialist):
             fit.model(MODEL_STEPS)
             fit.slopes(SLOPE_STEPS)
         elif fit.model(TRIAL_STEPS) < LEAST_NONLINEAR:
-            self._rest(update)
+            self.rest(update)
         else:
             fit.model(FIRST_MODEL_STEPS)
             fit.slopes(FIRST_SLOPE_STEPS)
@@ -82,10 +74,5 @@ class TwistFamily(Specialist):
 
     def _is_due(self, update: Update) -> bool:
         """A table of the same steps is exact."""
-        is_poor = self.fitted.get("n_poor", 0) >= POOR_BATCHES
         has_table = update.policy.needs_every_batch
-        return bool(is_poor and update.record.n_episodes >= self.fitted.get("next_try", 0) and not has_table)
-
-    def _rest(self, lesson: Lesson) -> None:
-        self.fitted = {"next_try": np.array(RETRY_GROWTH * lesson.record.n_episodes)}
-        self.share.fill_(0.5)
+        return self.is_needed and not (self.is_resting(update) or has_table)
