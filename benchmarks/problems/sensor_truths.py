@@ -14,7 +14,7 @@ from benchmarks.problems.splitting import count, split
 
 PARTICLES = 20_000
 REPEATS = dict.fromkeys(MAKERS, 400) | {"ppo": 300, "mujoco": 600}
-REPEATS |= dict.fromkeys(TRAINED, 200) | dict.fromkeys(SWINGING, 400)
+REPEATS |= dict.fromkeys(TRAINED, 200) | dict.fromkeys(SWINGING, 1_600)
 COUNTED = ("mujoco",)  # by plain Monte Carlo
 
 
