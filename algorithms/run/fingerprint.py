@@ -84,8 +84,12 @@ class Fingerprint:
         """The largest distance in a stable column: (episodes, steps)."""
         return self._distances(probes, first, second)[..., self._stable].max(axis=-1, initial=0.0)
 
+    def astray(self, probes: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+        """Whether each episode of one play differs, for whatever reason."""
+        return np.any(self._gaps(probes, self.plays[0, probes], outcomes) > 1, axis=1)
+
     def agrees(self, probes: np.ndarray, outcomes: np.ndarray) -> bool:
-        return bool((self._gaps(probes, self.plays[0, probes], outcomes) <= 1).all())
+        return not self.astray(probes, outcomes).any()
 
     def misses(self, probes: np.ndarray, play: Play) -> np.ndarray:
         """Which episodes of a play of `probes` differ by more than rounding or the simulator's own noise explains."""
@@ -93,10 +97,10 @@ class Fingerprint:
             return np.empty(0, dtype=int)
         expected = self.plays[0, probes]
         plays = [play(0.0)]
-        missed = (self._gaps(probes, expected, plays[0]) > 1).any(axis=1)
+        missed = self.astray(probes, plays[0])
         while missed.any() and len(plays) <= RETRIES:
             plays.append(play(0.0))
-            missed &= (self._gaps(probes, expected, plays[-1]) > 1).any(axis=1)
+            missed &= self.astray(probes, plays[-1])
         if missed.any() and (self._gaps(probes, plays[-2], plays[-1]) <= 1).all():
             amplified = np.maximum.accumulate(self._gaps(probes, plays[-1], play(NUDGE)), axis=1)
             allowed = np.where(amplified > CHAOS, np.inf, 1 + NUDGE_ALLOWANCE * amplified)

@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 from gymnasium import spaces
-from scipy import special
+from scipy import special, stats
 
 from algorithms.run.episodes import N_EXTRA_COLUMNS, STEP_COLUMN, Draw, Drawn, Episodes, Wave
 from algorithms.run.fingerprint import NOISY_PLAYS, Fingerprint, outcomes_of
@@ -30,6 +30,8 @@ MIN_PROBES = 2
 SECONDS_A_PLAY = 1.0
 NOMINAL_PROBES = 3
 NOISE_PROBES = 5  # each played twice; even a coin's tosses then seldom agree by chance
+RACE_EPISODES = 64  # side by side, once one has strayed; a race that harms a quarter of them shows nearly always
+FALSE_RACES = 1e-3  # the chance that rare noise is then taken for a race
 
 
 @lru_cache(maxsize=8)
@@ -102,16 +104,14 @@ class Prober:
         if self._simulator.width == 1 or not len(fingerprint.probes):
             return fingerprint, np.empty(0, dtype=int)
         probes, width = self._interleaved(fingerprint.probes, every_slot=len(first) == N_PROBES)
-        return fingerprint, fingerprint.misses(probes, partial(self._outcomes, probes, width)) % width
+        return fingerprint, self._misses(fingerprint, probes, width) % width
 
     def differs(self, fingerprint: Fingerprint) -> bool:
-        return self._misses(fingerprint, fingerprint.probes, self._usual_width)
+        return len(self._misses(fingerprint, fingerprint.probes, self._usual_width)) > 0
 
-    def differs_in_any_slot(self, fingerprint: Fingerprint, at_least: int = N_PROBES) -> bool:
-        width = self._simulator.width
-        return self._misses(
-            fingerprint, np.resize(fingerprint.probes, max(width, min(at_least, len(fingerprint.probes)))), width
-        )
+    def differs_in_any_slot(self, fingerprint: Fingerprint) -> bool:
+        width, probes = self._simulator.width, fingerprint.probes
+        return len(probes) > 0 and len(self._misses(fingerprint, np.resize(probes, max(width, len(probes))), width)) > 0
 
     @global_generators_kept()
     def noise(self, fingerprint: Fingerprint, anew: bool = False) -> np.ndarray:
@@ -121,10 +121,34 @@ class Prober:
         return np.array([self._outcomes(fingerprint.probes[:NOISE_PROBES], 1) for _ in range(2)])
 
     @global_generators_kept()
-    def _misses(self, fingerprint: Fingerprint, probes: np.ndarray, width: int) -> bool:
-        return (
-            len(fingerprint.probes) > 0 and len(fingerprint.misses(probes, partial(self._outcomes, probes, width))) > 0
-        )
+    def _misses(self, fingerprint: Fingerprint, probes: np.ndarray, width: int) -> np.ndarray:
+        """Which of `probes` come out otherwise: in every play or, as in a race, far more often than they do alone."""
+        astray: list[np.ndarray] = []
+
+        def play(nudge: float) -> np.ndarray:
+            outcomes = self._outcomes(probes, width, nudge)
+            if not nudge:
+                astray.append(fingerprint.astray(probes, outcomes))
+            return outcomes
+
+        missed = fingerprint.misses(probes, play)
+        if not (width > 1 and self._simulator.steps_one_by_one and np.any(astray)):
+            return missed
+        while not len(missed) and np.size(astray) < RACE_EPISODES:
+            missed = fingerprint.misses(probes, play)
+        return missed if len(missed) else self._race_losers(fingerprint, probes, np.array(astray))
+
+    def _race_losers(self, fingerprint: Fingerprint, probes: np.ndarray, astray: np.ndarray) -> np.ndarray:
+        """Fisher's exact test of plays side by side, (plays, probes), against as many alone."""
+        astray = astray & ~astray.all(axis=0)  # what always differs has been put down to rounding
+        n_beside, n_alone = astray.sum(), 0
+        for n_plays in range(len(astray) + 1):
+            if n_plays:
+                n_alone += fingerprint.astray(probes, self._outcomes(probes, 1)).sum()
+            # Further plays can only weaken the evidence, so they are spared.
+            if stats.hypergeom.sf(n_beside - 1, 2 * astray.size, n_beside + n_alone, astray.size) > FALSE_RACES:
+                return np.empty(0, dtype=int)
+        return np.flatnonzero(astray.any(axis=0))
 
     def _first_play(self) -> np.ndarray:
         """As many probes as fit the time. The first does not count, since it may load or compile."""

@@ -1,5 +1,6 @@
 """Probe episodes: environments that disturb each other, and problems that change."""
 
+import itertools
 import random
 import time
 import warnings
@@ -92,6 +93,30 @@ def test_a_vector_environment_that_cannot_be_narrowed_is_refused(env):
         counted(env)
 
 
+def racing_for_a_file(chance, seed):
+    """While several episodes run, each may end with another's result. Which ones do changes from play to play."""
+    rng, running = np.random.default_rng(seed), set()
+
+    class Racer(Drift):
+        def pay(self, action):
+            running.add(self)
+            if self.t == 1:
+                self.loses = len(running) > 1 and rng.random() < chance
+            if self.t == 3:
+                running.remove(self)
+            return action[0] - (self.t == 3 and self.loses)
+
+    return Racer
+
+
+@pytest.mark.parametrize("n_envs", [2, 32])
+@pytest.mark.parametrize("chance", [0.3, 0.5])
+def test_a_race_is_found_though_another_episode_loses_it_each_time(chance, n_envs):
+    for seed in range(8):
+        with pytest.warns(UserWarning, match="disturb each other.*one environment"):
+            assert_agrees(counted(racing_for_a_file(chance, seed), n_envs=n_envs), Drift.TRUTH)
+
+
 def test_a_function_that_returns_one_instance():
     env = Drift()
     assert_agrees(counted(lambda: env), Drift.TRUTH)
@@ -135,6 +160,14 @@ def test_noise_is_never_taken_for_a_change(chance):
         model = MonteCarlo(env=Noisy(chance=chance, seed=seed), seed=0).learn(total_episodes=1)
         model.set_env(Noisy(chance=chance, seed=100 + seed))
         assert not model.learn(total_episodes=1, reset_num_timesteps=False).record.problem_changed
+
+
+@pytest.mark.parametrize("chance", [0.003, 0.01, 0.03])
+def test_rare_noise_is_not_taken_for_a_race(chance, recwarn):
+    seeds = itertools.count()
+    for _ in range(8):
+        counted(lambda: Noisy(chance=chance, seed=next(seeds)), 1, n_envs=32)
+    assert not [one for one in recwarn if "disturb each other" in str(one.message)]
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -30,7 +30,7 @@ DISTURBED = (
 
 
 class _AcrossWorkers(Simulator):
-    """One episode on each worker, in lockstep, so that any simulator that they share shows for certain."""
+    """One episode on each worker, in lockstep, so that a simulator that they share is sure to be contended."""
 
     steps_one_by_one = survives_errors = True
 
@@ -108,7 +108,7 @@ class RaySource(EpisodeSource):
 
     def _disturb_each_other(self, problem: Problem, fingerprint: Fingerprint) -> bool:
         pool = self._pool
-        check = partial(prober_for(problem, self._rules, _AcrossWorkers(pool)).differs_in_any_slot, fingerprint, 1)
+        check = partial(prober_for(problem, self._rules, _AcrossWorkers(pool)).differs_in_any_slot, fingerprint)
         with pool.working():
             for _ in range(MAX_ATTEMPTS - 1):
                 with suppress(WorkerLost):
