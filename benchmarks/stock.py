@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from benchmarks.harness.runs import FIRST_SEED, Job, Row, command_line, timed, trials
 from benchmarks.harness.store import Store
 from benchmarks.harness.tables import ACCURACY_COLUMNS, WORST_RELIABLE, Summary, publish, table
@@ -17,7 +19,7 @@ N_TRIALS = {"PGAIS": 3, PEER: 3, "MonteCarlo": 1}  # the last sees no failure, o
 
 def measure(truths: dict[str, Truth], job: Job) -> Row:
     if job.algorithm == PEER:
-        order = truths[job.problem].probability or 1e-5  # a quick truth may see no failure
+        order = np.nan_to_num(truths[job.problem].probability, nan=1e-5)  # a quick truth may see no failure
         return subset_simulation.measure(job, MAKERS[job.problem], order)
     return timed(job, MAKERS[job.problem])[1]
 

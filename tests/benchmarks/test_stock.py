@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from algorithms import MonteCarlo
+from benchmarks.harness.runs import Job
 from benchmarks.problems import splitting, stock, stock_replicas, stock_truths
+from benchmarks.problems.sensor_truths import Truth
+from benchmarks.stock import PEER, measure
 from rare_gym.nominal import parse_nominal
 from tests.problems import assert_agrees
 
@@ -74,3 +77,8 @@ def test_the_reservoirs_truth_agrees_with_counting(monkeypatch):
     monkeypatch.setattr(stock, "FLOOD", 60.0)
     monkeypatch.setattr(stock, "RESERVOIR_STEPS", 20)
     assert_agrees(counted("long reservoir"), stock_truths.reservoir_probability(60.0, 20))
+
+
+def test_subset_simulation_runs_where_a_quick_truth_saw_no_failure():
+    row = measure({"taxi": Truth(np.nan, np.nan)}, Job("taxi", PEER, 300, 0, {}))
+    assert row["n_episodes"] > 100
