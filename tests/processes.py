@@ -11,9 +11,9 @@ from benchmarks.harness.processes import MARK, marked
 
 def soon(condition, seconds=30):
     deadline = time.monotonic() + seconds
-    while not condition() and time.monotonic() < deadline:
+    while not (met := condition()) and time.monotonic() < deadline:
         time.sleep(0.05)
-    return condition()
+    return met
 
 
 @pytest.fixture

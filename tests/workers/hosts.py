@@ -89,6 +89,11 @@ def commands():
     return found
 
 
+def n_raylets():
+    """One that is forking shows twice, with the same command."""
+    return len({tuple(words) for words in commands() if words[0].endswith("/raylet")})
+
+
 def is_alive(name):
     return any(one["Alive"] and one["NodeManagerAddress"] == ADDRESSES[name] for one in ray.nodes())
 
@@ -120,7 +125,7 @@ def drive(shared, private):
     nodes = {}
     for name in ADDRESSES:
         nodes[name] = start_node(name, private)
-        assert soon(lambda: sum(words[0].endswith("/raylet") for words in commands()) == len(nodes), 60), name
+        assert soon(lambda: n_raylets() == len(nodes), 60), name
     time.sleep(2)  # for the last to register, or no worker would be put there
 
     Path(private, "users_plant.py").write_text(USERS_MODULE)
