@@ -16,7 +16,8 @@ from benchmarks.harness.tables import publish, table
 from benchmarks.problems.suite import PROBLEMS
 
 STEPS, DT, LIMIT, GRID_SPEED = 19, 0.1, math.pi / 4, 4.0
-BIN_EDGES = np.concatenate([[-np.inf], np.linspace(-4.8, 4.8, 17), [np.inf]])  # in deviations
+# In deviations. A torque is not tilted within its bin, so wide bins give uneven weights and an unsteady answer.
+BIN_EDGES = np.concatenate([[-np.inf], np.linspace(-6.3, 6.3, 43), [np.inf]])
 START_LIMITS, START_BINS = np.array([[math.radians(10)], [0.1]]), np.array([[200], [10]])  # angle, speed
 SIGMAS = {"discrete": None, "continuous": 0.3, "sigma0.2": 0.2}
 
@@ -82,7 +83,7 @@ def reference(sigma: float | None, n_episodes: int, grid_size: int, seed: int = 
 
 def main() -> None:
     setup = command_line(__doc__)
-    n_episodes, grid_size = (5_000, 101) if setup.quick else (1_000_000, 401)
+    n_episodes, grid_size = (5_000, 101) if setup.quick else (4_000_000, 401)
 
     def recomputed() -> dict[str, tuple[float, float]]:
         return {name: reference(sigma, n_episodes, grid_size) for name, sigma in SIGMAS.items()}
