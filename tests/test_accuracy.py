@@ -31,9 +31,9 @@ RUIN = "AdversarialGamblersRuin-v0"
 
 def test_pendulum(pendulum_run):
     result = pendulum_run.estimate()
-    assert_agrees(result, 1.977e-5, precision=0.05)
+    assert_agrees(result, 1.975e-5, precision=0.05)
     assert result.reliable
-    assert_agrees(pendulum_run.estimate(n_episodes=5_000), 1.977e-5, precision=0.06)
+    assert_agrees(pendulum_run.estimate(n_episodes=5_000), 1.975e-5, precision=0.06)
     assert pendulum_run.estimate() == result
 
 

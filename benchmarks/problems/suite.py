@@ -298,8 +298,8 @@ def _walk(**kwargs: Any) -> Callable[[], gym.Env]:
 
 PROBLEMS = {
     "discrete": Problem("Pendulum, discrete", partial(gym.make, DISCRETE), 2.957e-5),
-    "continuous": Problem("Pendulum, continuous", partial(gym.make, CONTINUOUS), 1.977e-5),
-    "sigma0.2": Problem("Pendulum, sigma 0.2", partial(gym.make, CONTINUOUS, sigma=0.2), 7.94e-10),
+    "continuous": Problem("Pendulum, continuous", partial(gym.make, CONTINUOUS), 1.975e-5),
+    "sigma0.2": Problem("Pendulum, sigma 0.2", partial(gym.make, CONTINUOUS, sigma=0.2), 7.97e-10),
     "walk": Problem("Walk, 20 steps", _walk()),
     "long": Problem("Walk, 200 steps", _walk(horizon=200)),
     "wide": Problem("Walk, 32 wide", _walk(width=32)),

@@ -89,7 +89,7 @@ def main() -> None:
         return {name: reference(sigma, n_episodes, grid_size) for name, sigma in SIGMAS.items()}
 
     rows = [
-        [PROBLEMS[name].title, f"{PROBLEMS[name].truth:.4g}", f"{value:.4g} ± {error / value:.2%}"]
+        [PROBLEMS[name].title, f"{PROBLEMS[name].truth:.4g}", f"{value:.4g} ± {error / value:.3%}"]
         for name, (value, error) in measured_once("references", setup, recomputed).items()
     ]
     publish(setup.page("accuracy.md"), "references", table(["Problem", "Reference used", "Recomputed"], rows))
