@@ -7,7 +7,7 @@ import numpy as np
 
 from algorithms.estimation import pareto
 from algorithms.estimation.doubts import OVERRULING_GROWTH, Doubt
-from algorithms.estimation.few_episodes import rounds_disagree, twins_fall_short, vouched_for
+from algorithms.estimation.few_episodes import earlier_round_warned, rounds_disagree, twins_fall_short, vouched_for
 from algorithms.estimation.merged import MergedRecord
 from algorithms.estimation.record import Record, Terms
 from algorithms.estimation.weights import Mean, log_sum, pooled_mean
@@ -62,6 +62,7 @@ def diagnose(record: Record, mean: Mean, terms: Terms, pareto_k: float, undecide
             *(() if stands_alone else vouched_for(record, mean)),
             twins_fall_short(record),
             rounds_disagree(record),
+            earlier_round_warned(record),
         ]
     elif used_proposal:
         found.append(_level_short(record))

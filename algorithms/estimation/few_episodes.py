@@ -2,6 +2,7 @@
 
 import math
 
+from algorithms.estimation.doubts import OVERRULING_GROWTH
 from algorithms.estimation.record import Record
 from algorithms.estimation.weights import Mean
 
@@ -43,6 +44,19 @@ def twins_fall_short(record: Record) -> str | None:
     return (
         "The real episodes did not reach the surrogate's failures as its own do, so they cannot correct it, and the "
         f"estimate may be too high. {BETTER_MODEL}"
+    )
+
+
+def earlier_round_warned(record: Record) -> str | None:
+    """Its episodes count like any others, and a later round may be free of the fault by chance, or by a new fit."""
+    missing = record.sizes.cumsum() + OVERRULING_GROWTH * record.sizes - record.n_episodes
+    earlier = zip(missing, record.batches[:-1], strict=False)
+    n_more, warning = max(((n, one.surrogate_warning) for n, one in earlier if one.surrogate_warning), default=(0, ""))
+    if n_more <= 0:
+        return None
+    return (
+        f"An earlier round still counts, and had a warning. {warning.partition('. ')[0]}. Going on for {n_more:,.0f} "
+        "more episodes without one overrules it, with learn(reset_num_timesteps=False) or --resume."
     )
 
 

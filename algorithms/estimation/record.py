@@ -24,6 +24,7 @@ class Batch(NamedTuple):
     nominal: bool  # drawn from the nominal itself
     undecided: np.ndarray = NONE_UNDECIDED  # indices of the episodes that crashed; their scores are infinite
     control: Control | None = None  # in all the batches of a run with a surrogate
+    surrogate_warning: str = ""  # the first of its round's, which a later fit cannot mend
 
 
 class Terms(NamedTuple):
@@ -220,6 +221,7 @@ class Record:
             "could_use_surrogate": np.array(self.could_use_surrogate),
             "n_surrogate_episodes": np.array(self.n_surrogate_episodes),
             "surrogate_warnings": np.array(self.surrogate_warnings, dtype=str),
+            "round_warnings": np.array([one.surrogate_warning for one in self.batches if one.control], dtype=str),
             "scores": np.concatenate([np.empty(0), *(batch.scores for batch in self.batches)]),
             "log_weights": np.concatenate([np.empty(0), *(batch.log_weights for batch in self.batches)]),
             "batches": np.column_stack([self.sizes, self._summaries["n_steps"], self.levels, self.is_nominal]),
@@ -246,12 +248,14 @@ class Record:
             raise ValueError("the surrogate's twins do not match the record's episodes")
         is_undecided = np.zeros(len(scores), dtype=bool)
         is_undecided[arrays["undecided"]] = True
-        batches = []
+        batches, warned = [], iter(arrays.get("round_warnings", ()))
         for end, (size, n_steps, level, nominal) in zip(sizes.cumsum(), arrays["batches"], strict=True):
             rows = slice(int(end - size), int(end))
             undecided = np.flatnonzero(is_undecided[rows])
             batch = Batch(scores[rows], log_weights[rows], int(n_steps), level, bool(nominal), undecided)
-            batches.append(batch._replace(control=Control(*controls[:, rows])) if controls.size else batch)
+            if controls.size:
+                batch = batch._replace(control=Control(*controls[:, rows]), surrogate_warning=str(next(warned, "")))
+            batches.append(batch)
         self.add(*batches)
         self.problem_changed = bool(arrays["problem_changed"])
         self.unfound_probability = float(arrays["unfound_probability"])

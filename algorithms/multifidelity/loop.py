@@ -254,11 +254,12 @@ class SurrogateLoop:
         log_weights = plan.weigh(episodes, rng).rollouts.log_weights
         undecided = np.flatnonzero(episodes.undecided)
         batch = Batch(episodes.scores, log_weights, episodes.n_steps, record.threshold, False, undecided)
+        batch = batch._replace(control=Control(twins, expected, doubted), surrogate_warning=next(iter(warnings), ""))
 
         record.surrogate_warnings = tuple(warnings)
         model.failure_store.set_unexplained(missed)
         data.is_surprised = bool(np.isin(missed.seeds, episodes.seeds).any())
-        model._record_in_run(RealEpisodes(episodes), batch._replace(control=Control(twins, expected, doubted)))
+        model._record_in_run(RealEpisodes(episodes), batch)
         record.n_uncounted -= data.n_paid
         record.n_uncounted_steps -= data.n_paid_steps
         self._end_round()

@@ -93,3 +93,14 @@ def test_a_way_to_fail_that_only_later_batches_have_is_noticed():
     rng = np.random.default_rng(5)
     result = estimate_from(record_of(batch(rng, 200, log_unit=np.log(0.5)), batch(rng, 200)), "")
     assert [one[:14] for one in result.warnings] == ["Early and late"]
+
+
+@pytest.mark.parametrize(("later", "n_more"), [((75, 42), 33), ((75, 74), 1), ((75, 75), 0)])
+def test_a_rounds_warning_stays_until_twice_its_episodes_have_followed(later, n_more):
+    rng = np.random.default_rng(8)
+    first = batch(rng, 75)._replace(surrogate_warning="A heavy tail (k 0.8). Some advice.")
+    record, restored = record_of(first, *(batch(rng, n) for n in later)), record_of()
+    restored.restore(record.to_arrays())
+    for result in (estimate_from(one, "") for one in (record, restored)):
+        assert result.reliable == (not n_more)
+        assert all(f"A heavy tail (k 0.8). Going on for {n_more} more" in one for one in result.warnings)

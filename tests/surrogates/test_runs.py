@@ -10,6 +10,7 @@ from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo, Run
 from algorithms.estimation.diagnostics import SLOW, SMALL
+from algorithms.multifidelity.training import Trainer
 from algorithms.simulation import probes
 from rare_gym import ActionSlip, LimitState, SimulatorNoise
 from rare_gym.envs.walk import Walk
@@ -103,6 +104,16 @@ def test_a_way_to_fail_that_the_model_lacks_makes_the_result_unreliable(lower_th
     assert missed
     assert all(failure.observations[-1, 1] < -3.5 and model.replay(failure).reproduced for failure in missed)
     assert not model.estimate(n_episodes=10).reliable
+
+
+def test_a_last_round_without_a_warning_does_not_clear_those_of_the_others(monkeypatch):
+    probabilities, first_only = Trainer.probabilities, iter([["A heavy tail. Some advice."]])
+    monkeypatch.setattr(Trainer, "probabilities", lambda *given: (*probabilities(*given)[:2], next(first_only, [])))
+    model = run(WALK, WALK, 200)
+    assert len(model.record.batches) > 1
+    for result in (model.estimate(), Run.load(saved(model)).estimate()):
+        assert ["A heavy tail" in one for one in result.warnings] == [True]
+    assert model.learn(total_episodes=100, reset_num_timesteps=False).estimate().reliable
 
 
 class Scenarios(Walk):
