@@ -10,6 +10,7 @@ from benchmarks.harness.tables import ACCURACY_COLUMNS, WORST_RELIABLE, Summary,
 from benchmarks.peers import subset_simulation
 from benchmarks.problems.sensor_truths import Truth
 from benchmarks.problems.stock import MAKERS
+from benchmarks.problems.stock_replicas import Reservoir
 from benchmarks.problems.stock_truths import truth
 from benchmarks.studies.own_noise import FIRST_SEEDS, PEER
 
@@ -20,7 +21,8 @@ N_TRIALS = {"PGAIS": 3, PEER: 3, "MonteCarlo": 1}  # the last sees no failure, o
 def measure(truths: dict[str, Truth], job: Job) -> Row:
     if job.algorithm == PEER:
         order = np.nan_to_num(truths[job.problem].probability, nan=1e-5)  # a quick truth may see no failure
-        return subset_simulation.measure(job, MAKERS[job.problem], order)
+        replica = Reservoir().scores if job.problem == "long reservoir" else None  # step by step, a run takes an hour
+        return subset_simulation.measure(job, MAKERS[job.problem], order, replica)
     return timed(job, MAKERS[job.problem])[1]
 
 

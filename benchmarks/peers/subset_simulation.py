@@ -6,6 +6,7 @@ ties between scores, without which it could not climb on a grid.
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,15 @@ CHAIN_LENGTH = 10  # so each level keeps a tenth
 FIRST_STEP_SIZE, ACCEPTED = 0.6, 0.44
 MAX_LEVELS = 20
 
+Replica = Callable[[np.ndarray], np.ndarray]  # in place of the problem: from normals by episode and step, to scores
+
 
 class Model:
     """A sample is a row of normals: those of each step, and then the one that breaks ties."""
 
-    def __init__(self, env: Any, rng: np.random.Generator) -> None:
+    def __init__(self, env: Any, rng: np.random.Generator, replica: Replica | None = None) -> None:
         self._env = env
+        self._replica = replica
         self._nominal = FixedNominal(env.nominal, env.action_space)
         self._rng = rng
         self.dimension = env.horizon * env.action_space.shape[0] + 1
@@ -30,7 +34,8 @@ class Model:
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         self.n_episodes += len(samples)
-        return np.array([self._score(sample[:-1].reshape(self._env.horizon, -1)) for sample in samples])
+        normals = samples[:, :-1].reshape(len(samples), self._env.horizon, -1)
+        return self._replica(normals) if self._replica else np.array([self._score(episode) for episode in normals])
 
     def _score(self, normals: np.ndarray) -> float:
         self._env.reset(seed=int(self._rng.integers(2**31)))
@@ -41,9 +46,11 @@ class Model:
         return float(score)
 
 
-def estimate(env: Any, n_samples: int, rng: np.random.Generator) -> tuple[float, float, int]:
+def estimate(
+    env: Any, n_samples: int, rng: np.random.Generator, replica: Replica | None = None
+) -> tuple[float, float, int]:
     """The probability, its standard error from the failures' ancestry (Chan and Lai, 2013), and the episodes spent."""
-    model, n_chains = Model(env, rng), n_samples // CHAIN_LENGTH
+    model, n_chains = Model(env, rng, replica), n_samples // CHAIN_LENGTH
     samples = rng.standard_normal((n_chains * CHAIN_LENGTH, model.dimension))
     scores, founders = model(samples), np.arange(len(samples))
     probability, step_size = 1.0, FIRST_STEP_SIZE
@@ -67,10 +74,10 @@ def estimate(env: Any, n_samples: int, rng: np.random.Generator) -> tuple[float,
     return float(terms.mean()), float(terms.std(ddof=1) / math.sqrt(len(terms))), model.n_episodes
 
 
-def measure(job: Job, make: Maker, truth: float) -> Row:
+def measure(job: Job, make: Maker, truth: float, replica: Replica | None = None) -> Row:
     """It is told how many levels it will need, so that it can spend just the budget."""
     start = time.perf_counter()
     n_climbs = math.floor(-math.log(truth, CHAIN_LENGTH))
     n_samples = round(job.episodes / (1 + n_climbs * (1 - 1 / CHAIN_LENGTH)))
-    probability, error, n_episodes = estimate(make(), n_samples, np.random.default_rng(job.seed))
+    probability, error, n_episodes = estimate(make(), n_samples, np.random.default_rng(job.seed), replica)
     return peer_row(job, probability, error, start) | {"n_episodes": n_episodes}

@@ -1,12 +1,14 @@
-"""The stock problems' systems for splitting. They take the problems' numbers, and no code of the library."""
+"""Copies of the stock problems' systems. They take the problems' numbers, and no code of the library."""
 
 import math
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.problems import agents, replicas
 from benchmarks.problems import stock as given
+from benchmarks.problems.own_noise_truths import CAPACITY, INFLOW, STARTS
 from rare_gym.common.extras import require
 
 
@@ -96,6 +98,24 @@ class Motor:
     def advance(self, states: np.ndarray, noise: np.ndarray) -> np.ndarray:
         duty = self._policy(np.vstack([states + noise, np.full_like(states, 0.4)])).clip(-1, 1)
         return states + 1e-3 / 5.419e-3 * (60 / 210 * duty - (0.064 + 100 * 1.7e-3) * states)
+
+
+class Reservoir:
+    def __init__(self) -> None:
+        self._policy = agents.in_numpy(agents.RESERVOIR)
+
+    def kept(self, levels: np.ndarray) -> np.ndarray:
+        """What the controller and the spillway leave of each level."""
+        return (1 - self._policy(levels[None])[0].clip(0, 1)) * np.minimum(levels, CAPACITY)
+
+    def scores(self, normals: np.ndarray) -> np.ndarray:
+        """The highest levels. Axes: episode, step, and the normals of the start and of the inflow."""
+        levels = STARTS[(stats.norm.cdf(normals[:, 0, 0]) * len(STARTS)).astype(int)]
+        highest = np.zeros(len(normals))
+        for inflows in INFLOW.mean() + INFLOW.std() * normals[..., 1].T:
+            levels = np.maximum(self.kept(levels) + inflows, 0)
+            highest = np.maximum(highest, levels)
+        return highest
 
 
 def inverted_pendulum() -> replicas.InvertedPendulum:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.harness.runs import ROOT
-from benchmarks.problems import agents, own_noise_truths, sensor_truths, stock
+from benchmarks.problems import own_noise_truths, sensor_truths, stock
 from benchmarks.problems.sensor_truths import PARTICLES, Truth, mean_of_repeats
 from benchmarks.problems.splitting import split
-from benchmarks.problems.stock_replicas import SYSTEMS, Motor
+from benchmarks.problems.stock_replicas import SYSTEMS, Motor, Reservoir
 
 # Particles and repeats. The hopper's lean follows the last few noises, so each repeat is 90% off.
 SPLITS = {"highway": (PARTICLES, 400), "inverted pendulum": (100_000, 400), "hopper": (2_000, 600)}
@@ -27,12 +27,7 @@ def taxi_probability(deadline: int = stock.TAXI_STEPS) -> float:
 
 
 def reservoir_probability(flood: float = stock.FLOOD, n_steps: int = stock.RESERVOIR_STEPS) -> float:
-    policy = agents.in_numpy(agents.RESERVOIR)
-
-    def kept(levels: np.ndarray) -> np.ndarray:
-        return (1 - policy(levels[None])[0].clip(0, 1)) * np.minimum(levels, own_noise_truths.CAPACITY)
-
-    return own_noise_truths.flood_probability(kept, flood, n_steps)
+    return own_noise_truths.flood_probability(Reservoir().kept, flood, n_steps)
 
 
 def motor_probability(n_currents: int = 10_001, n_normals: int = 801) -> float:

@@ -5,6 +5,7 @@ import pytest
 
 from algorithms import MonteCarlo
 from benchmarks.harness.runs import Job
+from benchmarks.peers.subset_simulation import Model
 from benchmarks.problems import splitting, stock, stock_replicas, stock_truths
 from benchmarks.problems.sensor_truths import Truth
 from benchmarks.stock import PEER, measure
@@ -77,6 +78,15 @@ def test_the_reservoirs_truth_agrees_with_counting(monkeypatch):
     monkeypatch.setattr(stock, "FLOOD", 60.0)
     monkeypatch.setattr(stock, "RESERVOIR_STEPS", 20)
     assert_agrees(counted("long reservoir"), stock_truths.reservoir_probability(60.0, 20))
+
+
+def test_the_reservoirs_replica_gives_subset_simulation_the_same_scores():
+    env, rng = stock.reservoir(), np.random.default_rng(0)
+    real, replica = Model(env, rng), Model(env, rng, stock_replicas.Reservoir().scores)
+    samples = rng.standard_normal((20, real.dimension)) * np.linspace(1, 2.5, 20)[:, None]  # wide ones bring floods
+    scores = real(samples)
+    assert scores.min() < stock.FLOOD < scores.max()
+    assert replica(samples) == pytest.approx(scores, abs=1e-3)
 
 
 def test_subset_simulation_runs_where_a_quick_truth_saw_no_failure():
