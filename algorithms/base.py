@@ -132,6 +132,8 @@ class RareEventAlgorithm(Model):
         lesson = self._lesson(self.rng)
         for family in self.policy.families:
             self.record.take(family.observe(lesson, weighed._replace(rollouts=rollouts)))
+        if self.preset != "paper":  # which has a warning of its own
+            self.record.doubt(*(one for kind in self.policy.family_classes for one in kind.doubts_if_off(lesson)))
         if lesson.has_level:
             self.train()
             self.policy.adapted.fill_(True)

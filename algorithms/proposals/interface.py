@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import nn
 
+from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.record import Findings
 from algorithms.proposals.mixture import Mixture
 from algorithms.proposals.plan import WeighedBatch
@@ -29,6 +30,11 @@ class Family(nn.Module, ABC):
     def suits(cls, policy: Any) -> bool:
         """Whether it has anything to offer for the problem that `policy.form` describes."""
         return True
+
+    @classmethod
+    def doubts_if_off(cls, lesson: Lesson) -> tuple[Doubt, ...]:
+        """Where the problem needs it, but the settings or an older file leave the policy without it."""
+        return ()
 
     @property
     def needs_every_batch(self) -> bool:

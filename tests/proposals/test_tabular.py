@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 
-from algorithms import PGAIS, VBAIS, Run
+from algorithms import CEM, PGAIS, VBAIS, Run
 from algorithms.proposals.tabular.chain import Chain
-from algorithms.proposals.tabular.family import GIVEN_UP, UNSCORED
+from algorithms.proposals.tabular.family import GIVEN_UP, NO_TABLE, UNSCORED
 from algorithms.proposals.tabular.transitions import Transitions
-from benchmarks.problems import stock, stock_truths
+from benchmarks.problems import own_noise, stock, stock_truths
 from benchmarks.problems.grids import MAKERS, truths
 from benchmarks.problems.suite import PROBLEMS
 from rare_gym.envs.batchable import BatchableEnv
@@ -100,7 +100,7 @@ def test_several_choices_at_once():
 def test_states_that_never_recur_get_no_table():
     model = PGAIS(env=PROBLEMS["discrete"].make, seed=0).learn(total_episodes=750)
     without = PGAIS(env=PROBLEMS["discrete"].make, seed=0, specialist=False).learn(total_episodes=750)
-    assert GIVEN_UP in model.policy.tabular.fitted and not model.record.doubts
+    assert GIVEN_UP in model.policy.tabular.fitted and not model.record.doubts and not without.record.doubts
     assert np.array_equal(model.record.batches[-1].log_weights, without.record.batches[-1].log_weights)
 
 
@@ -187,6 +187,34 @@ def test_a_table_that_is_given_up_says_so(side, given_up):
     model = PGAIS(env=Offer(side), threshold=side - 1.5, seed=0, **QUICK).learn(total_episodes=750)
     results = Run.load(saved(model)).estimate(), model.estimate(n_episodes=10)
     assert [any("8,192 states" in warning for warning in one.warnings) for one in results] == [given_up] * 2
+
+
+def test_a_network_that_loses_a_grids_routes_is_not_reliable():
+    """Such runs are a few percent low, which is many of their standard errors, and their episodes show nothing."""
+    name = "CliffWalking, three falls"
+    result = PGAIS(env=MAKERS[name], seed=1011, specialist=False).learn(total_episodes=10_000).estimate()
+    assert NO_TABLE.warning in result.warnings and not result.reliable
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "make", "options", "warned"),
+    [
+        (PGAIS, Ledge, {"specialist": False}, True),
+        (PGAIS, Ledge, {"specialist": False, "episodes_per_batch": 10}, True),
+        (PGAIS, Ledge, {"tilt": False}, True),
+        (VBAIS, Ledge, {"specialist": False}, True),
+        (PGAIS, own_noise.lake, {"specialist": False}, True),
+        (PGAIS, stock.taxi, {"specialist": False}, True),
+        (PGAIS, Ledge, {}, False),
+        (CEM, Ledge, {}, False),
+        (PGAIS, PROBLEMS["continuous"].make, {"specialist": False}, False),
+        (PGAIS, PROBLEMS["rp111"].make, {"specialist": False}, False),
+    ],
+)
+def test_a_grid_without_its_table_says_so(algorithm, make, options, warned):
+    model = algorithm(env=make, seed=0, **options).learn(total_episodes=500)
+    results = Run.load(saved(model)).estimate(), model.estimate(n_episodes=10)
+    assert [NO_TABLE.warning in one.warnings for one in results] == [warned] * 2
 
 
 class Tolls(Ledge):

@@ -35,11 +35,17 @@ LEAST_DECIDED = 0.95  # of the failures, by their last state and move, where the
 GIVEN_UP = "given_up"
 UNSCORED = "unscored"  # the score so far is left out; it holds the merging share from before
 TOO_MANY_STATES = f"over {MAX_STATES:,} states"
+NETWORK_ALONE = "The network alone can miss small routes to failure unseen, and the estimate may be too low."
 TABLE_GIVEN_UP = (
-    "The table of transitions was given up, since the problem has {}. The network alone can miss small routes to "
-    "failure unseen, and the estimate may be too low. Leave out of the observation what does not bear on failure, or "
-    "shorten the episodes; or compare several seeds of a new model with specialist=False."
+    f"The table of transitions was given up, since the problem has {{}}. {NETWORK_ALONE} Leave out of the observation "
+    "what does not bear on failure, or shorten the episodes."
 )
+NO_TABLE = Doubt(
+    f"The states recur, as on a grid, but this model has no table of transitions. {NETWORK_ALONE} Make a new model "
+    "with specialist=True and tilt=True, which are the defaults.",
+    of_proposal=False,
+)
+N_EPISODES_FOR_MERGING = 250  # the latest; enough for a grid's paths to meet
 
 
 class TabularFamily(Specialist):
@@ -53,10 +59,18 @@ class TabularFamily(Specialist):
 
     @classmethod
     def suits(cls, policy: Any) -> bool:
-        """Where normals act through a control, its tilt tells their outcomes apart already."""
-        form = policy.form
-        most_normals = 0 if form.channel.control_size else MAX_NORMALS
-        return form.specialist and form.layout.n_normals <= most_normals and n_choice_moves(form.layout) <= MAX_MOVES
+        return policy.form.specialist and _has_few_moves(policy.form)
+
+    @classmethod
+    def doubts_if_off(cls, lesson: Lesson) -> tuple[Doubt, ...]:
+        form = lesson.policy.form
+        if form.specialist or not _has_few_moves(form):
+            return ()
+        data = lesson.buffer.data.last(N_EPISODES_FOR_MERGING)
+        clocks = find_clocks(data.states)
+        clocks[lesson.score_column] = True  # a score that counts the time would keep the states from recurring
+        uncut = Moves(form, clocks, np.empty((form.layout.n_normals, 0)))
+        return (NO_TABLE,) if Transitions.of(data, uncut).merging_share >= LEAST_MERGING else ()
 
     @property
     def needs_every_batch(self) -> bool:
@@ -172,6 +186,12 @@ class TabularFamily(Specialist):
         # What was found lately is the guess at what is left; but no more is left than the untried moves hold.
         earlier = np.interp((1 - RECENT_SHARE) * n_steps, *history.T)
         return Findings(unfound_probability=float(np.clip(failing - earlier, 0.0, chain.untried_probability())))
+
+
+def _has_few_moves(form: TiltForm) -> bool:
+    """Where normals act through a control, its tilt tells their outcomes apart already."""
+    most_normals = 0 if form.channel.control_size else MAX_NORMALS
+    return form.layout.n_normals <= most_normals and n_choice_moves(form.layout) <= MAX_MOVES
 
 
 def _alike(cuts: np.ndarray, earlier: np.ndarray | None) -> bool:
