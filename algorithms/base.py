@@ -120,8 +120,6 @@ class RareEventAlgorithm(Model):
         self.training_record.add(weighed.scores, rollouts.log_weights + np.log(COVERED_WEIGHT) * is_covered)
         if skip_update:
             return
-        if self.settings.level_rule == "quantile" or self.preset == "paper":
-            self.record.doubt(doubts.AS_PUBLISHED)
         if (columns := self._require_runner().problem.past_columns) is not None:
             select_features(self.policy.standardizer, columns, episodes)
         self.policy.standardizer.update(rollouts.states, self.rng)
@@ -132,7 +130,9 @@ class RareEventAlgorithm(Model):
         lesson = self._lesson(self.rng)
         for family in self.policy.families:
             self.record.take(family.observe(lesson, weighed._replace(rollouts=rollouts)))
-        if self.preset != "paper":  # which has a warning of its own
+        if self.settings.level_rule == "quantile" or self.preset == "paper":
+            self.record.doubt(doubts.AS_PUBLISHED)
+        else:
             self.record.doubt(*(one for kind in self.policy.family_classes for one in kind.doubts_if_off(lesson)))
         if lesson.has_level:
             self.train()

@@ -1,6 +1,7 @@
 """Gymnasium's CliffWalking, through AdversarialWrapper."""
 
 import operator
+from collections.abc import Callable
 from functools import partial
 
 import gymnasium as gym
@@ -17,10 +18,10 @@ def fell(cell: int, reward: float, *_: object) -> float:
     return float(reward == -100)
 
 
-def three_falls() -> gym.Env:
+def three_falls(risk: Callable[..., float] = fell) -> gym.Env:
     env = gym.make(cliff.ENV_ID)
     return rare_gym.AdversarialWrapper(
-        env, cliff.keep_to_the_top, rare_gym.ActionSlip(FALL_SLIP), fell, MOST_FALLS, "sum", cliff.HORIZON
+        env, cliff.keep_to_the_top, rare_gym.ActionSlip(FALL_SLIP), risk, MOST_FALLS, "sum", cliff.HORIZON
     )
 
 

@@ -9,7 +9,7 @@ from algorithms.proposals.tabular.chain import Chain
 from algorithms.proposals.tabular.family import GIVEN_UP, NO_TABLE, UNSCORED
 from algorithms.proposals.tabular.transitions import Transitions
 from benchmarks.problems import own_noise, stock, stock_truths
-from benchmarks.problems.grids import MAKERS, truths
+from benchmarks.problems.grids import MAKERS, fell, three_falls, truths
 from benchmarks.problems.suite import PROBLEMS
 from rare_gym.envs.batchable import BatchableEnv
 from tests.problems import QUICK, Sum, assert_agrees, enumerate_sum, lighter, saved, sized, thorough, unbounded
@@ -182,11 +182,70 @@ class Offer(BatchableEnv):
         )
 
 
-@pytest.mark.parametrize(("side", "given_up"), [(21, False), (120, True), (400, True)])
-def test_a_table_that_is_given_up_says_so(side, given_up):
-    model = PGAIS(env=Offer(side), threshold=side - 1.5, seed=0, **QUICK).learn(total_episodes=750)
+class TolledOffer(Offer):
+    """Its score so far differs from path to path."""
+
+    def advance(self, states, actions):
+        states, rewards, ended = super().advance(states, actions)
+        return states, rewards + 1e-3 * np.sin(states @ [1.7, 0.37, 0.91]), ended
+
+
+@pytest.mark.parametrize(
+    ("make", "side", "given_up"),
+    [(Offer, 21, False), (Offer, 120, True), (Offer, 400, True), (TolledOffer, 120, True), (TolledOffer, 400, True)],
+)
+def test_a_table_that_is_given_up_says_so(make, side, given_up):
+    model = PGAIS(env=make(side), threshold=side - 1.5, seed=0, **QUICK).learn(total_episodes=750)
     results = Run.load(saved(model)).estimate(), model.estimate(n_episodes=10)
     assert [any("8,192 states" in warning for warning in one.warnings) for one in results] == [given_up] * 2
+
+
+def test_a_small_grid_whose_score_outgrows_the_table_is_not_reliable():
+    """The tolls leave the failures as they are. The network alone is 5% low here, which is 3.6 standard errors."""
+
+    def risk(cell, reward, *_):
+        return fell(cell, reward) + 1e-3 * np.sin(1.7 * cell)
+
+    result = PGAIS(env=lambda: three_falls(risk), seed=3).learn(total_episodes=10_000).estimate()
+    assert any("table of transitions was given up" in warning for warning in result.warnings) and not result.reliable
+
+
+class Gears(BatchableEnv):
+    """Stays, shifts up or drops to neutral, and wears by its gear and a little that differs from path to path."""
+
+    observation_space = unbounded(2)
+    action_space = spaces.Discrete(3)
+    nominal, failure_threshold = (0.9, 0.05, 0.05), 105.5
+    TOP, HORIZON = 3, 40
+
+    def start(self, seeds):
+        return np.zeros((len(seeds), 2))
+
+    def advance(self, states, actions):
+        steps, gears = states.T
+        gears = np.choose(actions, [gears, np.minimum(gears + 1, self.TOP), 0])
+        return (
+            np.column_stack([steps + 1, gears]),
+            gears + 1e-3 * np.sin(1.7 * steps + gears),
+            steps == self.HORIZON - 1,
+        )
+
+    def truth(self):
+        chances = np.zeros((self.TOP + 1, self.TOP * self.HORIZON + 1))  # of each gear and whole wear
+        chances[0, 0] = 1
+        for _ in range(self.HORIZON):
+            before, chances = chances, np.zeros_like(chances)
+            for gear, row in enumerate(before):
+                for then, chance in zip((gear, min(gear + 1, self.TOP), 0), self.nominal, strict=True):
+                    chances[then] += chance * np.roll(row, then)
+        return chances[:, int(self.failure_threshold) + 1 :].sum()
+
+
+def test_a_few_modes_are_no_grid():
+    model = PGAIS(env=Gears(), seed=0).learn(total_episodes=10_000)
+    result = model.estimate()
+    assert GIVEN_UP in model.policy.tabular.fitted and result.reliable
+    assert_agrees(result, Gears().truth(), precision=0.03)
 
 
 def test_a_network_that_loses_a_grids_routes_is_not_reliable():

@@ -31,6 +31,7 @@ MIN_VISITS = 4.0  # steps for each state, or the states do not recur
 RECENT_SHARE = 0.3  # of the steps: what they added to the known probability may be missing once more
 REFIT_GROWTH = 1.1  # of the steps counted between two fits; fewer new ones change little
 LEAST_MERGING = 0.1  # of the states, reached from several others; where paths only branch, a table adds nothing
+LEAST_PLACES = 10  # fewer states are a few modes or flags, with no routes among them to lose
 LEAST_DECIDED = 0.95  # of the failures, by their last state and move, where the score so far is left out
 GIVEN_UP = "given_up"
 UNSCORED = "unscored"  # the score so far is left out; it holds the merging share from before
@@ -38,7 +39,7 @@ TOO_MANY_STATES = f"over {MAX_STATES:,} states"
 NETWORK_ALONE = "The network alone can miss small routes to failure unseen, and the estimate may be too low."
 TABLE_GIVEN_UP = (
     f"The table of transitions was given up, since the problem has {{}}. {NETWORK_ALONE} Leave out of the observation "
-    "what does not bear on failure, or shorten the episodes."
+    "what does not bear on failure, let the score so far take fewer values, or shorten the episodes."
 )
 NO_TABLE = Doubt(
     f"The states recur, as on a grid, but this model has no table of transitions. {NETWORK_ALONE} Make a new model "
@@ -64,13 +65,7 @@ class TabularFamily(Specialist):
     @classmethod
     def doubts_if_off(cls, lesson: Lesson) -> tuple[Doubt, ...]:
         form = lesson.policy.form
-        if form.specialist or not _has_few_moves(form):
-            return ()
-        data = lesson.buffer.data.last(N_EPISODES_FOR_MERGING)
-        clocks = find_clocks(data.states)
-        clocks[lesson.score_column] = True  # a score that counts the time would keep the states from recurring
-        uncut = Moves(form, clocks, np.empty((form.layout.n_normals, 0)))
-        return (NO_TABLE,) if Transitions.of(data, uncut).merging_share >= LEAST_MERGING else ()
+        return (NO_TABLE,) if not form.specialist and _has_few_moves(form) and _paths_meet(lesson) else ()
 
     @property
     def needs_every_batch(self) -> bool:
@@ -85,7 +80,7 @@ class TabularFamily(Specialist):
         return [TabularSampler(moves, self.fitted, one, uniform_rate) for one in self.fitted["values"]]
 
     def _moves(self, form: TiltForm, clocks: np.ndarray) -> Moves:
-        return Moves(form, clocks, self.fitted.get("cuts", np.empty((form.layout.n_normals, 0))))
+        return Moves(form, clocks, self.fitted["cuts"]) if "cuts" in self.fitted else _uncut(form, clocks)
 
     def observe(self, lesson: Lesson, batch: WeighedBatch) -> Findings | None:
         """It needs no elites, and so helps to find the first."""
@@ -124,8 +119,7 @@ class TabularFamily(Specialist):
             return True
         self.fitted["cut_at"] = np.array(lesson.record.n_episodes)
         data, clocks = self._as_counted(lesson.buffer.data, lesson)
-        form = lesson.policy.form
-        uncut = Moves(form, clocks, np.empty((form.layout.n_normals, 0)))
+        uncut = _uncut(lesson.policy.form, clocks)
         keys = uncut.keys(data.states)
         n_states = len(np.unique(keys))
         if "cuts" not in self.fitted and (n_states > MAX_STATES or data.lengths.max() == 1):
@@ -167,7 +161,7 @@ class TabularFamily(Specialist):
             self._keep("cuts")
             self.fitted[UNSCORED] = np.array(merging_share)
             return self._count(lesson, batch) or Findings(unfound_probability=0.0)
-        is_grid = self.fitted[UNSCORED] >= LEAST_MERGING
+        is_grid = self.fitted[UNSCORED] >= LEAST_MERGING or _paths_meet(lesson)
         self.fitted = {GIVEN_UP: np.array(True)}
         doubt = Doubt(TABLE_GIVEN_UP.format(reason), of_proposal=False)
         return Findings((doubt,) if is_grid else (), unfound_probability=0.0)
@@ -192,6 +186,19 @@ def _has_few_moves(form: TiltForm) -> bool:
     """Where normals act through a control, its tilt tells their outcomes apart already."""
     most_normals = 0 if form.channel.control_size else MAX_NORMALS
     return form.layout.n_normals <= most_normals and n_choice_moves(form.layout) <= MAX_MOVES
+
+
+def _uncut(form: TiltForm, clocks: np.ndarray) -> Moves:
+    return Moves(form, clocks, np.empty((form.layout.n_normals, 0)))
+
+
+def _paths_meet(lesson: Lesson) -> bool:
+    """As on a grid. The score so far is left out, since it may differ on each path."""
+    data = lesson.buffer.data.last(N_EPISODES_FOR_MERGING)
+    clocks = find_clocks(data.states)
+    clocks[lesson.score_column] = True
+    counts = Transitions.of(data, _uncut(lesson.policy.form, clocks))
+    return len(counts.keys) >= LEAST_PLACES and counts.merging_share >= LEAST_MERGING
 
 
 def _alike(cuts: np.ndarray, earlier: np.ndarray | None) -> bool:
