@@ -7,6 +7,7 @@ import torch as th
 from scipy import stats
 
 from algorithms import CEM, PGAIS, VBAIS, MonteCarlo
+from algorithms.proposals.defensive.family import NO_DEFENCE
 from algorithms.proposals.mixture import Role
 from algorithms.proposals.tilt import tilt_samplers
 from benchmarks.problems.suite import PROBLEMS
@@ -43,6 +44,14 @@ def test_defaults_solve_the_suite(name):
     options = {} if name == "wide" else lighter(episodes_per_batch=250)  # as at 10,000 episodes
     result = PGAIS(env=PROBLEMS[name].make, seed=0, **options).learn(total_episodes=episodes).estimate()
     assert_agrees(result, PROBLEMS[name].truth, precision=0.08)
+
+
+@pytest.mark.parametrize("algorithm", [PGAIS, VBAIS, CEM])
+@pytest.mark.parametrize("scout_share", [0.0, 0.1])
+def test_a_run_without_defensive_components_is_not_reliable(algorithm, scout_share):
+    """It loses the mode behind the decoy, which is most of the probability, and its episodes show nothing."""
+    result = algorithm(env=PROBLEMS["decoy"].make, seed=0, scout_share=scout_share).learn(total_episodes=500).estimate()
+    assert (NO_DEFENCE.warning in result.warnings) == (scout_share == 0)
 
 
 @pytest.mark.parametrize("name", ["discrete", thorough("continuous")])

@@ -7,11 +7,13 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from algorithms.estimation.doubts import Doubt
 from algorithms.proposals.defensive.samplers import BURST_SCALE, BurstSampler, DriftSampler
 from algorithms.proposals.design_points import DesignPointFamily
 from algorithms.proposals.interface import Family
 from algorithms.proposals.mixture import Component, Mixture, Role
 from algorithms.proposals.sampler import NominalSampler, Sampler
+from algorithms.training.optimiser import Lesson
 from algorithms.training.orders import Stage, per_draw
 from rare_gym.nominal import Layout
 
@@ -22,12 +24,21 @@ DRIFT_CHOICES = 8.0  # uniform choices an episode
 MAX_DRIFT_RATE = 0.75  # so that a short episode keeps some nominal choices
 BURSTS = 1.5  # an episode; more would blur what caused a failure
 MAX_BURST_RATE = 0.5  # so that a short episode keeps some calm steps
+NO_DEFENCE = Doubt(
+    "The proposal was trained with scout_share=0, so no episode looked for ways to fail that the score hides. The "
+    "estimate may be far too low, with nothing to show it. Make a new model with the default scout_share.",
+    of_proposal=False,
+)
 
 
 class DefensiveFamily(Family):
     """It learns nothing. `defensive=True` adds the nominal itself, and `scout_share` the wide components."""
 
     name = "defensive"
+
+    @classmethod
+    def doubts_if_off(cls, lesson: Lesson) -> tuple[Doubt, ...]:
+        return () if lesson.settings.scout_share else (NO_DEFENCE,)
 
     def join(self, mixture: Mixture, policy: Any, stage: Stage) -> Mixture:
         layout = mixture.form.layout
