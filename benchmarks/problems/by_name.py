@@ -10,6 +10,8 @@ from benchmarks.problems import (
     own_noise,
     own_noise_truths,
     sensors,
+    stock,
+    stock_truths,
     suite,
 )
 from benchmarks.problems.sensor_truths import truth
@@ -19,7 +21,7 @@ SENSORS = sensors.MAKERS | sensors.TRAINED_MAKERS
 
 
 def maker_of(name: str) -> Maker:
-    return (grids.MAKERS | SENSORS | own_noise.MAKERS | missions.MAKERS).get(name) or PROBLEMS[name].make
+    return (grids.MAKERS | SENSORS | own_noise.MAKERS | missions.MAKERS | stock.MAKERS).get(name) or PROBLEMS[name].make
 
 
 def truth_of(name: str) -> float:
@@ -27,6 +29,8 @@ def truth_of(name: str) -> float:
         return mission_truths.truth(name).probability
     if name in own_noise.MAKERS:
         return own_noise_truths.truth(name).probability
+    if name in stock.MAKERS:
+        return stock_truths.truth(name).probability
     if name in SENSORS:
         return truth(name, ROOT / "results" / "sensor_truths.json").probability
     return grids.truths()[name] if name in grids.MAKERS else PROBLEMS[name].truth

@@ -140,6 +140,9 @@ MECHANISMS = {
         n_seeds=24,
     ),
     "starts": Mechanism("Choosing the start", "Starts of unequal risk", ("continuous",), {"start_candidates": 1}),
+    "foresight": Mechanism(
+        "Foreseeing the start", "The same, where a reset is paid for", ("ppo 4", "ppo 5"), {"start_candidates": 1}
+    ),
     "held": Mechanism(
         "Weighing held values once",
         "Parameters in long episodes",
@@ -191,6 +194,13 @@ MECHANISMS = {
         ("lake",),
         {"proposals.tabular.family.MAX_NORMALS": 0},
         episodes=3_000,
+    ),
+    "unscored": Mechanism(
+        "Its states without the score",
+        "A score that counts the time",
+        ("taxi",),
+        {"proposals.tabular.family.LEAST_DECIDED": np.inf},
+        episodes=5_000,
     ),
     "twist": Mechanism(
         "The twist", "Dead zones", ("ratchet",), {"proposals.twist.family.MAX_NORMALS": 0}, episodes=5_000

@@ -8,7 +8,6 @@ from benchmarks import stock
 from benchmarks.harness.runs import Job, Row, Setup
 from benchmarks.harness.store import Store
 from benchmarks.harness.tables import Summary
-from benchmarks.problems import stock_truths
 from benchmarks.problems import surrogates as cases
 from benchmarks.problems.by_name import truth_of
 from benchmarks.studies import controllers, fragile, missions, own_noise, surrogates
@@ -39,7 +38,5 @@ def features() -> dict[str, Feature]:
         "Crashes and hangs": Feature("fragile", fragile.measure, [crashing], lambda _: fragile.TRUTH),
         "Merged runs": Feature("fragile", fragile.measure, list(merged.values())),
         "Trained controllers": Feature("controllers", controllers.measure, list(controllers.plan(False).values())),
-        "Stock environments": Feature(
-            "stock", partial(stock.measure, {}), others, lambda name: stock_truths.truth(name).probability
-        ),
+        "Stock environments": Feature("stock", partial(stock.measure, {}), others),
     }
