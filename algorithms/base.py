@@ -106,6 +106,7 @@ class RareEventAlgorithm(Model):
         index = len(self.record.batches) - 1
         self.run.times.add(index, runner.problem.times(episodes, index))
         self.mean_length = float(episodes.lengths.mean())
+        continuity.note_noise(self.run, runner)
         continuity.keep_references(self.run, runner)
         self._note_findings(self.record)
 

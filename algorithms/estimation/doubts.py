@@ -45,8 +45,8 @@ REDRAWN = Doubt(
 )
 SAME_NOISE = Doubt(
     "The simulator ignores its seed, and every new copy of it draws the same noise, as from a generator with a fixed "
-    "seed. This run had several copies, or made one anew after a crash, so its episodes are not independent. Draw from "
-    "self.np_random, or seed the generator in reset(), and make a new model.",
+    "seed. These episodes come from several copies (side by side, after a crash, a resume or a merge), so they are not "
+    "independent. Draw from self.np_random, or seed the generator in reset(), and make a new model.",
     of_proposal=False,
 )
 

@@ -74,6 +74,12 @@ class Fingerprint:
             len(scores) and self._stable[-N_EXTRA_COLUMNS:].all() and (self._stable.all() or len(set(scores)) > 1)
         )
 
+    @cached_property
+    def is_noisy(self) -> bool:
+        """Whether most probes never came out twice alike, so that a play recurs only where its noise does."""
+        n_kinds = [len({one.tobytes() for one in self.plays[:, probe]}) for probe in self.probes]
+        return not self.repeatable and 2 * n_kinds.count(NOISY_PLAYS) > len(n_kinds)
+
     def _distances(self, probes: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """In tolerances."""
         with np.errstate(all="ignore"):

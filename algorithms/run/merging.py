@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from algorithms.estimation.doubts import Doubt
+from algorithms.estimation.doubts import SAME_NOISE, Doubt
 from algorithms.estimation.merged import MergedRecord
 from algorithms.estimation.record import Record
 from algorithms.estimation.tuning import Tuning
@@ -41,14 +41,15 @@ class Member(NamedTuple):
     record: Record
 
     def to_header(self) -> list[Any]:
-        return [*self[:3], self.origins.to_header(), self.record.equal_weighting, asdict(self.record.tuning)]
+        weighting = self.record.equal_weighting, asdict(self.record.tuning)
+        return [*self[:3], self.origins.to_header(), *weighting, *sorted(self.origins.noise_marks)]
 
     @classmethod
     def restored(cls, header: list[Any], arrays: dict[str, np.ndarray], threshold: float) -> "Member":
-        algorithm, seed, stop_reason, origins, equal_weighting, tuning = header
+        algorithm, seed, stop_reason, origins, equal_weighting, tuning, *noise_marks = header
         record = Record(threshold, bool(equal_weighting), Tuning.from_saved(tuning))
         record.restore(arrays)
-        return cls(str(algorithm), seed, str(stop_reason), Origins.restored(origins), record)
+        return cls(str(algorithm), seed, str(stop_reason), Origins.restored(origins, noise_marks), record)
 
 
 def merged_record(members: Sequence[Member]) -> MergedRecord:
@@ -58,6 +59,8 @@ def merged_record(members: Sequence[Member]) -> MergedRecord:
     whole = MergedRecord(records, np.array([1.0 if is_even else one.n_spent for one in records], dtype=float))
     if unfinished := [str(number) for number, member in enumerate(members, 1) if member.stop_reason == "running"]:
         whole.doubt(Doubt(UNFINISHED.format(", ".join(unfinished))))
+    if any(one.origins.noise_marks & other.origins.noise_marks for one, other in combinations(members, 2)):
+        whole.doubt(SAME_NOISE)
     return whole
 
 

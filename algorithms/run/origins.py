@@ -7,9 +7,10 @@ from typing import Any
 
 @dataclass
 class Origins:
-    """For each seed of a model: the number of the first episode that it gave to the run, and the end of them."""
-
+    # For each seed of a model: the number of the first episode that it gave to the run, and the end of them.
     spans: dict[int, tuple[int, int]] = field(default_factory=dict)
+    # For each copy of a simulator that ignores its seeds: how its noise began.
+    noise_marks: set[str] = field(default_factory=set)
 
     def add(self, seed: int, first: int, end: int) -> None:
         known = self.spans.get(seed, (first, end))
@@ -26,5 +27,5 @@ class Origins:
         return [[seed, *span] for seed, span in self.spans.items()]
 
     @classmethod
-    def restored(cls, rows: Iterable[Any]) -> "Origins":
-        return cls({int(seed): (int(first), int(end)) for seed, first, end in rows})
+    def restored(cls, rows: Iterable[Any], noise_marks: Iterable[Any]) -> "Origins":
+        return cls({int(seed): (int(first), int(end)) for seed, first, end in rows}, set(map(str, noise_marks)))

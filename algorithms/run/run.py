@@ -331,6 +331,7 @@ def pack(run: Run) -> tuple[dict[str, Any], archive.Groups]:
         "versions": run.versions,
         "stop_reason": run.stop_reason,
         "origins": run.origins.to_header(),
+        "noise_marks": sorted(run.origins.noise_marks),
         "merged_from": [member.to_header() for member in run._merged_from],
     }
     groups = {name: part.to_arrays() for name, part in _parts(run).items()}
@@ -346,7 +347,7 @@ def unpack(contents: archive.Contents) -> Run:
         run = Run(str(header["algorithm"]), identity, dict(header["arguments"]), tuning, dict(header["versions"]))
         run.stop_reason = str(header["stop_reason"])
         run.format_version = header["format_version"]
-        run.origins = Origins.restored(header.get("origins", ()))
+        run.origins = Origins.restored(header.get("origins", ()), header.get("noise_marks", ()))
         for index, member in enumerate(header.get("merged_from", ())):
             run._merged_from.append(Member.restored(member, contents.groups[f"record_{index}"], identity.threshold))
         if run._merged_from:

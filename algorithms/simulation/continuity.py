@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from algorithms.estimation.doubts import NOT_REPEATABLE
+from algorithms.estimation.doubts import NOT_REPEATABLE, SAME_NOISE
 from algorithms.run.identity import OTHER_SIMULATOR, mixing_error
 from algorithms.run.references import MAX_TRIED, mostly_contradict
 from algorithms.run.run import Run
@@ -55,6 +55,15 @@ def take_fingerprint(run: Run, runner: Runner) -> None:
         if mostly_contradict(stored, env, run.identity.threshold):
             raise mixing_error(OTHER_SIMULATOR)
     run.identity = replace(run.identity, fingerprint=runner.fingerprint)
+
+
+def note_noise(run: Run, runner: Runner) -> None:
+    """With each batch. A new copy of the simulator may draw what an earlier one did."""
+    if (mark := runner.noise_mark.take()) is None:
+        return
+    if mark in run.origins.noise_marks:
+        run.record.doubt(SAME_NOISE)
+    run.origins.noise_marks.add(mark)
 
 
 def keep_references(run: Run, runner: Runner) -> None:

@@ -114,6 +114,10 @@ class Prober:
         return len(probes) > 0 and len(self._misses(fingerprint, np.resize(probes, max(width, len(probes))), width)) > 0
 
     @global_generators_kept()
+    def play(self, fingerprint: Fingerprint) -> np.ndarray:
+        return self._outcomes(fingerprint.probes, self._usual_width)
+
+    @global_generators_kept()
     def noise(self, fingerprint: Fingerprint, anew: bool = False) -> np.ndarray:
         """Two plays, for `is_one_stream`; `anew`, from an environment that has just been made."""
         if anew:

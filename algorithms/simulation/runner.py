@@ -15,6 +15,7 @@ from algorithms.estimation.doubts import REDRAWN, SAME_NOISE, Doubt
 from algorithms.run.episodes import STEP_COLUMN, Episodes, RealEpisodes, Wave
 from algorithms.run.fingerprint import Fingerprint
 from algorithms.simulation.collector import FrozenMixture, Listener, with_starts
+from algorithms.simulation.noise_mark import NoiseMark
 from algorithms.simulation.probes import MIN_PROBES, Prober, is_one_stream
 from algorithms.simulation.problem import Problem
 from algorithms.simulation.simulators.base import Simulator
@@ -80,6 +81,7 @@ class Runner:
         self.rules = rules
         self._notices = notices
         self.fingerprint: Fingerprint | None = None  # of the simulator as it is now
+        self.noise_mark = NoiseMark(rules.probe and not n_workers)  # workers have generators of their own
         self._surveyed = False
         self._exact = False
         self._has_crashed = False
@@ -103,7 +105,11 @@ class Runner:
         return different and fingerprint is not None
 
     def _contradicts(self, fingerprint: Fingerprint) -> bool:
-        return self.rules.probe and self._prober().differs(fingerprint)
+        if not self.rules.probe:
+            return False
+        prober = self._prober()
+        self.noise_mark.from_play(fingerprint, prober.play)
+        return prober.differs(fingerprint)
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
@@ -145,6 +151,7 @@ class Runner:
     def _survey(self) -> Fingerprint:
         simulator = self._simulator
         fingerprint, slots = self._prober().survey()
+        self.noise_mark.from_survey(fingerprint)
         if len(slots):
             self._separate(fingerprint, slots)
         if not fingerprint.repeatable:
