@@ -16,10 +16,15 @@ from benchmarks.harness.store import Store
 from benchmarks.harness.tables import Summary, publish, table
 from benchmarks.problems.by_name import PROBLEMS, maker_of, truth_of
 from benchmarks.problems.grids import FALLS
+from benchmarks.problems.sensors import TRAINED
 from rare_gym.wrapping.channel import NO_CHANNEL
 
 EPISODES = {FALLS: 5_000, "thermostat": 5_000, "running": 5_000, "held": 3_000}  # the others get 10,000
 WITHOUT_A_TABLE = {"specialist": False}
+SWINGING = ("ppo 4", "ppo 5")  # the controllers whose failures depend most on the start
+TITLES = {name: problem.title for name, problem in PROBLEMS.items()} | {
+    name: f"CartPole, PPO of {training.steps:,} steps" for name, (training, _) in TRAINED.items()
+}
 
 
 class Mechanism(NamedTuple):
@@ -140,8 +145,9 @@ MECHANISMS = {
         n_seeds=24,
     ),
     "starts": Mechanism("Choosing the start", "Starts of unequal risk", ("continuous",), {"start_candidates": 1}),
-    "foresight": Mechanism(
-        "Foreseeing the start", "The same, where a reset is paid for", ("ppo 4", "ppo 5"), {"start_candidates": 1}
+    "foresight": Mechanism("Foreseeing the start", "Resets that are paid for", SWINGING, {"start_candidates": 1}),
+    "longer foresight": Mechanism(
+        "The same at 20,000 episodes", "", SWINGING, {"start_candidates": 1}, episodes=20_000
     ),
     "held": Mechanism(
         "Weighing held values once",
@@ -321,7 +327,7 @@ def main() -> None:
             continue
         paired = (Summary([row for row in runs if row["seed"] in seeds], truth_of(problem)) for runs in found)
         named = [mechanism.title, mechanism.purpose] if problem == mechanism.problems[0] else ["", ""]
-        title = PROBLEMS[problem].title if problem in PROBLEMS else problem[0].upper() + problem[1:]
+        title = TITLES.get(problem, problem[0].upper() + problem[1:])
         title += "".join(f", `{option}={value}`" for option, value in (mechanism.beside or {}).items())
         rows.append([*named, title, *cells(*paired)])
     header = ["Mechanism", "For", "Problem", "Error with", "Without", "Effective size without", "Reliable", "Seconds"]
