@@ -7,6 +7,7 @@ from scipy import stats
 from algorithms import PGAIS, VBAIS
 from algorithms.detours import design_points
 from algorithms.proposals.design_points.boundary import Boundary, cosines
+from algorithms.proposals.design_points.family import NO_DESIGN_POINTS
 from algorithms.proposals.design_points.point import Outcomes, Point
 from algorithms.proposals.design_points.remainder import Remainder
 from benchmarks.problems.own_draws import Corner
@@ -28,6 +29,13 @@ def test_a_corner_that_the_score_hides_is_weighed(model):
     assert_agrees(result, Corner.exact_probability, precision=0.07)
     assert result.reliable
     assert result.n_episodes == 15_000 > model.record.n_episodes
+
+
+@pytest.mark.parametrize("options", [{"specialist": False}, {"tilt": False}])
+def test_a_model_without_design_points_is_not_reliable(options):
+    """It can miss the corner, and is then 80% low with a tight interval."""
+    result = PGAIS(env=Corner, seed=0, **options).learn(total_episodes=1_000).estimate()
+    assert NO_DESIGN_POINTS.warning in result.warnings
 
 
 def test_each_side_gets_a_point_without_the_idle_draws(model):

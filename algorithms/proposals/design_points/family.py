@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import torch as th
 
+from algorithms.estimation.doubts import Doubt
 from algorithms.estimation.record import Findings
 from algorithms.proposals.design_points.point import Point
 from algorithms.proposals.design_points.remainder import Remainder
 from algorithms.proposals.interface import Family
 from algorithms.proposals.mixture import Component, Mixture, Role
 from algorithms.proposals.plan import WeighedBatch
+from algorithms.proposals.tilt import TiltForm
 from algorithms.training.buffers import Rollouts
 from algorithms.training.optimiser import Lesson
 from algorithms.training.orders import Stage
@@ -27,6 +29,12 @@ TRIAL_EPISODES, LEARNING_EPISODES = 200, 500  # to show failures; and, if it has
 LEAST_SHARE, MAX_TOTAL = 0.01, 0.6
 LEAST_EXPLAINED = 0.2  # of an episode, for a point to learn from it
 STEP = 0.3  # towards one batch's estimate of what no point explains
+NO_DESIGN_POINTS = Doubt(
+    "Many values are held for a whole episode, but this model has no design points. It can then miss a way to fail in "
+    "a corner of those values, and the estimate may be far too low. Make a new model with specialist=True and "
+    "tilt=True, which are the defaults.",
+    of_proposal=False,
+)
 
 
 class DesignPointFamily(Family):
@@ -48,8 +56,12 @@ class DesignPointFamily(Family):
 
     @classmethod
     def suits(cls, policy: Any) -> bool:
-        form = policy.form
-        return form.specialist and form.held_form is not None and is_wide(form.held_form.layout.n_normals)
+        return policy.form.specialist and _holds_many(policy.form)
+
+    @classmethod
+    def doubts_if_off(cls, lesson: Lesson) -> tuple[Doubt, ...]:
+        form = lesson.policy.form
+        return (NO_DESIGN_POINTS,) if not form.specialist and _holds_many(form) else ()
 
     def is_new(self, shifts: np.ndarray) -> bool:
         """Whether there is room for a find with these shifts, and it is of no point's way to fail."""
@@ -149,3 +161,7 @@ def _repeats(point: Point, earlier: list[Point]) -> bool:
 def _least_share(point: Point) -> float:
     is_on_trial = point.n_drawn < (TRIAL_EPISODES if point.boundary is None else LEARNING_EPISODES)
     return TRIAL_SHARE if is_on_trial else LEAST_SHARE
+
+
+def _holds_many(form: TiltForm) -> bool:
+    return form.held_form is not None and is_wide(form.held_form.layout.n_normals)
